@@ -1,0 +1,131 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import DYNAMICS, by_autodiff, power, relative_error, scheme
+
+import vmdin_jax as vm
+
+SOLVERS = [vm.Dense(), vm.CG(), vm.SharedSpectrum(), vm.Eigenbasis()]
+each_solver = pytest.mark.parametrize("solver", SOLVERS, ids=lambda s: type(s).__name__)
+
+
+def run(f, x0, solver=None, dynamics=DYNAMICS, steps=30, **options):
+    return vm.solve(f, x0, dynamics, vm.SemiImplicit(0.1, steps, linear_solver=solver), **options)
+
+
+def test_the_default_fits_the_problem():
+    def chosen(f, n, lanes):
+        grid, method = vm.VMDIN(np.ones(lanes), 0.1), vm.SemiImplicit(0.1, 200)
+        return jax.eval_shape(lambda: vm.sweep(f, jnp.ones(n), grid, method)).linear_solver
+
+    assert chosen(lambda x: jnp.sum(x**4), 2, 64) == "Dense"
+    assert chosen(lambda x: jnp.sum(x**4), 100, 64) == "SharedSpectrum"
+    assert chosen(lambda x: jnp.sum(jnp.diff(x) ** 2) + x @ x, 100, 64) == "Eigenbasis"
+    assert chosen(lambda x: jnp.sum(x**4), 10**5, 2) == "CG"
+
+
+@each_solver
+def test_a_tiny_loss_in_float32_scales(solver):
+    p = vm.problems.quadratic(16)
+    a, x0 = p.args[0].astype("float32"), p.x0.astype("float32")
+
+    def f(x, loss_scale):
+        return loss_scale * p.f(x, a)
+
+    for loss_scale, x_scale in (1.0, 1.0), (1e-15, 1.0), (1.0, 1e-25):
+        path = run(f, x0 * x_scale, solver, vm.Newton(), args=(loss_scale,))
+        assert path.ok and path.x.dtype == "float32"
+        np.testing.assert_allclose(path.x / x_scale, 0.9**30 * x0, rtol=1e-3)
+        gradient = np.linalg.norm(np.float64(a.T @ a @ x0)) * loss_scale * x_scale
+        np.testing.assert_allclose(path.grad_norms[0], gradient, rtol=1e-4)
+
+
+@pytest.mark.parametrize("n", [4, 16])
+@pytest.mark.parametrize("solver", [vm.Dense(), vm.SharedSpectrum()], ids=["dense", "spectrum"])
+def test_an_indefinite_system_gets_the_schemes_answer(solver, n):
+    def f(x):
+        return jnp.sum(x**4 / 4 - x**2) + jnp.sum(x[1:] * x[:-1]) / 10
+
+    x0 = np.linspace(-0.3, 0.4, n)
+    x0[0] = 2.0
+    path = run(f, x0, solver, vm.VMDIN(0.01, 0.0))
+    assert (
+        relative_error(path.xs, scheme(by_autodiff(f), x0, power(0.01, 0), power(0, 0), steps=30))
+        < 1e-8
+    )
+
+
+def test_cg_reports_an_indefinite_system():
+    with pytest.warns(RuntimeWarning, match="LINEAR_SOLVE"):
+        path = run(lambda x: -jnp.sum(x**2), jnp.ones(3), vm.CG(), vm.Newton())
+    assert np.isfinite(path.x).all()
+
+
+@each_solver
+@pytest.mark.parametrize("n", [3, 16])
+def test_a_singular_system_is_a_status(solver, n):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+
+    def f(x):
+        y = basis @ x
+        return y[0] + jnp.sum(y[1:] ** 2)
+
+    with pytest.warns(RuntimeWarning, match="LINEAR_SOLVE"):
+        path = run(f, jnp.ones(n), solver, vm.Newton(), steps=3)
+    assert not path.ok and np.isfinite(path.x).all()
+
+
+def test_a_missed_tolerance_shows_and_the_run_goes_on():
+    p = vm.problems.log_sum_exp(20)
+    with pytest.warns(RuntimeWarning, match="missed its tolerance"):
+        path = run(p.f, p.x0, vm.CG(max_steps=2), args=p.args)
+    assert path.status == vm.Status.LINEAR_SOLVE
+    assert path.stats["steps"] == 30 and path.stats["cg_iterations"] <= 3 * 30
+
+
+def test_a_preconditioner_sees_pytrees_and_args_and_saves_work():
+    def f(x, w):
+        return w @ x["a"] ** 2 / 2 + jnp.sum(jnp.cosh(x["a"]))
+
+    def jacobi(r, x, shift, scale, w):
+        return {"a": r["a"] / (shift + scale * (w + jnp.cosh(x["a"])))}
+
+    x0, args = {"a": jnp.ones(60)}, (jnp.logspace(0, 4, 60),)
+    plain, helped = (run(f, x0, vm.CG(preconditioner=m), args=args) for m in (None, jacobi))
+    assert relative_error(helped.xs["a"], plain.xs["a"]) < 1e-7
+    assert helped.stats["cg_iterations"] <= 2 * 30 < plain.stats["cg_iterations"] / 10
+
+
+def test_the_reference_is_refreshed_when_it_goes_stale():
+    p = vm.problems.power50(40)
+    grid = vm.VMDIN(vm.Power(np.geomspace(0.01, 1, 32), 1.0), 0.1)
+    stats = vm.sweep(p.f, p.x0, grid, vm.SemiImplicit(0.1, 200), args=p.args).stats
+    assert stats["factorizations"].min() > 3
+    assert stats["cg_iterations"].max() < 8 * 200
+
+
+def test_ill_conditioning_hides_no_error():
+    w = jnp.logspace(-13, 0, 16)
+    for solver in vm.SharedSpectrum(), vm.Eigenbasis():
+        path = run(lambda x: w @ (x - 1) ** 2, jnp.zeros(16), solver, vm.Newton())
+        np.testing.assert_allclose(path.x, 1 - 0.9**30, rtol=1e-8)
+
+
+def test_a_false_declaration_still_gives_the_right_answer():
+    p = vm.problems.gaussian(16)
+    declared, dense = (run(p.f, p.x0, s, args=p.args) for s in (vm.Eigenbasis(), vm.Dense()))
+    assert relative_error(declared.xs, dense.xs) < 1e-8
+
+
+def test_the_eigenbasis_keeps_accuracy_far_from_the_origin():
+    (a,) = vm.problems.quadratic(16).args
+
+    def f(x):
+        return jnp.sum((a @ (x - 1e5)) ** 2)
+
+    x0 = jnp.full(16, 1e5 + 1)
+    path, dense = run(f, x0, vm.Eigenbasis()), run(f, x0, vm.Dense())
+    assert path.stats["cg_iterations"] == 0 and (path.xs[0] == x0).all()
+    np.testing.assert_allclose(path.values, dense.values, rtol=1e-8)
+    np.testing.assert_allclose(path.xs - 1e5, dense.xs - 1e5, atol=1e-9)

@@ -1,0 +1,70 @@
+"""Independent truth: the paper's objectives and its scheme, written out in NumPy."""
+
+import contextlib
+
+import jax
+import numpy as np
+
+import vmdin_jax as vm
+
+PROBLEMS = ("quadratic", "gaussian", "log_sum_exp", "power50")
+DYNAMICS = vm.VMDIN(vm.Power(1.0, 1.0), vm.Power(0.1, 2.0))
+
+
+def derivatives(name, a):
+    """x ↦ (∇f(x), ∇²f(x))."""
+    q = np.asarray(a).T @ np.asarray(a)
+
+    def at(x):
+        if name == "gaussian":
+            bump = np.exp(-x @ x)
+            return q @ x - 2 * bump * x, q + bump * (4 * np.outer(x, x) - 2 * np.eye(len(x)))
+        if name == "log_sum_exp":
+            odd, even = np.sinh(x) / np.cosh(x).sum(), np.cosh(x) / np.cosh(x).sum()
+            return q @ x + odd, q + np.diag(even) - np.outer(odd, odd)
+        if name == "power50":
+            return q @ x + 50 * x**49, q + np.diag(2450 * x**48)
+        return q @ x, q
+
+    return at
+
+
+def by_autodiff(f):
+    both = jax.jit(lambda x: (jax.grad(f)(x), jax.hessian(f)(x)))
+    return lambda x: tuple(map(np.asarray, both(x)))
+
+
+def scheme(at, x0, eps, alpha, beta=1.0, gamma=0.1, steps=100, v0=0.0, t0=0.0):
+    """The iterates of Appendix E, as printed."""
+    xs = [np.asarray(x0) - gamma * np.asarray(v0), np.asarray(x0)]
+    for k in range(steps):
+        e, a, (grad, hessian) = eps(t0 + gamma * k), alpha(t0 + gamma * k), at(xs[-1])
+        matrix = (e + gamma * a) * np.eye(len(grad)) + gamma * beta * hessian
+        xs.append(xs[-1] + np.linalg.solve(matrix, e * (xs[-1] - xs[-2]) - gamma**2 * grad))
+    return np.array(xs[1:])
+
+
+def power(initial, exponent):
+    return lambda t: initial / (1 + t) ** exponent
+
+
+def relative_error(xs, truth):
+    """The worst over rows, each relative to its own size."""
+    xs, truth = np.asarray(xs), np.asarray(truth)
+    return np.max(np.linalg.norm(xs - truth, axis=-1) / np.linalg.norm(truth, axis=-1))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,38 @@
+import jax
+import numpy as np
+import pytest
+from reference import PROBLEMS
+from sklearn.linear_model import LogisticRegression
+
+import vmdin_jax as vm
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_minimiser_is_one_and_the_seed_matters(name):
+    make = getattr(vm.problems, name)
+    p = make(8, condition=30, seed=1)
+    np.testing.assert_allclose(jax.grad(p.f)(p.minimizer, *p.args), 0, atol=1e-15)
+    assert np.linalg.eigvalsh(jax.hessian(p.f)(p.minimizer, *p.args)).min() > 0.09
+    np.testing.assert_allclose(np.linalg.cond(p.args[0]) ** 2, 30)
+    assert set(np.abs(p.x0).tolist()) == {1}
+    assert (make(8, condition=30, seed=1).args[0] == p.args[0]).all()
+    assert (make(8, condition=30, seed=2).args[0] != p.args[0]).any()
+
+
+def test_logistic_regression_agrees_with_scikit_learn():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(80, 3))
+    labels = features[:, 0] + rng.normal(size=80) > 0
+    p = vm.problems.logistic(features, labels, l2=0.01)
+    path = vm.solve(p.f, p.x0, vm.Newton(), vm.SemiImplicit(1.0, 12), args=p.args)
+    peer = LogisticRegression(C=1 / 0.8, fit_intercept=False, tol=1e-12, solver="newton-cholesky")
+    np.testing.assert_allclose(path.x, peer.fit(features, labels).coef_[0], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("features", "labels", "message"),
+    [([[1], [2]], [1, 2], "labels must"), ([1, 2], [0, 1], "shape"), ([[np.nan]], [1], "finite")],
+)
+def test_bad_data_is_named(features, labels, message):
+    with pytest.raises(ValueError, match=message):
+        vm.problems.logistic(features, labels)

@@ -1,0 +1,48 @@
+"""Inertial Newton dynamics with variable mass: ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0."""
+
+import importlib as _importlib
+import typing as _typing
+
+from ._dynamics import VMDIN, LevenbergMarquardt, Newton
+from ._linear import CG, Dense, Eigenbasis, SharedSpectrum
+from ._methods import SemiImplicit
+from ._schedules import Constant, Exponential, Power, Spline
+from ._solve import solve
+from ._status import Status
+from ._sweep import sweep
+from ._trajectory import Trajectory
+
+if _typing.TYPE_CHECKING:
+    from . import plot as plot
+    from . import problems as problems
+
+__all__ = [
+    "CG",
+    "VMDIN",
+    "Constant",
+    "Dense",
+    "Eigenbasis",
+    "Exponential",
+    "LevenbergMarquardt",
+    "Newton",
+    "Power",
+    "SemiImplicit",
+    "SharedSpectrum",
+    "Spline",
+    "Status",
+    "Trajectory",
+    "solve",
+    "sweep",
+]
+
+_SUBMODULES = ("plot", "problems")
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES]

@@ -1,0 +1,139 @@
+"""The equation: ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0, and its two first-order limits."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from . import _checks
+from ._schedules import Schedule, as_schedule, show
+from ._types import Flag, Parameter, Scalar
+
+
+class VMDIN(eqx.Module):
+    """The inertial Newton dynamics with variable mass, ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0.
+
+    Args:
+        eps: the mass ε ≥ 0. A schedule, a number, or any JAX function of t.
+        alpha: the viscous damping α ≥ 0, in the same forms.
+        beta: the Hessian damping β ≥ 0.
+
+    Arrays among β and the parameters of built-in schedules broadcast to the lanes of a `sweep`.
+
+    >>> vm.VMDIN(eps=vm.Power(1.0, 1.0), alpha=0.1)
+    VMDIN(eps=Power(1.0, 1.0), alpha=Constant(0.1), beta=1.0)
+    >>> nesterov = vm.VMDIN(eps=1.0, alpha=lambda t: 3 / t, beta=0.0)
+    >>> vm.VMDIN(vm.Power(np.ones((4, 1)), 1.0), vm.Power(np.ones(3), 2.0)).shape
+    (4, 3)
+    """
+
+    eps: Callable
+    alpha: Callable
+    beta: Parameter
+
+    def __init__(self, eps: Any, alpha: Any, beta: Parameter = 1.0):
+        self.eps = as_schedule("eps", eps)
+        self.alpha = as_schedule("alpha", alpha)
+        self.beta = _checks.real("beta", beta, "non-negative")
+        _ = self.shape  # refuses parameters that do not broadcast
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the lanes: that of all parameters, broadcast."""
+        shapes = [
+            (name, leaf.shape)
+            for name, part in vars(self).items()
+            if _has_lanes(part)
+            for leaf in jax.tree.leaves(part)
+            if getattr(leaf, "shape", ())
+        ]
+        try:
+            return np.broadcast_shapes(*(shape for _, shape in shapes)) if shapes else ()
+        except ValueError:
+            found = ", ".join(f"{name} {shape}" for name, shape in shapes)
+            raise ValueError(
+                f"The parameter shapes do not broadcast: {found}. "
+                "For a grid, give each its own axis, as in e0[:, None] and a0[None, :]."
+            ) from None
+
+    def __repr__(self) -> str:
+        return f"VMDIN(eps={show(self.eps)}, alpha={show(self.alpha)}, beta={show(self.beta)})"
+
+
+class LevenbergMarquardt(VMDIN):
+    """The Levenberg–Marquardt dynamics α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0: `VMDIN` with ε = 0.
+
+    With α = 1 and β = 0 it is the gradient flow.
+
+    >>> float(vm.LevenbergMarquardt(vm.Power(0.1, 2.0)).eps(0.0))
+    0.0
+    """
+
+    def __init__(self, alpha: Any, beta: Parameter = 1.0):
+        super().__init__(_zero, alpha, beta)
+
+    def __repr__(self) -> str:
+        return f"LevenbergMarquardt(alpha={show(self.alpha)}, beta={show(self.beta)})"
+
+
+class Newton(VMDIN):
+    """The continuous Newton method β ∇²f(x) ẋ + ∇f(x) = 0: `VMDIN` with ε = α = 0.
+
+    >>> vm.Newton(beta=2.0)
+    Newton(beta=2.0)
+    """
+
+    def __init__(self, beta: Parameter = 1.0):
+        super().__init__(_zero, _zero, _checks.real("beta", beta, "positive"))
+
+    def __repr__(self) -> str:
+        return f"Newton(beta={show(self.beta)})"
+
+
+class Zero(Schedule):
+    """The absent ε or α of a first-order dynamics. It has no parameter to sweep or tune."""
+
+    def __call__(self, t: Parameter) -> Parameter:
+        return jnp.zeros_like(t)
+
+    __repr__ = Schedule.__repr__
+
+
+_zero = Zero()
+
+
+def _has_lanes(part: Any) -> bool:
+    """Arrays inside a user's own schedule, a network's weights say, are shared by all lanes."""
+    return isinstance(part, Schedule) or not callable(part)
+
+
+def map_parameters(fn: Callable[[Parameter], Any], dynamics: VMDIN, other: Any = ...) -> Any:
+    """Apply `fn` to each parameter that can vary by lane. Replace the rest by `other`, if given."""
+
+    def visit(part: Any) -> Any:
+        if _has_lanes(part):
+            return jax.tree.map(fn, part)
+        return part if other is ... else other
+
+    return jax.tree.map(visit, dynamics, is_leaf=lambda node: node is not dynamics)
+
+
+def coefficients(dynamics: VMDIN, t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """ε(t), α(t) and β of one lane, in the dtype of `t`."""
+    values = {"eps": dynamics.eps(t), "alpha": dynamics.alpha(t), "beta": dynamics.beta}
+    for name, value in values.items():
+        if jnp.ndim(value):
+            raise ValueError(
+                f"{name}(t) must be a scalar, but has shape {jnp.shape(value)}. "
+                "To sweep, put the arrays in a built-in schedule such as vm.Power."
+            )
+    eps, alpha, beta = (jnp.asarray(value, t.dtype) for value in values.values())
+    return eps, alpha, beta
+
+
+def admissible(eps: Scalar, alpha: Scalar, beta: Scalar) -> Flag:
+    """Whether all three are finite and non-negative, which traced values could not be told."""
+    return (eps >= 0) & (alpha >= 0) & (beta >= 0) & jnp.isfinite(eps + alpha + beta)

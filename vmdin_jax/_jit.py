@@ -1,0 +1,115 @@
+"""Compilation that treats arrays and Python floats as data, and everything else as structure."""
+
+import functools
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+
+from ._kernel import as_one_kernel, suits_one_kernel
+from ._types import Tree
+
+_DATA = (float, jax.Array, np.ndarray, np.generic)
+
+
+class _ById:
+    """Lets an unhashable leaf, such as a callable dataclass, be part of a cache key."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ById) and other.value is self.value
+
+
+def _split(tree: Tree) -> tuple[list, tuple]:
+    leaves, treedef = jax.tree.flatten(tree)
+    data = [leaf for leaf in leaves if isinstance(leaf, _DATA)]
+    rest = tuple(
+        None if isinstance(leaf, _DATA) else leaf if isinstance(leaf, Hashable) else _ById(leaf)
+        for leaf in leaves
+    )
+    return data, (treedef, rest)
+
+
+def _join(data: list, structure: tuple) -> Tree:
+    treedef, rest = structure
+    supply = iter(data)
+    return treedef.unflatten(
+        next(supply) if leaf is None else leaf.value if isinstance(leaf, _ById) else leaf
+        for leaf in rest
+    )
+
+
+def is_tracing() -> bool:
+    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
+    return jax.extend.core.get_opaque_trace_state() != _top_level()
+
+
+@functools.cache
+def _top_level() -> object:
+    with ThreadPoolExecutor(1) as pool:  # a new thread is inside no trace
+        return pool.submit(jax.extend.core.get_opaque_trace_state).result()
+
+
+class Compiled:
+    """`jax.jit` of a function of arbitrary pytrees that returns arrays.
+
+    `equinox.filter_jit` would recompile for each new Python float, and its dispatch alone takes
+    longer than a whole small run.
+    """
+
+    def __init__(self, fn: Callable):
+        def flat(data: list, structure: tuple) -> Tree:
+            return fn(*_join(data, structure))
+
+        flat.__name__ = fn.__name__
+        self._jitted = jax.jit(flat, static_argnums=1)
+
+    def __call__(self, *args: Tree) -> Any:
+        data, structure = _split(args)
+        if is_tracing():
+            return self._jitted(data, structure)
+        return self._specialise(structure, _signature(data))(data)
+
+    def shapes(self, *args: Tree) -> Any:
+        """The shapes of the result. Traces once, and compiles nothing."""
+        data, structure = _split(args)
+        if is_tracing():  # f may close over tracers, which a cache must not keep
+            return self._jitted.eval_shape(data, structure)
+        return self._shapes(structure, _signature(data))
+
+    @functools.lru_cache(256)  # noqa: B019  instances live as long as their module
+    def _shapes(self, structure: tuple, signature: tuple) -> Any:
+        return self._jitted.eval_shape(_abstract(signature), structure)
+
+    @functools.lru_cache(256)  # noqa: B019
+    def _specialise(self, structure: tuple, signature: tuple) -> Callable:
+        def call(data: list) -> Tree:
+            return self._jitted(data, structure)
+
+        jaxpr = self._jitted.trace(_abstract(signature), structure).jaxpr
+        return as_one_kernel(call, _abstract(signature)) if suits_one_kernel(jaxpr.jaxpr) else call
+
+
+def _signature(data: list) -> tuple:
+    types = [
+        None if type(a) is float else (a.shape, a.dtype, getattr(a, "weak_type", False))
+        for a in data
+    ]
+    return jax.enable_x64.value, *types
+
+
+def _abstract(signature: tuple) -> list:
+    def example(shape: tuple, dtype: Any, weak: bool) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            shape, jax.dtypes.canonicalize_dtype(dtype, True), weak_type=weak
+        )
+
+    return [0.0 if kind is None else example(*kind) for kind in signature[1:]]

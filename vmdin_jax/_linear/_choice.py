@@ -1,0 +1,31 @@
+"""The default choice of linear solver."""
+
+from .._objective import Oracle
+from ._cg import CG
+from ._dense import SMALL, Dense
+from ._eigenbasis import Eigenbasis
+from ._spectrum import SharedSpectrum, costs
+from ._system import LinearSolver
+
+
+def choose(objective: Oracle, n: int, lanes: int, steps: int) -> LinearSolver:
+    """The fastest solver for `steps` systems of size n in each of `lanes` lanes."""
+    solves = lanes * steps
+    if n > min(max(solves, 1500), 4096):  # an O(n³) decomposition would not pay for itself
+        return CG()
+    if n <= 3 or (n <= SMALL and lanes <= 4):
+        return Dense()
+    refresh, direct = costs(objective, n, lanes)
+    if objective.structure.degree <= 2 and solves * direct > refresh:
+        return Eigenbasis()
+    # A run takes several refreshes, and must be long enough to earn them back.
+    return SharedSpectrum() if solves * direct > 10 * refresh else Dense()
+
+
+def checked(solver: object) -> LinearSolver | None:
+    if solver is None or isinstance(solver, LinearSolver):
+        return solver
+    raise TypeError(
+        "linear_solver must be vm.Dense(), vm.CG(), vm.SharedSpectrum(), vm.Eigenbasis() or None, "
+        f"not {solver!r}."
+    )

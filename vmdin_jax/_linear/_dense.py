@@ -1,0 +1,100 @@
+"""Direct solves with the Hessian as a matrix."""
+
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jax.scipy.linalg import cho_solve
+
+from .._lanes import any_lane, elect
+from .._objective import KEEP
+from .._types import Count, Flag, Matrix, Tree, Vector
+from ._system import LinearSolver, Report, Solve, System
+
+SMALL = 12
+"""Up to this size, elimination in plain array code is faster than a call to LAPACK."""
+
+
+class Dense(LinearSolver):
+    """Build shift·I + scale·∇²f(x) at each step and factorise it: O(n³) a lane and step.
+
+    An indefinite matrix is solved too. A singular one sets the status.
+
+    >>> method = vm.SemiImplicit(1.0, 1, linear_solver=vm.Dense())
+    >>> round(float(vm.solve(lambda x: (x - 3) ** 2, 0.0, vm.Newton(), method).x), 6)
+    3.0
+    """
+
+    def floats(self, n: int) -> tuple[int, int]:
+        return n * n, 0
+
+    def factorizations(self, memory: Tree, systems: Count) -> Count:
+        return systems
+
+    def prepare(self, system: System, memory: Tree) -> Solve:
+        if system.x.size <= SMALL:
+            matrix = system.matrix()
+            return lambda b, guess: _checked(matrix, _eliminate(matrix, b), b)
+        factor, definite = checkpoint_name(_cholesky(system.matrix()), KEEP)
+
+        def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
+            return rescue(system, b, cho_solve((factor, True), b), Report.of(definite))
+
+        return solve
+
+
+def _cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
+    """The lower factor, and whether all its pivots stand clear of rounding error."""
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    return factor, jnp.all(jnp.diagonal(factor) ** 2 > noise)
+
+
+def _eliminate(matrix: Matrix, b: Vector) -> Vector:
+    """Gaussian elimination with partial pivoting, unrolled."""
+    table, upper = jnp.column_stack([matrix, b]), []
+    for _ in range(b.size):
+        pivot = jnp.argmax(jnp.abs(table[:, 0]))
+        upper.append(table[pivot][1:] / table[pivot][0])
+        others = jnp.where(jnp.arange(1, len(table))[:, None] == pivot, table[0], table[1:])
+        table = others[:, 1:] - others[:, :1] * upper[-1]
+    d = b[:0]
+    for row in reversed(upper):
+        d = jnp.append(row[-1] - jnp.sum(row[:-1] * d), d)
+    return d
+
+
+def _checked(matrix: Matrix, d: Vector, b: Vector) -> tuple[Vector, Report]:
+    """Elimination turns a singular matrix into a huge d, whose residual is as large as b."""
+    terms = matrix * d
+    error = jnp.abs(terms.sum(axis=1) - b) + jnp.finfo(b.dtype).eps * jnp.abs(terms).sum(axis=1)
+    solved = jnp.all(error <= 0.1 * jnp.max(jnp.abs(b)))
+    return jnp.where(solved, d, jnp.nan), Report.of(solved)
+
+
+def _solve_directly(system: System, b: Vector) -> tuple[Vector, Report]:
+    matrix = system.matrix()
+    factor, definite = _cholesky(matrix)
+    return jax.lax.cond(
+        definite,
+        lambda: (cho_solve((factor, True), b), Report.of(True)),
+        lambda: _checked(matrix, jnp.linalg.solve(matrix, b), b),
+    )
+
+
+def rescue(system: System, b: Vector, d: Vector, report: Report) -> tuple[Vector, Report]:
+    """Solve directly in the lanes that did not converge, one lane at a time."""
+
+    def solve_one(carry: tuple[Vector, Flag, Flag]) -> tuple[Vector, Flag, Flag]:
+        d, converged, waiting = carry
+        problem, chosen = elect(waiting.astype(b.dtype), (system, b))
+        answer, (solved, *_) = _solve_directly(*problem)
+        return jnp.where(chosen, answer, d), converged | (chosen & solved), waiting & ~chosen
+
+    def solve_all() -> tuple[Vector, Flag]:
+        start = d, report.converged, needed
+        return jax.lax.while_loop(lambda carry: any_lane(carry[2]), solve_one, start)[:2]
+
+    # The loop alone would do, but the compiler would hoist parts of the Hessian out of it.
+    needed = ~report.converged & jnp.any(b != 0)
+    answer, converged = jax.lax.cond(any_lane(needed), solve_all, lambda: (d, report.converged))
+    return answer, Report.of(converged, report.iterations, needed)

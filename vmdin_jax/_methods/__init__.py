@@ -1,0 +1,7 @@
+"""The ways to discretise the dynamics."""
+
+from ._base import Method, Point, Run, Saving, Task, kept
+from ._quadratic import run
+from ._semi_implicit import SemiImplicit
+
+__all__ = ["Method", "Point", "Run", "Saving", "SemiImplicit", "Task", "kept", "run"]

@@ -1,0 +1,36 @@
+"""Running any method on a quadratic in the eigenbasis of its Hessian."""
+
+import jax
+
+from .._linear import Eigenbasis, SharedSpectrum, diagonalise
+from .._types import Flag, Tree
+from ._base import Method, Point, Run, Task
+
+
+def run(method: Method, task: Task) -> Run:
+    """`method` on `task`, after a change of coordinates if the solver asks for one."""
+    if not isinstance(task.solver, Eigenbasis):
+        return method._run(task)
+    frame = diagonalise(task.objective, task.x0)
+
+    def in_eigenbasis() -> Run:
+        y0 = frame.into(task.x0 - frame.centre)
+
+        def back(point: Point) -> Point:
+            return point._replace(x=frame.point(point.x, y0, task.x0), v=frame.out_of(point.v))
+
+        def record(point: Point, reached: Flag) -> Tree:
+            return task.saving.record(back(point), reached)
+
+        saving = task.saving._replace(record=record)
+        result = method._run(
+            task._replace(objective=frame.objective, x0=y0, v0=frame.into(task.v0), saving=saving)
+        )
+        return result._replace(end=back(result.end))
+
+    # Without the checkpoint, reverse mode would allocate this branch's tape even when not taken.
+    @jax.checkpoint
+    def as_given() -> Run:
+        return method._run(task._replace(solver=SharedSpectrum().bind(task.layout, (), task.lanes)))
+
+    return jax.lax.cond(frame.trusted, in_eigenbasis, as_given)

@@ -1,0 +1,32 @@
+"""Small array helpers that stay accurate at the ends of the floating-point range."""
+
+import jax
+import jax.numpy as jnp
+
+from ._types import Flag, Scalar, Tree, Vector
+
+
+def magnitude(x: Vector) -> Scalar:
+    """max|xᵢ| as a constant, kept where both it and its reciprocal are normal numbers."""
+    tiny = jnp.finfo(x.dtype).tiny
+    return jnp.clip(jnp.max(jnp.abs(jax.lax.stop_gradient(x))), tiny, 1 / tiny)
+
+
+@jax.custom_jvp
+def norm(x: Vector) -> Scalar:
+    """‖x‖₂ without underflow or overflow. Its derivative is 0 at 0 and at non-finite x."""
+    size = magnitude(x)
+    unit = x * (1 / size)
+    return size * jnp.sqrt(unit @ unit)
+
+
+@norm.defjvp
+def _(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
+    (x,), (dx,) = primals, tangents
+    length = norm(x)
+    smooth = (length > 0) & jnp.isfinite(length)
+    return length, (jnp.where(smooth, x, 0) / jnp.where(smooth, length, 1)) @ dx
+
+
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,57 @@
+"""`solve`: one trajectory."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from ._dynamics import VMDIN
+from ._jit import Compiled
+from ._lane import complete, request, trajectory
+from ._methods import Method
+from ._status import warn_unless_ok
+from ._trajectory import Trajectory
+from ._types import Tree
+
+_trajectory = Compiled(trajectory)
+
+
+def solve(
+    f: Callable,
+    x0: Tree,
+    dynamics: VMDIN,
+    method: Method,
+    *,
+    args: tuple = (),
+    v0: Tree = None,
+    save: Literal["all", "summary", "last"] = "all",
+    every: int = 1,
+    observe: Callable | None = None,
+) -> Trajectory:
+    """Follow ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0 from x = x0, ẋ = v0.
+
+    It compiles itself, and composes with `jit`, `vmap` and `grad`. A numerical failure sets
+    `status`, keeps the last finite state, and warns.
+
+    Args:
+        f: a pure JAX function `f(x, *args)` with a real scalar value.
+        x0: the start, any pytree. Results have its structure and dtype.
+        dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`.
+        method: how to discretise.
+        args: further arguments of f. Arrays and floats among them can change without recompiling.
+        v0: the initial velocity, like x0. None is zero.
+        save: "all" keeps x, v, f and ‖∇f‖ at each saved time; "summary" keeps f and ‖∇f‖; "last"
+            keeps those two at the start and the end only. The final x and v are always kept.
+        every: save each `every`-th time, and the last.
+        observe: a function `observe(t, x, v)`, whose results at saved times become `observed`.
+
+    >>> dynamics = vm.VMDIN(eps=vm.Power(1.0, 1.0), alpha=vm.Power(0.1, 2.0))
+    >>> method = vm.SemiImplicit(step_size=0.1, num_steps=200)
+    >>> path = vm.solve(lambda x: jnp.cosh(x - 1).sum(), [0, 3], dynamics, method)
+    >>> path.x.round(4).tolist(), path.xs.shape, bool(path.ok)
+    ([1.0, 1.0], (201, 2), True)
+    """
+    r = request(f, x0, dynamics, method, args, v0, save, every, observe)
+    if shape := dynamics.shape:
+        raise ValueError(f"dynamics has array parameters, of shape {shape}. Use vm.sweep for them.")
+    path = complete(_trajectory(r), r)
+    warn_unless_ok(path)
+    return path

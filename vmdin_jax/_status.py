@@ -1,0 +1,102 @@
+"""How a run ended: the one status type, and what every result does with it."""
+
+import dataclasses
+import enum
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ._checks import is_traced
+from ._types import Count, Flag
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. The status of a sweep, or under a trace, is an array of these numbers.
+
+    >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 5))
+    >>> path.status == vm.Status.OK
+    True
+    >>> vm.Status.DIVERGED.message
+    'the run diverged. Use a smaller step_size, or a larger eps, alpha or beta.'
+    """
+
+    OK = 0
+    NON_FINITE = 1
+    DIVERGED = 2
+    LINEAR_SOLVE = 3
+    BAD_SCHEDULE = 4
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.message}"
+
+
+_MESSAGES = {
+    Status.OK: "the run succeeded.",
+    Status.NON_FINITE: (
+        "x, f or its gradient became non-finite (NaN or inf); the last finite state is kept. "
+        "Check f at x0, or take smaller steps."
+    ),
+    Status.DIVERGED: "the run diverged. Use a smaller step_size, or a larger eps, alpha or beta.",
+    Status.LINEAR_SOLVE: (
+        "a linear solve missed its tolerance: the shifted Hessian is singular, or is indefinite "
+        "or too ill-conditioned for CG. Raise eps or alpha, give vm.CG a preconditioner or more "
+        "steps, or use linear_solver=vm.Dense()."
+    ),
+    Status.BAD_SCHEDULE: (
+        "eps(t), alpha(t), beta or the step became negative or non-finite. "
+        "Check the schedules over the whole run, and the start time."
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Outcome:
+    """A result that carries one status code per lane."""
+
+    _code: Int[Array, "*lanes"]
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; for several lanes or under a trace, an integer array of them."""
+        code = self._code
+        return code if code.ndim or is_traced(code) else Status(int(code))
+
+    @property
+    def ok(self) -> Bool[Array, "*lanes"]:
+        """Whether each lane succeeded."""
+        return self._code == Status.OK.value
+
+    @property
+    def message(self) -> str:
+        """The status in words; for several lanes, a line for each kind of failure."""
+        codes = np.asarray(self._code)
+        if not codes.ndim or not codes.any():
+            return str(Status(codes.max(initial=0)))
+        kinds, counts = np.unique(codes[codes != Status.OK], return_counts=True)
+        return "\n".join(
+            f"{number} of {codes.size} lanes: {Status(kind)}"
+            for kind, number in zip(kinds, counts, strict=True)
+        )
+
+
+def first_failure(*cases: tuple[Flag, Any]) -> Count:
+    """The status of the first (condition, status) pair that holds, and otherwise OK."""
+    code = jnp.int32(Status.OK.value)
+    for condition, status in reversed(cases):
+        code = jnp.where(condition, status.value if isinstance(status, Status) else status, code)
+    return code
+
+
+def warn_unless_ok(outcome: Outcome) -> None:
+    """Warn the caller of the public function that calls this."""
+    if not isinstance(outcome._code, jax.core.Tracer) and np.asarray(outcome._code).any():
+        warnings.warn(outcome.message, RuntimeWarning, stacklevel=3)

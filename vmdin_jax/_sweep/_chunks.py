@@ -1,0 +1,159 @@
+"""Cutting the lanes of a sweep into equal chunks, and running one chunk."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from .. import _checks
+from .._dynamics import map_parameters
+from .._jit import Compiled
+from .._lane import Footprint, Request, footprint, require_result, trajectory
+from .._trajectory import Trajectory
+from .._types import Tree
+
+_CACHE_BYTES = 2**17  # of one state per lane: keeps a chunk's vectors in the processor's cache
+_CHUNK_BYTES = 2**28  # of everything a chunk holds while it runs
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The lanes: each instance with each schedule, numbered in that order."""
+
+    batch: tuple[str, ...]
+    instances: int
+    schedule_shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, r: Request, batch: str | Sequence[str]) -> "Grid":
+        names = (batch,) if isinstance(batch, str) else batch
+        if not isinstance(names, (tuple, list)) or set(names) - {"x0", "v0", "args"}:
+            raise ValueError(f'batch must name some of "x0", "v0" and "args", but is {batch!r}.')
+        lengths = {
+            name: {
+                leaf.shape[:1] for leaf in jax.tree.leaves(getattr(r, name)) if eqx.is_array(leaf)
+            }
+            for name in names
+        }
+        found = set().union(*lengths.values()) if names else {(1,)}
+        if len(found) != 1 or () in found or not all(lengths.values()):
+            raise ValueError(
+                "batch needs one leading axis of the same length in every array it names, "
+                f"but found {lengths}. Close over data that all instances share."
+            )
+        grid = cls(tuple(names), found.pop()[0], r.dynamics.shape)
+        if not grid.size:
+            raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
+        return grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.instances,) * bool(self.batch) + self.schedule_shape
+
+    @property
+    def schedules(self) -> int:
+        return math.prod(self.schedule_shape)
+
+    @property
+    def size(self) -> int:
+        return self.instances * self.schedules
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """Equal chunks, so that one compilation serves all. The last of a group repeats a lane."""
+
+    grid: Grid
+    size: int
+    by_instance: bool  # whether each chunk stays within one instance, and so shares its data
+
+    def lanes(self) -> Int[np.ndarray, "chunks size"]:
+        group = self.grid.schedules if self.by_instance else self.grid.size
+        within = np.minimum(np.arange(-(-group // self.size) * self.size), group - 1)
+        starts = np.arange(0, self.grid.size, group)
+        return (starts[:, None] + within).reshape(-1, self.size)
+
+    def take(self, r: Request, lanes: Any) -> Request:
+        """The request cut down to `lanes`. With NumPy indices, NumPy does the work."""
+        xp, grid = np if isinstance(lanes, np.ndarray) else jnp, self.grid
+        instance, schedule = lanes // grid.schedules, lanes % grid.schedules
+        instance = instance[0] if self.by_instance else instance
+
+        def parameter(leaf: Any) -> Any:
+            if not np.ndim(leaf):
+                return leaf
+            index = xp.unravel_index(schedule, grid.schedule_shape)
+            return xp.broadcast_to(leaf, grid.schedule_shape)[index]
+
+        def member(leaf: Any) -> Any:
+            return xp.asarray(leaf)[instance] if eqx.is_array(leaf) else leaf
+
+        members = {name: jax.tree.map(member, getattr(r, name)) for name in grid.batch}
+        return r._replace(dynamics=map_parameters(parameter, r.dynamics), **members)
+
+    def run(self, r: Request) -> Trajectory:
+        """The lanes of a request that `take` returned."""
+        names = () if self.by_instance else self.grid.batch
+        varies = Request._make(eqx.is_array if name in names else False for name in r._fields)
+        varies = varies._replace(
+            dynamics=map_parameters(lambda p: np.ndim(p) > 0, r.dynamics, False)
+        )
+        own, common = eqx.partition(r, varies)
+
+        def lane(own: Request) -> Trajectory:
+            return trajectory(eqx.combine(own, common), self.size)
+
+        if self.size == 1:  # matrix-vector products are faster than products with one row
+            return jax.tree.map(lambda a: a[None], lane(jax.tree.map(lambda a: a[0], own)))
+        return jax.vmap(lane, axis_size=self.size)(own)
+
+
+@Compiled
+def _measure(r: Request, chunks: Chunks) -> tuple[Footprint, Tree]:
+    return footprint(chunks.take(r, jnp.zeros(1, int)), chunks.size), None
+
+
+def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int) -> Chunks:
+    """Chunks that suit the cache and the memory bound, and that the workers share evenly."""
+    sharing = grid.schedules if "args" in grid.batch else grid.size
+    need, _ = _measure.shapes(r, Chunks(grid, min(sharing, 128), by_instance=True))
+    require_result(grid.size * need.result)
+
+    by_instance = "args" in grid.batch and (need.shared > 0 or grid.schedules >= 8)
+    group = grid.schedules if by_instance else grid.size
+    if chunk_size is not None:
+        count = -(-group // _checks.count("chunk_size", chunk_size, 1))
+    else:
+        fast = max(_CACHE_BYTES // need.state, 128 if need.shared else 1)
+        most = max(1, min(fast, _CHUNK_BYTES // (need.working + need.result)))
+        count = -(-group // most)
+        # Each chunk pays for its own shared factorisation, so few lanes stay together.
+        if grid.size // group < workers and group >= workers * (8 if need.shared else 1):
+            count = min(group, -(-count // workers) * workers)
+    return Chunks(grid, -(-group // count), by_instance)
+
+
+@Compiled
+def run_in_one_program(r: Request, chunks: Chunks) -> Trajectory:
+    """All chunks, one after another."""
+    lanes = chunks.lanes()
+
+    def one(lanes: Any) -> Trajectory:
+        return chunks.run(chunks.take(r, lanes))
+
+    # With many chunks, reverse mode runs each again instead of storing the steps of all.
+    paths = jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, jnp.asarray(lanes))
+    _, first = np.unique(lanes, return_index=True)
+
+    def assemble(leaf: Any) -> Any:
+        flat = leaf.reshape(lanes.size, *leaf.shape[2:])
+        flat = flat if lanes.size == len(first) else flat[first]
+        return flat.reshape(chunks.grid.shape + leaf.shape[2:])
+
+    return jax.tree.map(assemble, paths)

@@ -1,0 +1,135 @@
+"""Test objectives: those of the paper's Section 5, and logistic regression.
+
+The paper's objectives all contain ½‖Ax‖². Here A is symmetric, with a seeded random eigenbasis,
+and AᵀA has a log-spaced spectrum. The start has seeded entries ±1.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from . import _checks
+from ._types import Matrix, Scalar, Vector
+
+__all__ = ["Problem", "gaussian", "log_sum_exp", "logistic", "power50", "quadratic"]
+
+
+class Problem(NamedTuple):
+    """An objective `f(x, *args)`, its start, and its minimiser if that is known.
+
+    >>> p = vm.problems.quadratic(5)
+    >>> float(p.f(p.minimizer, *p.args))
+    0.0
+    """
+
+    f: Callable
+    x0: Any
+    args: tuple = ()
+    minimizer: Any = None
+
+
+def quadratic(n: int = 100, *, condition: float = 100.0, seed: int = 0) -> Problem:
+    """f(x) = ½‖Ax‖², where AᵀA has its spectrum in [0.1, 0.1·condition].
+
+    >>> (a,) = vm.problems.quadratic(10, condition=50).args
+    >>> round(float(jnp.linalg.cond(a.T @ a)))
+    50
+    """
+    return _problem(_quadratic, n, 0.1, condition, seed)
+
+
+def gaussian(n: int = 100, *, condition: float = 100.0, seed: int = 0) -> Problem:
+    """f(x) = exp(−‖x‖²) + ½‖Ax‖², with the spectrum in [2.5, 2.5·condition].
+
+    The Hessian at 0 is AᵀA − 2I, so strong convexity needs the spectrum above 2.
+
+    >>> p = vm.problems.gaussian(3)
+    >>> float(p.f(p.minimizer, *p.args))
+    1.0
+    """
+    return _problem(_gaussian, n, 2.5, condition, seed)
+
+
+def log_sum_exp(n: int = 100, *, condition: float = 100.0, seed: int = 0) -> Problem:
+    """f(x) = log Σ(exp(xᵢ) + exp(−xᵢ)) + ½‖Ax‖², with the spectrum in [0.1, 0.1·condition].
+
+    >>> p = vm.problems.log_sum_exp(3)
+    >>> round(float(jnp.exp(p.f(p.minimizer, *p.args))), 4)
+    6.0
+    """
+    return _problem(_log_sum_exp, n, 0.1, condition, seed)
+
+
+def power50(n: int = 100, *, condition: float = 100.0, seed: int = 0) -> Problem:
+    """f(x) = Σxᵢ⁵⁰ + ½‖Ax‖², with the spectrum in [0.1, 0.1·condition].
+
+    >>> p = vm.problems.power50(1)
+    >>> round(float(p.f(p.x0, *p.args)), 4)
+    1.05
+    """
+    return _problem(_power50, n, 0.1, condition, seed)
+
+
+def logistic(features: Any, labels: Any, *, l2: float = 1e-3) -> Problem:
+    """f(w) = mean(log(1 + exp(−yᵢ aᵢᵀw))) + l2·‖w‖²/2, from w = 0.
+
+    `features` has one row aᵢ for each sample; add a column of ones for an intercept. `labels` are
+    0 and 1, or −1 and 1.
+
+    >>> p = vm.problems.logistic([[1.0, 2.0], [1.0, -1.0]], [1, 0])
+    >>> round(float(p.f(p.x0, *p.args)), 4)
+    0.6931
+    """
+    features, labels = jnp.asarray(_checks.real("features", features)), np.asarray(labels)
+    if features.ndim != 2 or labels.shape != features.shape[:1]:
+        raise ValueError(
+            "features must have shape (samples, n) and labels (samples,), "
+            f"but they have {features.shape} and {labels.shape}."
+        )
+    classes = set(np.unique(labels).tolist())
+    if not (classes <= {0, 1} or classes <= {-1, 1}):
+        raise ValueError(
+            f"labels must be 0 and 1, or -1 and 1, but {len(classes)} values occur, among them "
+            f"{sorted(classes)[:5]}. For one class against the rest, pass labels == that class."
+        )
+    signs = jnp.asarray(np.where(labels > 0, 1, -1), features.dtype)
+    penalty = jnp.asarray(_checks.scalar("l2", l2, "non-negative"), features.dtype)
+    return Problem(_logistic, jnp.zeros_like(features[0]), (features, signs, penalty))
+
+
+def _problem(f: Callable, n: int, lowest: float, condition: float, seed: int) -> Problem:
+    n = _checks.count("n", n, 1)
+    if _checks.scalar("condition", condition) < 1:
+        raise ValueError(f"condition must be at least 1, but got {condition}.")
+    rng = np.random.default_rng(_checks.count("seed", seed))
+    basis, _ = np.linalg.qr(rng.standard_normal((n, n)))
+    a = basis * np.sqrt(np.geomspace(lowest, lowest * condition, n)) @ basis.T
+    x0 = jnp.asarray(rng.choice([-1.0, 1.0], n))
+    return Problem(f, x0, (jnp.asarray(a),), jnp.zeros_like(x0))
+
+
+def _quadratic(x: Vector, a: Matrix) -> Scalar:
+    return jnp.sum((a @ x) ** 2) / 2
+
+
+def _gaussian(x: Vector, a: Matrix) -> Scalar:
+    return jnp.exp(-(x @ x)) + _quadratic(x, a)
+
+
+def _log_sum_exp(x: Vector, a: Matrix) -> Scalar:
+    top = jax.lax.stop_gradient(jnp.max(jnp.abs(x)))  # keeps the exponentials in range
+    return top + jnp.log(jnp.sum(jnp.exp(x - top) + jnp.exp(-x - top))) + _quadratic(x, a)
+
+
+def _power50(x: Vector, a: Matrix) -> Scalar:
+    return jnp.sum(x**50) + _quadratic(x, a)
+
+
+def _logistic(
+    w: Vector, features: Float[Array, "samples n"], signs: Float[Array, " samples"], l2: Scalar
+) -> Scalar:
+    return jnp.mean(jax.nn.softplus(-signs * (features @ w))) + l2 * (w @ w) / 2
