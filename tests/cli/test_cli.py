@@ -1,0 +1,96 @@
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import derivatives, power, scheme
+
+import vmdin_jax as vm
+from vmdin_jax._cli import main
+
+MODEL = """
+import jax.numpy as jnp
+import vmdin_jax as vm
+
+x0, args = [3, 4], (1.0,)
+def loss(x, c): return jnp.sum(jnp.cosh(x - c))
+def build(): return vm.problems.Problem(loss, x0, args)
+problem = build()
+def broken(x, c): return x.nonsense
+def vector(x, c): return x
+def nan(x, c): return jnp.nan * x[0]
+"""
+
+
+@pytest.fixture
+def vmdin(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("model.py").write_text(MODEL)
+    Path("bad.py").write_text("def (")
+
+    def call(line):
+        try:
+            code = main(line.split())
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return call
+
+
+def rows(file):
+    with open(file, newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_sweep_writes_the_schemes_numbers_and_ranks_them(vmdin):
+    code, out, _ = vmdin(
+        "sweep gaussian --n 3 --eps 0.1:1:3 --alpha 0,1 --eps-exponent 1:2:2 --steps 30"
+    )
+    table, p = rows("vmdin-sweep/sweep.csv"), vm.problems.gaussian(3)
+    at = derivatives("gaussian", *p.args)
+    assert code == 0 and len(table) == 12
+    for row in table:
+        eps = power(float(row["eps"]), float(row["eps_exponent"]))
+        x = scheme(at, p.x0, eps, power(float(row["alpha"]), 2), steps=30)[-1]
+        assert float(row["grad_norm"]) == pytest.approx(np.linalg.norm(at(x)[0]))
+    first = next(line for line in out.splitlines() if line.startswith("#1"))
+    assert f"{min(float(row['grad_norm']) for row in table):.3e}" in first
+    assert "Newton" in out and "Levenberg–Marquardt" in out
+    assert Path("vmdin-sweep/sweep.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["loss", "build", "problem"])
+def test_sweep_of_a_users_file(vmdin, name):
+    assert vmdin(f"sweep model.py:{name} --eps 1 --alpha 0.1 --out a/b")[0] == 0
+    assert float(rows("a/b/sweep.csv")[0]["value"]) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "COMMAND"),
+        ("sweep cubic", "unknown problem"),
+        ("sweep missing.py:f", "no such file"),
+        ("sweep bad.py:f", "SyntaxError"),
+        ("sweep model.py:other", "defines no 'other'"),
+        ("sweep model.py:x0", "is a list"),
+        ("sweep model.py:broken", "model.py, line 9"),
+        ("sweep model.py:vector", "real scalar"),
+        ("sweep model.py:nan", "non-finite"),
+        ("sweep model.py:loss --n 3", "built-in"),
+        ("sweep --eps 0:1:5", "positive ends"),
+        ("sweep --eps 1:2", "LOW:HIGH:COUNT"),
+        ("sweep --alpha -1", "non-negative"),
+        ("sweep --steps -1", "steps"),
+        ("sweep --n 2 --out model.py", "model.py"),
+    ],
+)
+def test_mistakes_get_one_line(vmdin, line, message):
+    code, _, err = vmdin(line)
+    assert code != 0 and message in err and err.count("\n") == 1
+
+
+def test_help_has_examples(vmdin):
+    code, out, _ = vmdin("sweep --help")
+    assert code == 0 and "--eps-exponent" in out and "vmdin sweep power50" in out

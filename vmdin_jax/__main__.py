@@ -1,0 +1,8 @@
+"""`python -m vmdin_jax` is the `vmdin` command."""
+
+import sys
+
+from ._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

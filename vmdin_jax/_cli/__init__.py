@@ -1,0 +1,51 @@
+"""The `vmdin` command. It parses, calls the library, and prints."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import jax
+
+from . import _sweep
+
+_COMMANDS = {"sweep": _sweep}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = _Parser(
+        prog="vmdin",
+        description="Inertial Newton dynamics with variable mass: "
+        "ε(t) x'' + α(t) x' + β ∇²f(x) x' + ∇f(x) = 0. All commands compute in float64.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        text = module.__doc__ or ""
+        module.configure(
+            commands.add_parser(
+                name,
+                help=text.splitlines()[0],
+                description=text,
+                formatter_class=argparse.RawDescriptionHelpFormatter,
+            )
+        )
+    if hasattr(sys.stdout, "reconfigure"):  # a console without Greek letters must not crash
+        sys.stdout.reconfigure(errors="replace")
+    options = parser.parse_args(argv)
+    jax.config.update("jax_enable_x64", True)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="vmdin_jax")
+            return _COMMANDS[options.command].run(options)  # which prints statuses itself
+    except (ValueError, TypeError, OSError) as error:
+        print(f"vmdin {options.command}: error: {str(error).splitlines()[0]}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"vmdin {options.command}: interrupted", file=sys.stderr)
+        return 130

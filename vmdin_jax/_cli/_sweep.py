@@ -1,0 +1,136 @@
+"""Run a grid of schedules, and rank them beside Newton and Levenberg–Marquardt.
+
+The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b, ranked by the final gradient norm.
+A range is LOW:HIGH:COUNT, a list such as 0,0.1,1, or one number. Writes sweep.csv, with a
+row for each schedule, and sweep.png, with a heat map and convergence curves.
+
+examples:
+  vmdin sweep power50 --n 50
+  vmdin sweep gaussian --eps 0.01:10:32 --alpha 0.1 --eps-exponent 0:3:13
+  vmdin sweep my_model.py:loss --steps 500
+"""
+
+import argparse
+import csv
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from .._dynamics import VMDIN, LevenbergMarquardt, Newton
+from .._schedules import Power
+from .._solve import solve
+from .._status import Status
+from .._sweep import sweep
+from .._trajectory import Trajectory
+from . import _options, _problem
+
+_AXES: dict[str, tuple[str, Callable, str]] = {
+    "eps": ("ε₀, log-spaced", np.geomspace, "0.01:3:16"),
+    "alpha": ("α₀, log-spaced", np.geomspace, "0.01:100:16"),
+    "eps_exponent": ("a, evenly spaced", np.linspace, "1"),
+    "alpha_exponent": ("b, evenly spaced", np.linspace, "2"),
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    _problem.add_options(parser)
+    group = parser.add_argument_group("schedules")
+    for name, (meaning, spacing, default) in _AXES.items():
+        group.add_argument(
+            "--" + name.replace("_", "-"),
+            type=_options.ranges(spacing),
+            default=default,
+            metavar="RANGE",
+            help=f"{meaning} (default: {default})",
+        )
+    group.add_argument("--beta", type=float, default=1.0, help="β (default: 1)")
+    _options.add_method(parser)
+    parser.add_argument("--top", type=int, default=5, help="schedules to print (default: 5)")
+    _options.add_output(parser, "vmdin-sweep")
+
+
+def run(options: argparse.Namespace) -> int:
+    if options.top < 1:
+        raise ValueError(f"--top must be at least 1, but is {options.top}.")
+    axes = [getattr(options, name) for name in _AXES]
+    e0, a0, a, b = np.ix_(*axes)
+    grid, method = VMDIN(Power(e0, a), Power(a0, b), options.beta), _options.method(options)
+    p = _problem.load(options)
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    start = time.perf_counter()
+    paths = sweep(p.f, p.x0, grid, method, args=p.args)
+    seconds = time.perf_counter() - start
+    print(f"{options.problem}: {paths.ok.size} schedules in {seconds:.1f} s, compilation included")
+    _write_csv(options.out / "sweep.csv", paths, axes)
+    if not paths.ok.any():
+        print(f"vmdin sweep: error: {paths.message.splitlines()[0]}", file=sys.stderr)
+        return 1
+
+    ok = np.ravel(paths.ok)
+    order = np.argsort(np.where(ok, np.ravel(paths.grad_norm), np.inf), kind="stable")
+    leaders = [paths[np.unravel_index(i, paths.shape)] for i in order[: min(options.top, ok.sum())]]
+    references: dict[str, VMDIN] = {
+        "Levenberg–Marquardt": LevenbergMarquardt(leaders[0].dynamics.alpha, options.beta)
+    }
+    if options.beta > 0:
+        references["Newton"] = Newton(options.beta)
+    peers = {
+        name: solve(p.f, p.x0, dynamics, method, args=p.args, save="summary")
+        for name, dynamics in references.items()
+    }
+
+    _print_table({f"#{rank}": path for rank, path in enumerate(leaders, 1)} | peers)
+    if not ok.all():
+        print(paths.message)
+    _draw(options.out / "sweep.png", options.problem, paths, peers)
+    print(f"wrote {options.out / 'sweep.png'} and {options.out / 'sweep.csv'}")
+    return 0
+
+
+def _formula(schedule: object) -> str:
+    if not isinstance(schedule, Power):
+        return "0"
+    return f"{schedule.initial:.3g}/(1+t)^{schedule.exponent:.3g}"
+
+
+def _print_table(rows: dict[str, Trajectory]) -> None:
+    line = "{:<21}{:<21}{:<21}{:>11}{:>15}  {}".format
+    print("\n" + line("", "ε(t)", "α(t)", "‖∇f‖", "f", "status"))
+    for name, path in rows.items():
+        schedules = _formula(path.dynamics.eps), _formula(path.dynamics.alpha)
+        print(
+            line(name, *schedules, f"{path.grad_norm:.3e}", f"{path.value:.8g}", path.status.name)
+        )
+    print()
+
+
+def _write_csv(file: Path, paths: Trajectory, axes: list[np.ndarray]) -> None:
+    numbers = *np.meshgrid(*axes, indexing="ij"), paths.value, paths.grad_norm
+    statuses = [Status(code).name for code in np.ravel(paths.status)]
+    with file.open("w", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow([*_AXES, "value", "grad_norm", "status"])
+        writer.writerows(zip(*(np.ravel(a).tolist() for a in numbers), statuses, strict=True))
+
+
+def _draw(file: Path, title: str, paths: Trajectory, peers: dict[str, Trajectory]) -> None:
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    # The heat map is the plane through the best lane, along the first two axes that vary.
+    shown = sorted(range(len(paths.shape)), key=lambda axis: paths.shape[axis] == 1)[:2]
+    plane = tuple(slice(None) if axis in shown else i for axis, i in enumerate(paths.best_index))
+    best = paths.best
+    label = f"ε = {_formula(best.dynamics.eps)}, α = {_formula(best.dynamics.alpha)}"
+
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    plot.heatmap(paths[plane], left)
+    plot.convergence({"all schedules": paths, f"best: {label}": best} | peers, right)
+    figure.suptitle(f"{title}: {paths.ok.size} schedules up to t = {best.t:.4g}")
+    figure.savefig(file, dpi=110)
