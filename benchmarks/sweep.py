@@ -1,0 +1,88 @@
+"""`sweep` with default settings beside three ways to write the scheme by hand.
+
+python benchmarks/sweep.py [n:lanes ...]
+"""
+
+import functools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import PROBLEMS, analytic, dynamics, grid, header, row, timed
+from scipy.linalg.lapack import dposv
+
+import vmdin_jax as vm
+
+GAMMA, STEPS = 0.1, 200
+CASES = "100:256 2:256 10:256 1000:256 2:1 10:1 100:1 1000:1"
+
+
+def cholesky_solve(matrix, b):
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix, lower=True), b)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def plain_jax(f, solve, x0, a, e0, a0):
+    def lane(e0, a0):
+        def step(carry, t):
+            x, d = carry
+            eps, alpha = e0 / (1 + t), a0 / (1 + t) ** 2
+            value, grad = jax.value_and_grad(f)(x, a)
+            matrix = (eps + GAMMA * alpha) * jnp.eye(len(x)) + GAMMA * jax.hessian(f)(x, a)
+            d = solve(matrix, eps * d - GAMMA**2 * grad)
+            return (x + d, d), (value, jnp.linalg.norm(grad))
+
+        (x, _), summary = jax.lax.scan(step, (x0, 0 * x0), GAMMA * jnp.arange(STEPS))
+        return x, summary
+
+    return jax.vmap(lane)(e0, a0)
+
+
+def numpy_loop(grad, hessian, x0, e0, a0):
+    ends, diagonal = [], np.diag_indices(len(x0))
+    for e, a in zip(e0.tolist(), a0.tolist(), strict=True):
+        x, d = x0, 0 * x0
+        for k in range(STEPS):
+            eps, alpha = e / (1 + GAMMA * k), a / (1 + GAMMA * k) ** 2
+            matrix = hessian(x)
+            matrix[diagonal] += eps / GAMMA + alpha
+            b = eps / GAMMA * d - GAMMA * grad(x)
+            d = dposv(matrix.T, b, lower=True, overwrite_a=True)[1]
+            x = x + d
+        ends.append(x)
+    return np.array(ends), None
+
+
+def compare(name, n, lanes):
+    p = getattr(vm.problems, name)(n)
+    e0, a0 = grid(lanes)
+    schedules, method = dynamics(e0, a0), vm.SemiImplicit(GAMMA, STEPS)
+    first, ours, paths = timed(lambda: vm.sweep(p.f, p.x0, schedules, method, args=p.args))
+    assert paths.ok.all()
+
+    # At n = 1000 a peer takes seconds for each lane, so it runs two and is charged pro rata.
+    some = slice(None, None, max(1, lanes - 1) if n >= 1000 else 1)
+    e, a = e0[some], a0[some]
+    on_device = p.x0, *p.args, jnp.asarray(e), jnp.asarray(a)
+    oracles = analytic(name, *p.args)
+    peers = [
+        timed(lambda: plain_jax(p.f, jnp.linalg.solve, *on_device)),
+        timed(lambda: plain_jax(p.f, cholesky_solve, *on_device)),
+        timed(lambda: numpy_loop(*oracles, np.asarray(p.x0), e, a)),
+    ]
+    truth = peers[2][2][0]
+    error = np.max(np.linalg.norm(paths.x[some] - truth, axis=1) / np.linalg.norm(truth, axis=1))
+    ratios = [f"{warm * lanes / len(e) / ours:.3g}×" for _, warm, _ in peers]
+    cost = ours / lanes / STEPS * 1e6
+    row(name, n, lanes, paths.linear_solver, cost, *ratios, f"{error:.0e}", first)
+
+
+if __name__ == "__main__":
+    header(
+        "problem", "n", "lanes", "solver", "µs a lane and step",
+        "against LU", "against Cholesky", "against NumPy", "error", "first call, s",
+    )  # fmt: skip
+    for case in sys.argv[1:] or CASES.split():
+        for problem in PROBLEMS:
+            compare(problem, *map(int, case.split(":")))
