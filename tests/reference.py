@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import vmdin_jax as vm
 
@@ -68,3 +69,16 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def radau(at, x0, eps, alpha, ts, beta=1.0, v0=0.0, tol=1e-11):
+    """x and v at `ts`, by SciPy on the position-velocity form."""
+    n = len(x0)
+
+    def rhs(t, y):
+        (grad, hessian), v = at(y[:n]), y[n:]
+        return np.concatenate([v, -(alpha(t) * v + beta * hessian @ v + grad) / eps(t)])
+
+    y0 = np.concatenate([x0, v0 + np.zeros(n)])
+    y = solve_ivp(rhs, ts[[0, -1]], y0, "Radau", ts, rtol=tol, atol=tol / 10).y.T
+    return y[:, :n], y[:, n:]

@@ -5,7 +5,7 @@ import typing as _typing
 
 from ._dynamics import VMDIN, LevenbergMarquardt, Newton
 from ._linear import CG, Dense, Eigenbasis, SharedSpectrum
-from ._methods import SemiImplicit
+from ._methods import Flow, SemiImplicit
 from ._schedules import Constant, Exponential, Power, Spline
 from ._solve import solve
 from ._status import Status
@@ -13,6 +13,7 @@ from ._sweep import sweep
 from ._trajectory import Trajectory
 
 if _typing.TYPE_CHECKING:
+    from . import ode as ode
     from . import plot as plot
     from . import problems as problems
 
@@ -23,6 +24,7 @@ __all__ = [
     "Dense",
     "Eigenbasis",
     "Exponential",
+    "Flow",
     "LevenbergMarquardt",
     "Newton",
     "Power",
@@ -35,7 +37,7 @@ __all__ = [
     "sweep",
 ]
 
-_SUBMODULES = ("plot", "problems")
+_SUBMODULES = ("ode", "plot", "problems")
 
 
 def __getattr__(name: str) -> object:

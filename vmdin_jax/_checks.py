@@ -44,6 +44,10 @@ def scalar(name: str, value: Any, sign: Sign = "any") -> Parameter:
     return value
 
 
+def optional(name: str, value: Any, sign: Sign) -> Parameter | None:
+    return None if value is None else scalar(name, value, sign)
+
+
 def count(name: str, value: Any, least: int = 0) -> int:
     try:
         number = operator.index(value)

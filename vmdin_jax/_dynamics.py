@@ -105,6 +105,20 @@ class Zero(Schedule):
 _zero = Zero()
 
 
+def checked_dynamics(dynamics: Any) -> VMDIN:
+    if not isinstance(dynamics, VMDIN):
+        raise TypeError(
+            f"dynamics must be a vm.VMDIN, vm.LevenbergMarquardt or vm.Newton, not {dynamics!r}."
+        )
+    return dynamics
+
+
+def one_lane(dynamics: Any) -> VMDIN:
+    if shape := checked_dynamics(dynamics).shape:
+        raise ValueError(f"dynamics has array parameters, of shape {shape}. Use vm.sweep for them.")
+    return dynamics
+
+
 def _has_lanes(part: Any) -> bool:
     """Arrays inside a user's own schedule, a network's weights say, are shared by all lanes."""
     return isinstance(part, Schedule) or not callable(part)
@@ -132,6 +146,11 @@ def coefficients(dynamics: VMDIN, t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
             )
     eps, alpha, beta = (jnp.asarray(value, t.dtype) for value in values.values())
     return eps, alpha, beta
+
+
+def with_slopes(dynamics: VMDIN, t: Scalar) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
+    """`coefficients`, and their derivatives in time."""
+    return jax.jvp(lambda t: coefficients(dynamics, t), (t,), (jnp.ones_like(t),))
 
 
 def admissible(eps: Scalar, alpha: Scalar, beta: Scalar) -> Flag:

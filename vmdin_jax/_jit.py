@@ -78,6 +78,11 @@ class Compiled:
             return self._jitted(data, structure)
         return self._specialise(structure, _signature(data))(data)
 
+    def prepare(self, *args: Tree) -> None:
+        """Trace for arguments like these."""
+        data, structure = _split(args)
+        self._specialise(structure, _signature(data))
+
     def shapes(self, *args: Tree) -> Any:
         """The shapes of the result. Traces once, and compiles nothing."""
         data, structure = _split(args)
@@ -94,8 +99,9 @@ class Compiled:
         def call(data: list) -> Tree:
             return self._jitted(data, structure)
 
-        jaxpr = self._jitted.trace(_abstract(signature), structure).jaxpr
-        return as_one_kernel(call, _abstract(signature)) if suits_one_kernel(jaxpr.jaxpr) else call
+        example = _abstract(signature)
+        jaxpr = self._jitted.trace(example, structure).jaxpr.jaxpr
+        return as_one_kernel(call, example) if suits_one_kernel(jaxpr) else call
 
 
 def _signature(data: list) -> tuple:

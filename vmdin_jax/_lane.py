@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from . import _checks, _memory
-from ._dynamics import VMDIN, coefficients
+from ._dynamics import VMDIN, checked_dynamics, coefficients
+from ._linear import SMALL
 from ._methods import Method, Point, Run, Saving, Task, kept, run
 from ._objective import Oracle, trace_objective
 from ._state import Layout, restore, split_start
 from ._status import Status, first_failure
 from ._trajectory import STATES, Trajectory
-from ._types import Count, Flag, Tree
+from ._types import Count, Tree
 
 _BLOW_UP = 1e6  # growth of the gradient that counts as divergence, short of overflow
 
@@ -47,10 +49,7 @@ def request(
     observe: Any,
 ) -> Request:
     _checks.objective(f, args)
-    if not isinstance(dynamics, VMDIN):
-        raise TypeError(
-            f"dynamics must be a vm.VMDIN, vm.LevenbergMarquardt or vm.Newton, not {dynamics!r}."
-        )
+    checked_dynamics(dynamics)
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
     if save not in ("all", "summary", "last"):
@@ -75,20 +74,21 @@ def _task(r: Request, lanes: int) -> Task:
     if solver is not None and any(solver.floats(x0.size)):
         objective = with_matrix
 
-    def record(point: Point, reached: Flag) -> dict[str, Tree]:
+    def record(point: Point) -> dict[str, Tree]:
         saved: dict[str, Tree] = {"values": point.value, "grad_norms": point.grad_norm}
         if r.save == "all":
             saved |= {"xs": layout.unflatten(point.x), "vs": layout.unflatten(point.v)}
         if r.observe is not None:
             saved["observed"] = r.observe(point.t, layout.tree(point.x), layout.tree(point.v))
-        return jax.tree.map(lambda leaf: _blank_unless(reached, jnp.asarray(leaf)), saved)
+        return jax.tree.map(jnp.asarray, saved)
 
     solver = solver and solver.bind(layout, r.args, lanes)
     return Task(objective, r.dynamics, x0, v0, Saving(r.every, record), solver, layout, lanes)
 
 
-def _blank_unless(reached: Flag, leaf: jax.Array) -> jax.Array:
-    return jnp.where(reached, leaf, jnp.nan if eqx.is_inexact_array(leaf) else jnp.zeros_like(leaf))
+def _blank_unless(reached: Bool[Array, " times"], leaf: Array) -> Array:
+    blank = jnp.nan if eqx.is_inexact_array(leaf) else jnp.zeros_like(leaf)
+    return jnp.where(jnp.expand_dims(reached, range(1, leaf.ndim)), leaf, blank)
 
 
 @jax.tree_util.register_static
@@ -100,6 +100,7 @@ class Footprint:
     working: int  # one lane while it runs
     shared: int  # the factorisation that all lanes share
     result: int  # what one lane returns
+    serial: bool  # whether lanes must run one after another
 
 
 def footprint(r: Request, lanes: int) -> Footprint:
@@ -112,11 +113,13 @@ def _footprint(task: Task, method: Method) -> Footprint:
     remedy = "Use linear_solver=vm.CG(), which needs no matrix."
     _memory.require((each + shared) * x.itemsize, f"A dense Hessian at n = {x.size:,}", remedy)
 
-    saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar), True)
+    saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
     result = 2 * x.nbytes + per_time * len(kept(method._intervals, task.saving.every))
     working = 12 * x.size + 4 * task.objective.structure.floats + 3 * each
-    return Footprint(x.nbytes, working * x.itemsize, shared * x.itemsize, result)
+    # Batched LAPACK calls gain nothing, and two at once can deadlock jaxlib's thread pool.
+    serial = each > SMALL**2 or task.objective.structure.lapack or method._calls_lapack
+    return Footprint(x.nbytes, working * x.itemsize, shared * x.itemsize, result, serial)
 
 
 def require_result(size: float) -> None:
@@ -129,7 +132,8 @@ def trajectory(r: Request, lanes: int = 1) -> Trajectory:
     task = _task(r, lanes)
     require_result(_footprint(task, r.method).result)
     result = run(r.method, task)
-    end, saved = result.end, result.saved
+    end = result.end
+    saved = jax.tree.map(lambda leaf: _blank_unless(result.reached, leaf), result.saved)
     return Trajectory(
         _code=_final_code(task, result),
         t=end.t,

@@ -29,6 +29,10 @@ class Oracle(eqx.Module):
     @abc.abstractmethod
     def structure(self) -> Structure: ...
 
+    @property
+    def allows_forward_mode(self) -> bool:
+        return True
+
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(self.__call__)(x)
 
@@ -37,7 +41,10 @@ class Oracle(eqx.Module):
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         """∇f(x) and the map p ↦ ∇²f(x) p. Work that depends on x alone is done once, here."""
-        return jax.linearize(self.grad, x)
+        if self.allows_forward_mode:
+            return jax.linearize(self.grad, x)
+        grad, pull_back = jax.vjp(self.grad, x)  # the Hessian is its own transpose
+        return grad, lambda p: pull_back(p)[0]
 
     def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
         """p ↦ ∇²f(x) p by the fastest route, for use where no derivative is taken."""
@@ -57,6 +64,33 @@ class Oracle(eqx.Module):
         """The same function, with any constant part of its Hessian stored as a matrix."""
         return self
 
+    def tilted(self, u: Vector) -> "Oracle":
+        """A function whose gradient is ∇f(x) + ∇²f(x) u."""
+        return _Tilted(self, u)
+
+
+class _Tilted(Oracle):
+    """f(x) + ⟨∇f(x), u⟩."""
+
+    base: Oracle
+    u: Vector
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.value_and_grad(x)[0]
+
+    @property
+    def structure(self) -> Structure:
+        degree, flops, floats, lapack = self.base.structure
+        return Structure(degree, 2 * flops, 2 * floats, lapack)
+
+    @property
+    def allows_forward_mode(self) -> bool:
+        return self.base.allows_forward_mode
+
+    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        value, (grad, product) = self.base(x), self.base.linearize(x)
+        return value + grad @ self.u, grad + product(self.u)
+
 
 class Objective(Oracle):
     """The user's f, traced once. Its `args` and whatever it closes over are `consts`."""
@@ -71,14 +105,12 @@ class Objective(Oracle):
 
     @property
     def structure(self) -> Structure:
-        degrees, flops, floats = zip(*(analyse(jaxpr) for _, jaxpr in self.terms), strict=True)
-        return Structure(max(degrees), sum(flops), sum(floats))
+        degrees, flops, floats, lapack = zip(*(analyse(j) for _, j in self.terms), strict=True)
+        return Structure(max(degrees), sum(flops), sum(floats), any(lapack))
 
-    def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
-        if self.forward_mode:
-            return super().linearize(x)
-        grad, pull_back = jax.vjp(self.grad, x)  # the Hessian is its own transpose
-        return grad, lambda p: pull_back(p)[0]
+    @property
+    def allows_forward_mode(self) -> bool:
+        return self.forward_mode
 
     def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
         ((_, jaxpr),) = self.terms
@@ -94,9 +126,9 @@ class Objective(Oracle):
 class _PartlyQuadratic(Oracle):
     """f = q + rest with q quadratic. One product with ∇²q replaces two or more with q's data."""
 
-    whole: Objective
+    whole: Oracle
     matrix: Matrix
-    rest: Objective | None
+    rest: Oracle | None
 
     def __call__(self, x: Vector) -> Scalar:
         return self.whole(x)
@@ -106,8 +138,16 @@ class _PartlyQuadratic(Oracle):
         flops = self.matrix.size + (self.rest.structure.flops if self.rest else 0)
         return self.whole.structure._replace(flops=flops)
 
+    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        return self.whole.value_and_grad(x)
+
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         return self.whole.linearize(x)
+
+    def tilted(self, u: Vector) -> Oracle:
+        return _PartlyQuadratic(
+            self.whole.tilted(u), self.matrix, self.rest and self.rest.tilted(u)
+        )
 
     def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
         rest = self.rest.curvature(x) if self.rest else jnp.zeros_like

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Literal
 
-from ._dynamics import VMDIN
+from ._dynamics import VMDIN, one_lane
 from ._jit import Compiled
 from ._lane import complete, request, trajectory
 from ._methods import Method
@@ -49,9 +49,7 @@ def solve(
     >>> path.x.round(4).tolist(), path.xs.shape, bool(path.ok)
     ([1.0, 1.0], (201, 2), True)
     """
-    r = request(f, x0, dynamics, method, args, v0, save, every, observe)
-    if shape := dynamics.shape:
-        raise ValueError(f"dynamics has array parameters, of shape {shape}. Use vm.sweep for them.")
+    r = request(f, x0, one_lane(dynamics), method, args, v0, save, every, observe)
     path = complete(_trajectory(r), r)
     warn_unless_ok(path)
     return path

@@ -29,6 +29,8 @@ class Status(enum.IntEnum):
     DIVERGED = 2
     LINEAR_SOLVE = 3
     BAD_SCHEDULE = 4
+    MAX_STEPS = 5
+    STALLED = 6
 
     @property
     def message(self) -> str:
@@ -54,6 +56,14 @@ _MESSAGES = {
     Status.BAD_SCHEDULE: (
         "eps(t), alpha(t), beta or the step became negative or non-finite. "
         "Check the schedules over the whole run, and the start time."
+    ),
+    Status.MAX_STEPS: (
+        "the step limit was reached. Raise max_steps or loosen the tolerances; with a small eps, "
+        "Flow needs its default solver."
+    ),
+    Status.STALLED: (
+        "no step, however short, was acceptable: f is not smooth or not finite just ahead, or the "
+        "shifted Hessian is singular. Raise eps or alpha, or check f."
     ),
 }
 

@@ -15,6 +15,10 @@ _LINEAR = {
 }  # fmt: skip
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _CALLS = {"jit", "pjit", "closed_call"}
+_LAPACK = {
+    "cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve",
+    "tridiagonal_solve",
+}  # fmt: skip
 _MOST_TERMS = 8
 
 
@@ -22,12 +26,13 @@ class Structure(NamedTuple):
     degree: float  # as a polynomial in x; infinite unless proved finite
     flops: float  # of one evaluation, roughly
     floats: int  # how many intermediate numbers depend on x
+    lapack: bool = False  # whether it factorises or solves with matrices of its own
 
 
 def analyse(jaxpr: Any) -> Structure:
     """Walk the jaxpr of a function of one vector."""
     degree, flops, floats = _walk(jaxpr, [1])
-    return Structure(degree(jaxpr.outvars[0]), flops, floats)
+    return Structure(degree(jaxpr.outvars[0]), flops, floats, bool(primitives(jaxpr) & _LAPACK))
 
 
 def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]]]:

@@ -62,8 +62,11 @@ class Trajectory(Outcome):
 
     @property
     def best_index(self) -> tuple[Any, ...]:
-        """The index of the `ok` lane with the smallest final gradient norm."""
-        lane = jnp.argmin(jnp.where(self.ok, self.grad_norm, jnp.inf))
+        """The index of the `ok` lane with the smallest final gradient norm.
+
+        If some lanes stopped early at a gradient tolerance, the first to do so wins.
+        """
+        lane = ranking(self)[0]
         if is_traced(lane):
             return jnp.unravel_index(lane, self.shape)
         if not self.ok.any():
@@ -112,6 +115,11 @@ class Trajectory(Outcome):
             f"Trajectory({self.status.name}, t={self.t:.4g}, value={self.value:.6g}, "
             f"grad_norm={self.grad_norm:.3g}, {saved})"
         )
+
+
+def ranking(paths: Trajectory) -> Int[Array, " lanes"]:
+    """The flat indices of the lanes, best first and failed ones last."""
+    return jnp.lexsort([jnp.ravel(key) for key in (paths.grad_norm, paths.t, ~paths.ok)])
 
 
 STATES = ("x", "v", "xs", "vs")

@@ -94,3 +94,9 @@ def test_mistakes_get_one_line(vmdin, line, message):
 def test_help_has_examples(vmdin):
     code, out, _ = vmdin("sweep --help")
     assert code == 0 and "--eps-exponent" in out and "vmdin sweep power50" in out
+
+
+def test_sweep_with_the_flow(vmdin):
+    assert vmdin("sweep model.py:loss --method flow --eps 0,1 --alpha 0 --steps 30")[0] == 0
+    newton = float(rows("vmdin-sweep/sweep.csv")[0]["grad_norm"])
+    assert newton == pytest.approx(np.exp(-3) * np.linalg.norm(np.sinh([2, 3])), rel=1e-5)

@@ -125,3 +125,13 @@ def test_progress_shows_on_request_and_not_in_a_pipe(capsys):
     assert capsys.readouterr().err == ""
     vm.sweep(f, [1, 2], GRID, METHOD, chunk_size=4, progress=True)
     assert "15/15" in capsys.readouterr().err
+
+
+def test_an_objective_that_calls_lapack_does_not_deadlock_the_workers():
+    base = np.eye(120) + np.ones((120, 120))
+
+    def log_det(x):
+        return x**2 - jnp.log(jnp.diag(jnp.linalg.cholesky(base * jnp.exp(x / 60)))).sum()
+
+    paths = vm.sweep(log_det, 0.0, vm.Newton(np.ones(32)), vm.SemiImplicit(1.0, 3))
+    np.testing.assert_allclose(paths.x, 0.5)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._methods import Method, SemiImplicit
+from .._methods import Flow, Method, SemiImplicit
 
 
 def numbers(text: str) -> np.ndarray:
@@ -40,12 +40,25 @@ def ranges(spacing: Callable) -> Callable[[str], np.ndarray]:
 
 def add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
+    group.add_argument(
+        "--method",
+        choices=("scheme", "flow"),
+        default="scheme",
+        help="the paper's semi-implicit scheme, or the ODE itself, saved at the same times "
+        "(default: %(default)s)",
+    )
     group.add_argument("--step-size", type=float, default=0.1, help="γ (default: %(default)s)")
     group.add_argument("--steps", type=int, default=200, help="how many (default: %(default)s)")
+    group.add_argument("--rtol", type=float, help="relative tolerance of the flow (default: 1e-6)")
 
 
 def method(options: argparse.Namespace) -> Method:
-    return SemiImplicit(options.step_size, options.steps)
+    scheme = SemiImplicit(options.step_size, options.steps)
+    if options.method == "flow":
+        return Flow(scheme.step_size * np.arange(scheme.num_steps + 1), options.rtol)
+    if options.rtol is not None:
+        raise ValueError("--rtol applies to --method flow only.")
+    return scheme
 
 
 def add_output(parser: argparse.ArgumentParser, default: str) -> None:

@@ -7,6 +7,7 @@ row for each schedule, and sweep.png, with a heat map and convergence curves.
 examples:
   vmdin sweep power50 --n 50
   vmdin sweep gaussian --eps 0.01:10:32 --alpha 0.1 --eps-exponent 0:3:13
+  vmdin sweep quadratic --method flow --eps 1e-8:1:9
   vmdin sweep my_model.py:loss --steps 500
 """
 
@@ -24,7 +25,7 @@ from .._schedules import Power
 from .._solve import solve
 from .._status import Status
 from .._sweep import sweep
-from .._trajectory import Trajectory
+from .._trajectory import Trajectory, ranking
 from . import _options, _problem
 
 _AXES: dict[str, tuple[str, Callable, str]] = {
@@ -71,7 +72,7 @@ def run(options: argparse.Namespace) -> int:
         return 1
 
     ok = np.ravel(paths.ok)
-    order = np.argsort(np.where(ok, np.ravel(paths.grad_norm), np.inf), kind="stable")
+    order = np.asarray(ranking(paths))
     leaders = [paths[np.unravel_index(i, paths.shape)] for i in order[: min(options.top, ok.sum())]]
     references: dict[str, VMDIN] = {
         "Levenberg–Marquardt": LevenbergMarquardt(leaders[0].dynamics.alpha, options.beta)

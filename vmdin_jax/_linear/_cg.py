@@ -43,7 +43,7 @@ class CG(LinearSolver):
         max_steps: int | None = None,
         preconditioner: Callable | None = None,
     ):
-        self.rtol = None if rtol is None else _checks.scalar("rtol", rtol, "positive")
+        self.rtol = _checks.optional("rtol", rtol, "positive")
         self.max_steps = None if max_steps is None else _checks.count("max_steps", max_steps, 1)
         self.preconditioner = (
             None if preconditioner is None else _checks.function("preconditioner", preconditioner)

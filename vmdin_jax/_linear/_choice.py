@@ -22,6 +22,11 @@ def choose(objective: Oracle, n: int, lanes: int, steps: int) -> LinearSolver:
     return SharedSpectrum() if solves * direct > 10 * refresh else Dense()
 
 
+def choose_stateless(n: int) -> LinearSolver:
+    """The solver for a matrix that serves several right-hand sides, and is then thrown away."""
+    return Dense() if n <= 1500 else CG()
+
+
 def checked(solver: object) -> LinearSolver | None:
     if solver is None or isinstance(solver, LinearSolver):
         return solver

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
 from .._lanes import any_lane, elect
@@ -37,11 +38,18 @@ class Dense(LinearSolver):
         factor, definite = checkpoint_name(_cholesky(system.matrix()), KEEP)
 
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
-            return rescue(system, b, cho_solve((factor, True), b), Report.of(definite))
+            return rescue(system, b, _substitute(factor, b), Report.of(definite))
 
         return solve
 
 
+# Lanes take turns at LAPACK: two batched calls at once can deadlock jaxlib's thread pool.
+@sequential_vmap
+def _substitute(factor: Matrix, b: Vector) -> Vector:
+    return cho_solve((factor, True), b)
+
+
+@sequential_vmap
 def _cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -76,7 +84,7 @@ def _solve_directly(system: System, b: Vector) -> tuple[Vector, Report]:
     factor, definite = _cholesky(matrix)
     return jax.lax.cond(
         definite,
-        lambda: (cho_solve((factor, True), b), Report.of(True)),
+        lambda: (_substitute(factor, b), Report.of(True)),
         lambda: _checked(matrix, jnp.linalg.solve(matrix, b), b),
     )
 
@@ -95,6 +103,6 @@ def rescue(system: System, b: Vector, d: Vector, report: Report) -> tuple[Vector
         return jax.lax.while_loop(lambda carry: any_lane(carry[2]), solve_one, start)[:2]
 
     # The loop alone would do, but the compiler would hoist parts of the Hessian out of it.
-    needed = ~report.converged & jnp.any(b != 0)
+    needed = ~report.converged & (b @ b > 0)  # which excludes b = 0 and NaN
     answer, converged = jax.lax.cond(any_lane(needed), solve_all, lambda: (d, report.converged))
     return answer, Report.of(converged, report.iterations, needed)

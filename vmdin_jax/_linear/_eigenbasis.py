@@ -37,8 +37,7 @@ class Eigenbasis(LinearSolver):
         return jnp.ones_like(systems)
 
     def prepare(self, system: System, memory: Tree) -> Solve:
-        assert isinstance(system.objective, Diagonal)
-        diagonal = system.shift + system.scale * system.objective.eigenvalues
+        diagonal = system.operator()(jnp.ones_like(system.x))
         return lambda b, guess: (b / diagonal, Report.of(True))
 
 

@@ -62,7 +62,7 @@ class SharedSpectrum(LinearSolver):
     _lanes: int
 
     def __init__(self, rtol: float | None = None):
-        self.rtol = None if rtol is None else _checks.scalar("rtol", rtol, "positive")
+        self.rtol = _checks.optional("rtol", rtol, "positive")
         self._lanes = 1
 
     def bind(self, layout: Layout, args: tuple, lanes: int) -> Self:

@@ -99,7 +99,7 @@ def invert(solver: LinearSolver, system: System, memory: Tree = None) -> Solve:
             d, report = solve(b * (1 / size), guess)
             d = d * size
             finite = jnp.all(jnp.isfinite(d))
-            trivial = size <= jnp.finfo(b.dtype).tiny  # b = 0, which even a singular M allows
+            trivial = jnp.all(b == 0)  # which even a singular M allows
             report = report._replace(
                 converged=(report.converged & finite) | trivial, finite=finite | trivial
             )

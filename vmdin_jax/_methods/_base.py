@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._dynamics import VMDIN
-from .._linear import LinearSolver
+from .._linear import LinearSolver, SharedSpectrum
 from .._objective import Oracle
 from .._state import Layout
-from .._types import Count, Flag, Scalar, Tree, Vector
+from .._types import Count, Scalar, Tree, Vector
 
 
 class Point(NamedTuple):
@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
 class Saving(NamedTuple):
     every: int | None  # None keeps the first and last time alone
-    record: Callable[[Point, Flag], Tree]  # is also told whether the lane got that far
+    record: Callable[[Point], Tree]
 
 
 def kept(last: int, every: int | None) -> Int[np.ndarray, " times"]:
@@ -37,6 +37,7 @@ class Run(NamedTuple):
     end: Point
     ts: Float[Array, " times"]
     saved: Tree  # what `Saving.record` returned, stacked
+    reached: Bool[Array, " times"]
     code: Count
     stats: dict[str, Count]
 
@@ -63,6 +64,15 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver | None:
         """The linear solver to use, if the method needs the Hessian."""
+
+    @property
+    def _calls_lapack(self) -> bool:
+        """Whether it does so beyond its linear solver."""
+        return False
+
+    def _fallback(self, n: int) -> LinearSolver:
+        """The linear solver for a quadratic that `Eigenbasis` cannot serve."""
+        return SharedSpectrum()
 
     @abc.abstractmethod
     def _run(self, task: Task) -> Run: ...

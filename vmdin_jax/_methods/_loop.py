@@ -25,7 +25,7 @@ def lean(step: Callable) -> Callable:
 
 def march(
     step: Callable[[Tree, Count], Tree],
-    record: Callable[[Tree, Count], Tree],
+    record: Callable[[Tree], Tree],
     state: Tree,
     num_steps: int,
     every: int | None,
@@ -44,9 +44,9 @@ def march(
             state = step(state, i)
         else:
             state, _ = _scan(lambda s, j: guarded(s, i * every + j), state, every, step_bytes)
-        return state, record(state, jnp.minimum((i + 1) * every, num_steps))
+        return state, record(state)
 
-    first = record(state, jnp.int32(0))
+    first = record(state)
     state, rest = _scan(stretch, state, -(-num_steps // every), every * step_bytes)
     return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 

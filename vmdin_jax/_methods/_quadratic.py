@@ -2,8 +2,8 @@
 
 import jax
 
-from .._linear import Eigenbasis, SharedSpectrum, diagonalise
-from .._types import Flag, Tree
+from .._linear import Eigenbasis, diagonalise
+from .._types import Tree
 from ._base import Method, Point, Run, Task
 
 
@@ -19,8 +19,8 @@ def run(method: Method, task: Task) -> Run:
         def back(point: Point) -> Point:
             return point._replace(x=frame.point(point.x, y0, task.x0), v=frame.out_of(point.v))
 
-        def record(point: Point, reached: Flag) -> Tree:
-            return task.saving.record(back(point), reached)
+        def record(point: Point) -> Tree:
+            return task.saving.record(back(point))
 
         saving = task.saving._replace(record=record)
         result = method._run(
@@ -31,6 +31,7 @@ def run(method: Method, task: Task) -> Run:
     # Without the checkpoint, reverse mode would allocate this branch's tape even when not taken.
     @jax.checkpoint
     def as_given() -> Run:
-        return method._run(task._replace(solver=SharedSpectrum().bind(task.layout, (), task.lanes)))
+        solver = method._fallback(task.x0.size).bind(task.layout, (), task.lanes)
+        return method._run(task._replace(solver=solver))
 
     return jax.lax.cond(frame.trusted, in_eigenbasis, as_given)

@@ -89,8 +89,8 @@ class SemiImplicit(Method):
         def point(s: _State) -> Point:
             return Point(t0 + s.steps * gamma, s.x, s.v, s.value, norm(s.grad))
 
-        def record(carry: tuple[_State, Tree], k: Count) -> Tree:
-            return task.saving.record(point(carry[0]), carry[0].steps == k)
+        def record(carry: tuple[_State, Tree]) -> Tree:
+            return task.saving.record(point(carry[0]))
 
         value, grad, finite = evaluate(objective, x0, jnp.zeros_like(x0))
         finite &= jnp.all(jnp.isfinite(task.v0))
@@ -107,8 +107,8 @@ class SemiImplicit(Method):
             "cg_iterations": end.iterations,
             "factorizations": end.factorizations + solver.factorizations(memory, end.steps),
         }
-        ts = t0 + jnp.asarray(kept(self.num_steps, every), x0.dtype) * gamma
-        return Run(point(end), ts, saved, end.code, stats)
+        ks = jnp.asarray(kept(self.num_steps, every), jnp.int32)
+        return Run(point(end), t0 + ks * gamma, saved, ks <= end.steps, end.code, stats)
 
 
 def _advance(

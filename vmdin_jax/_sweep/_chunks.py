@@ -19,7 +19,7 @@ from .._trajectory import Trajectory
 from .._types import Tree
 
 _CACHE_BYTES = 2**17  # of one state per lane: keeps a chunk's vectors in the processor's cache
-_CHUNK_BYTES = 2**28  # of everything a chunk holds while it runs
+CHUNK_BYTES = 2**28  # of everything a chunk holds while it runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +64,15 @@ class Grid:
     def size(self) -> int:
         return self.instances * self.schedules
 
+    def instance(self, r: Request, index: Any) -> Request:
+        """The request for the instance at `index`, or for an array of them."""
+        xp = jnp if isinstance(index, jax.Array) else np
+
+        def member(leaf: Any) -> Any:
+            return xp.asarray(leaf)[index] if eqx.is_array(leaf) else leaf
+
+        return r._replace(**{name: jax.tree.map(member, getattr(r, name)) for name in self.batch})
+
 
 @dataclasses.dataclass(frozen=True)
 class Chunks:
@@ -72,6 +81,7 @@ class Chunks:
     grid: Grid
     size: int
     by_instance: bool  # whether each chunk stays within one instance, and so shares its data
+    serial: bool = False  # whether its lanes run one after another
 
     def lanes(self) -> Int[np.ndarray, "chunks size"]:
         group = self.grid.schedules if self.by_instance else self.grid.size
@@ -91,11 +101,7 @@ class Chunks:
             index = xp.unravel_index(schedule, grid.schedule_shape)
             return xp.broadcast_to(leaf, grid.schedule_shape)[index]
 
-        def member(leaf: Any) -> Any:
-            return xp.asarray(leaf)[instance] if eqx.is_array(leaf) else leaf
-
-        members = {name: jax.tree.map(member, getattr(r, name)) for name in grid.batch}
-        return r._replace(dynamics=map_parameters(parameter, r.dynamics), **members)
+        return grid.instance(r, instance)._replace(dynamics=map_parameters(parameter, r.dynamics))
 
     def run(self, r: Request) -> Trajectory:
         """The lanes of a request that `take` returned."""
@@ -107,10 +113,10 @@ class Chunks:
         own, common = eqx.partition(r, varies)
 
         def lane(own: Request) -> Trajectory:
-            return trajectory(eqx.combine(own, common), self.size)
+            return trajectory(eqx.combine(own, common), 1 if self.serial else self.size)
 
-        if self.size == 1:  # matrix-vector products are faster than products with one row
-            return jax.tree.map(lambda a: a[None], lane(jax.tree.map(lambda a: a[0], own)))
+        if self.serial or self.size == 1:
+            return jax.lax.scan(lambda _, own: (None, lane(own)), None, own, self.size)[1]
         return jax.vmap(lane, axis_size=self.size)(own)
 
 
@@ -131,12 +137,13 @@ def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int) -> Chunks
         count = -(-group // _checks.count("chunk_size", chunk_size, 1))
     else:
         fast = max(_CACHE_BYTES // need.state, 128 if need.shared else 1)
-        most = max(1, min(fast, _CHUNK_BYTES // (need.working + need.result)))
+        fast = 8 if need.serial else fast
+        most = max(1, min(fast, CHUNK_BYTES // (need.working + need.result)))
         count = -(-group // most)
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
         if grid.size // group < workers and group >= workers * (8 if need.shared else 1):
             count = min(group, -(-count // workers) * workers)
-    return Chunks(grid, -(-group // count), by_instance)
+    return Chunks(grid, -(-group // count), by_instance, need.serial)
 
 
 @Compiled

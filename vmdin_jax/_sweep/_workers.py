@@ -33,16 +33,17 @@ def _run_chunk(r: Request, chunks: Chunks) -> Trajectory:
     return chunks.run(r)
 
 
+def progress_bar(total: int, unit: str, progress: bool | None) -> tqdm:
+    hide = None if progress is None else not progress
+    return tqdm(total=total, unit=unit, disable=hide, delay=0 if progress else 1)
+
+
 def run_on_workers(r: Request, chunks: Chunks, progress: bool | None) -> Trajectory:
     all_lanes, grid = chunks.lanes(), chunks.grid
-
-    def compute(lanes: np.ndarray) -> Trajectory:
-        return jax.tree.map(np.asarray, _run_chunk(chunks.take(r, lanes), chunks))
-
+    parts = run_all(_run_chunk, lambda i: (chunks.take(r, all_lanes[i]), chunks), len(all_lanes))
     whole = None
-    hide = None if progress is None else not progress
-    with tqdm(total=grid.size, unit="lane", disable=hide, delay=0 if progress else 1) as bar:
-        for lanes, part in zip(all_lanes, _parallel_map(compute, all_lanes), strict=True):
+    with progress_bar(grid.size, "lane", progress) as bar:
+        for lanes, part in zip(all_lanes, parts, strict=True):
             if whole is None:
                 whole = jax.tree.map(lambda a: np.empty((grid.size, *a.shape[1:]), a.dtype), part)
             start, stop = lanes[0], lanes[-1] + 1
@@ -52,23 +53,29 @@ def run_on_workers(r: Request, chunks: Chunks, progress: bool | None) -> Traject
     return jax.device_put(jax.tree.map(lambda a: a.reshape(grid.shape + a.shape[1:]), whole))
 
 
-def _parallel_map(fn: Callable, items: Any) -> Iterator:
-    workers = min(cores(), len(items))
+def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) -> Iterator:
+    """`program(*arguments(i))` for each i below `count`, in order and as NumPy arrays."""
+
+    def compute(i: int) -> Any:
+        return jax.tree.map(np.asarray, program(*arguments(i)))
+
+    workers = min(cores(), count)
     if workers == 1:
-        yield from map(fn, items)
+        yield from map(compute, range(count))
         return
+    program.prepare(*arguments(0))  # once, not in each thread
     settings = jax.enable_x64, jax.default_device, jax.default_matmul_precision
     values = [setting.value for setting in settings]
 
-    def in_worker(item: Any) -> Any:
+    def in_worker(i: int) -> Any:
         with contextlib.ExitStack() as stack:  # JAX's context managers are local to a thread
             for setting, value in zip(settings, values, strict=True):
                 stack.enter_context(setting(value))
-            return fn(item)
+            return compute(i)
 
     # LAPACK's own threads would only spin on the cores that the workers need.
     with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(in_worker, items)
+        yield from pool.map(in_worker, range(count))
 
 
 @functools.cache

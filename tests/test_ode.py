@@ -1,0 +1,82 @@
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import by_autodiff, power, radau
+
+import vmdin_jax as vm
+
+TS = np.linspace(0.5, 2.5, 5)
+X0, V0 = np.array([1.0, -0.5]), np.array([0.3, 0.2])
+DYNAMICS = vm.VMDIN(vm.Power(0.8, 1.5), vm.Power(0.4, 2), beta=0.7)
+
+
+def f(x, c=0.2):
+    return jnp.sum(jnp.cosh(x)) + c * (x[0] - x[1]) ** 4
+
+
+def integrate(problem, solver, **options):
+    term, y0 = problem
+    controller = diffrax.PIDController(1e-10, 1e-10)
+    options = {
+        "dt0": None,
+        "stepsize_controller": controller,
+        "saveat": diffrax.SaveAt(ts=TS),
+    } | options
+    return diffrax.diffeqsolve(term, solver, TS[0], TS[-1], y0=y0, **options).ys
+
+
+@pytest.mark.parametrize(
+    ("form", "solver"),
+    [
+        (vm.ode.position_velocity, diffrax.Kvaerno5()),
+        (vm.ode.position_velocity, vm.ode.Rosenbrock()),
+        (vm.ode.hessian_free, diffrax.Tsit5()),
+    ],
+)
+def test_each_formulation_agrees_with_radau_on_a_pytree(form, solver):
+    truth, _ = radau(by_autodiff(f), X0, power(0.8, 1.5), power(0.4, 2), TS, 0.7, V0)
+    problem = form(
+        lambda x, c: f(x["a"], c), {"a": X0}, DYNAMICS, args=(0.2,), v0={"a": V0}, t0=0.5
+    )
+    np.testing.assert_allclose(integrate(problem, solver)[0]["a"], truth, atol=1e-8)
+
+
+def test_the_first_order_terms_agree_with_the_massless_flow():
+    for problem, dynamics in [
+        (vm.ode.newton(f, X0, 0.7), vm.Newton(0.7)),
+        (vm.ode.levenberg_marquardt(f, X0, DYNAMICS.alpha), vm.LevenbergMarquardt(DYNAMICS.alpha)),
+    ]:
+        truth = vm.solve(f, X0, dynamics, vm.Flow(TS, 1e-9)).xs
+        np.testing.assert_allclose(integrate(problem, diffrax.Tsit5()), truth, atol=1e-8)
+
+
+@pytest.mark.parametrize("e0", [0.8, 1e-9, 0.0])
+def test_rosenbrock_has_order_five_and_its_interpolant_keeps_up(e0):
+    dynamics = vm.VMDIN(vm.Power(e0, 1.5), vm.Power(0.4, 2), beta=0.7)
+    # From a point on a trajectory, so that no initial layer is left.
+    start = vm.solve(f, X0, dynamics, vm.Flow([0, TS[0]], 1e-11))
+    problem = vm.ode.position_velocity(f, start.x, dynamics, v0=start.v, t0=TS[0])
+    ts = np.linspace(TS[0], TS[-1], 98)
+
+    def fixed(steps):
+        options = {
+            "stepsize_controller": diffrax.ConstantStepSize(),
+            "saveat": diffrax.SaveAt(ts=ts),
+        }
+        return np.hstack(
+            integrate(problem, vm.ode.Rosenbrock(), dt0=jnp.array(2 / steps), **options)
+        )
+
+    coarse, fine = (np.abs(fixed(steps) - fixed(1024)) for steps in (64, 128))
+    assert np.log2(coarse[-1].max() / fine[-1].max()) > 4.6
+    assert np.log2(coarse.max() / fine.max()) > 4.2
+
+
+def test_misuse_is_named():
+    with pytest.raises(ValueError, match="eps"):
+        vm.ode.hessian_free(f, X0, vm.Newton())
+    with pytest.raises(ValueError, match="beta"):
+        vm.ode.hessian_free(f, X0, vm.VMDIN(1, 1, 0))
+    with pytest.raises(TypeError, match="position_velocity"):
+        integrate(vm.ode.newton(f, X0), vm.ode.Rosenbrock())
