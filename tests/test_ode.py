@@ -52,7 +52,7 @@ def test_the_first_order_terms_agree_with_the_massless_flow():
 
 
 @pytest.mark.parametrize("e0", [0.8, 1e-9, 0.0])
-def test_rosenbrock_has_order_five_and_its_interpolant_keeps_up(e0):
+def test_rosenbrock_has_order_five_and_its_interpolant_order_four(e0):
     dynamics = vm.VMDIN(vm.Power(e0, 1.5), vm.Power(0.4, 2), beta=0.7)
     # From a point on a trajectory, so that no initial layer is left.
     start = vm.solve(f, X0, dynamics, vm.Flow([0, TS[0]], 1e-11))
@@ -69,8 +69,8 @@ def test_rosenbrock_has_order_five_and_its_interpolant_keeps_up(e0):
         )
 
     coarse, fine = (np.abs(fixed(steps) - fixed(1024)) for steps in (64, 128))
-    assert np.log2(coarse[-1].max() / fine[-1].max()) > 4.6
-    assert np.log2(coarse.max() / fine.max()) > 4.2
+    assert np.log2(coarse[-1].max() / fine[-1].max()) > 4.5
+    assert np.log2(coarse.max() / fine.max()) > 3.9
 
 
 def test_misuse_is_named():

@@ -11,6 +11,7 @@ from ._solve import solve
 from ._status import Status
 from ._sweep import sweep
 from ._trajectory import Trajectory
+from ._tune import Tuned, tune
 
 if _typing.TYPE_CHECKING:
     from . import ode as ode
@@ -33,8 +34,10 @@ __all__ = [
     "Spline",
     "Status",
     "Trajectory",
+    "Tuned",
     "solve",
     "sweep",
+    "tune",
 ]
 
 _SUBMODULES = ("ode", "plot", "problems")

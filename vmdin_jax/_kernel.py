@@ -14,6 +14,10 @@ import jax.numpy as jnp
 from ._structure import equations
 
 _MOST_ELEMENTS = 2**13  # in a factor of a product; with more, launches do not matter
+_OPTIONS = {  # a kernel can call neither a library nor the thread pool
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _PLAIN = {
     "abs", "add", "add_any", "and", "argmax", "broadcast_in_dim", "clamp", "concatenate",
     "convert_element_type", "cos", "cosh", "custom_jvp_call", "custom_linear_solve", "div",
@@ -51,7 +55,7 @@ def as_one_kernel(fn: Callable, example: list) -> Callable:
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             return body(data)
 
-    kernel = jax.jit(marked, compiler_options={"xla_cpu_experimental_ynn_fusion_type": ""})
+    kernel = jax.jit(marked, compiler_options=_OPTIONS)
     try:
         kernel.lower(example).compile()
     except jax.errors.JaxRuntimeError:

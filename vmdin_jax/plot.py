@@ -12,8 +12,9 @@ from matplotlib.patches import Patch
 
 from ._dynamics import LevenbergMarquardt, Newton, map_parameters
 from ._trajectory import Trajectory
+from ._tune import Tuned
 
-__all__ = ["convergence", "heatmap"]
+__all__ = ["convergence", "heatmap", "tuning"]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -99,6 +100,30 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: str = "grad_
         i, j = paths.best_index
         ax.plot(xs[i], ys[j], "*", color="white", markeredgecolor="black", ms=14, label="best lane")
     return _legend(ax, [] if ok.all() else [Patch(color="0.85", label="failed")])
+
+
+def tuning(
+    tuned: Tuned, ax: Axes | None = None, *, x: str = "eps.initial", y: str = "alpha.initial"
+) -> Axes:
+    """The path of each start of `tune` through two parameters. It can go over a `heatmap`.
+
+    >>> tuned = vm.tune(jnp.cosh, 1.0, vm.VMDIN(9.0, 9.0), vm.SemiImplicit(0.1, 20), steps=3)
+    >>> vm.plot.tuning(tuned).get_ylabel()
+    'α₀'
+    """
+    if not all(np.ndim(tuned.trails.get(name, 0)) == 2 for name in (x, y)):
+        raise ValueError(f"x and y must be tuned scalar parameters, from {list(tuned.trails)}.")
+    ax, xs, ys = _axes(ax), tuned.trails[x], tuned.trails[y]
+    step, best = np.unravel_index(tuned.losses.argmin(), tuned.losses.shape)
+    ax.plot(xs, ys, ".-", color="0.65", linewidth=0.7, markersize=2)[0].set_label("other starts")
+    ax.plot(xs[:, 0], ys[:, 0], "o-", color=_COLOURS[5], markersize=3, label="from the given one")
+    ax.plot(xs[:, best], ys[:, best], "o-", color=_COLOURS[1], markersize=3, label="best start")
+    end = xs[step, best], ys[step, best]
+    ax.plot(*end, "X", color=_COLOURS[1], markeredgecolor="white", markersize=10, label="tuned")
+    scales = ["linear" if name.endswith("exponent") else "log" for name in (x, y)]
+    labels = [_PARAMETERS.get(f".{name}", name) for name in (x, y)]
+    ax.set(xlabel=labels[0], ylabel=labels[1], xscale=scales[0], yscale=scales[1])
+    return _legend(ax)
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -100,3 +100,12 @@ def test_sweep_with_the_flow(vmdin):
     assert vmdin("sweep model.py:loss --method flow --eps 0,1 --alpha 0 --steps 30")[0] == 0
     newton = float(rows("vmdin-sweep/sweep.csv")[0]["grad_norm"])
     assert newton == pytest.approx(np.exp(-3) * np.linalg.norm(np.sinh([2, 3])), rel=1e-5)
+
+
+def test_tune_prints_python_that_reproduces_its_result(vmdin):
+    code, out, _ = vmdin("tune gaussian --n 2 --steps 40 --iterations 5")
+    pasted, p = {"vm": vm}, vm.problems.gaussian(2)
+    exec(next(line for line in out.splitlines() if line.startswith("dynamics =")), pasted)
+    path = vm.solve(p.f, p.x0, pasted["dynamics"], vm.SemiImplicit(0.1, 40), args=p.args)
+    assert code == 0 and f"→ {np.log(path.grad_norm):.4f}" in out
+    assert Path("vmdin-tune/tune.png").stat().st_size > 10_000

@@ -8,9 +8,9 @@ from typing import NoReturn
 
 import jax
 
-from . import _sweep
+from . import _sweep, _tune
 
-_COMMANDS = {"sweep": _sweep}
+_COMMANDS = {"sweep": _sweep, "tune": _tune}
 
 
 class _Parser(argparse.ArgumentParser):

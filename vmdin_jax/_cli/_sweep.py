@@ -20,13 +20,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .._dynamics import VMDIN, LevenbergMarquardt, Newton
+from .._dynamics import VMDIN
 from .._schedules import Power
-from .._solve import solve
 from .._status import Status
 from .._sweep import sweep
 from .._trajectory import Trajectory, ranking
-from . import _options, _problem
+from . import _options, _problem, _report
 
 _AXES: dict[str, tuple[str, Callable, str]] = {
     "eps": ("ε₀, log-spaced", np.geomspace, "0.01:3:16"),
@@ -74,39 +73,14 @@ def run(options: argparse.Namespace) -> int:
     ok = np.ravel(paths.ok)
     order = np.asarray(ranking(paths))
     leaders = [paths[np.unravel_index(i, paths.shape)] for i in order[: min(options.top, ok.sum())]]
-    references: dict[str, VMDIN] = {
-        "Levenberg–Marquardt": LevenbergMarquardt(leaders[0].dynamics.alpha, options.beta)
-    }
-    if options.beta > 0:
-        references["Newton"] = Newton(options.beta)
-    peers = {
-        name: solve(p.f, p.x0, dynamics, method, args=p.args, save="summary")
-        for name, dynamics in references.items()
-    }
+    peers = _report.peers(p, leaders[0].dynamics, method)
 
-    _print_table({f"#{rank}": path for rank, path in enumerate(leaders, 1)} | peers)
+    _report.print_table({f"#{rank}": path for rank, path in enumerate(leaders, 1)} | peers)
     if not ok.all():
         print(paths.message)
     _draw(options.out / "sweep.png", options.problem, paths, peers)
     print(f"wrote {options.out / 'sweep.png'} and {options.out / 'sweep.csv'}")
     return 0
-
-
-def _formula(schedule: object) -> str:
-    if not isinstance(schedule, Power):
-        return "0"
-    return f"{schedule.initial:.3g}/(1+t)^{schedule.exponent:.3g}"
-
-
-def _print_table(rows: dict[str, Trajectory]) -> None:
-    line = "{:<21}{:<21}{:<21}{:>11}{:>15}  {}".format
-    print("\n" + line("", "ε(t)", "α(t)", "‖∇f‖", "f", "status"))
-    for name, path in rows.items():
-        schedules = _formula(path.dynamics.eps), _formula(path.dynamics.alpha)
-        print(
-            line(name, *schedules, f"{path.grad_norm:.3e}", f"{path.value:.8g}", path.status.name)
-        )
-    print()
 
 
 def _write_csv(file: Path, paths: Trajectory, axes: list[np.ndarray]) -> None:
@@ -127,11 +101,12 @@ def _draw(file: Path, title: str, paths: Trajectory, peers: dict[str, Trajectory
     shown = sorted(range(len(paths.shape)), key=lambda axis: paths.shape[axis] == 1)[:2]
     plane = tuple(slice(None) if axis in shown else i for axis, i in enumerate(paths.best_index))
     best = paths.best
-    label = f"ε = {_formula(best.dynamics.eps)}, α = {_formula(best.dynamics.alpha)}"
 
     figure = Figure(figsize=(11, 5), layout="constrained")
     left, right = figure.subplots(1, 2)
     plot.heatmap(paths[plane], left)
-    plot.convergence({"all schedules": paths, f"best: {label}": best} | peers, right)
+    plot.convergence(
+        {"all schedules": paths, f"best: {_report.label(best.dynamics)}": best} | peers, right
+    )
     figure.suptitle(f"{title}: {paths.ok.size} schedules up to t = {best.t:.4g}")
     figure.savefig(file, dpi=110)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .. import _checks
 from .._dynamics import admissible, coefficients
-from .._linear import LinearSolver, Report, System, checked, choose, invert
+from .._linear import Eigenbasis, LinearSolver, Report, System, checked, choose, invert
 from .._numerics import norm, select
 from .._objective import Oracle, evaluate
 from .._status import Status, first_failure
@@ -23,6 +23,7 @@ class _State(NamedTuple):
     v: Vector
     value: Scalar
     grad: Vector
+    grad_norm: Scalar
     running: Flag
     code: Count
     steps: Count
@@ -80,14 +81,14 @@ class SemiImplicit(Method):
 
         def step(carry: tuple[_State, Tree], k: Count) -> tuple[_State, Tree]:
             s, memory = carry
-            rank = jnp.where(s.running, jnp.log(norm(s.grad) + 1e-30), jnp.nan)
+            rank = jnp.where(s.running, jnp.log(s.grad_norm + 1e-30), jnp.nan)
             memory = solver.refresh(*jax.lax.stop_gradient((memory, objective, s.x, rank)))
             values = coefficients(task.dynamics, t0 + k * gamma)
             s, report = lean(partial(_advance, objective, solver))(memory, s, gamma, *values)
             return s, solver.learn(memory, objective, report)
 
         def point(s: _State) -> Point:
-            return Point(t0 + s.steps * gamma, s.x, s.v, s.value, norm(s.grad))
+            return Point(t0 + s.steps * gamma, s.x, s.v, s.value, s.grad_norm)
 
         def record(carry: tuple[_State, Tree]) -> Tree:
             return task.saving.record(point(carry[0]))
@@ -95,10 +96,12 @@ class SemiImplicit(Method):
         value, grad, finite = evaluate(objective, x0, jnp.zeros_like(x0))
         finite &= jnp.all(jnp.isfinite(task.v0))
         code, zero = first_failure((~finite, Status.NON_FINITE)), jnp.int32(0)
-        start = _State(x0, task.v0, value, grad, finite, code, zero, zero, zero)
+        start = _State(x0, task.v0, value, grad, norm(grad), finite, code, zero, zero, zero)
 
         each, shared = solver.floats(x0.size)
-        step_bytes = (task.lanes * (4 * x0.size + each) + shared) * x0.itemsize
+        step_bytes = (task.lanes * (3 * x0.size + each) + shared) * x0.itemsize
+        if isinstance(solver, Eigenbasis):  # repeating such a step is cheaper than storing it
+            step_bytes *= 64
         carry, every = (start, solver.init(objective, x0)), task.saving.every
         (end, memory), saved = march(step, record, carry, self.num_steps, every, step_bytes)
         stats = {
@@ -140,5 +143,5 @@ def _advance(
         (~finite, Status.NON_FINITE),
     )
     work = s.iterations + report.iterations, s.factorizations + report.factorizations
-    x, v, value, grad = select(running, (x, v, value, grad), s[:4])
-    return _State(x, v, value, grad, running, code, s.steps + running, *work), report
+    x, v, value, grad, size = select(running, (x, v, value, grad, norm(grad)), s[:5])
+    return _State(x, v, value, grad, size, running, code, s.steps + running, *work), report

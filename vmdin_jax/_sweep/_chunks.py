@@ -154,8 +154,10 @@ def run_in_one_program(r: Request, chunks: Chunks) -> Trajectory:
     def one(lanes: Any) -> Trajectory:
         return chunks.run(chunks.take(r, lanes))
 
-    # With many chunks, reverse mode runs each again instead of storing the steps of all.
-    paths = jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, jnp.asarray(lanes))
+    if len(lanes) == 1:
+        paths = jax.tree.map(lambda leaf: leaf[None], one(jnp.asarray(lanes[0])))
+    else:  # with many chunks, reverse mode runs each again instead of storing the steps of all
+        paths = jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, jnp.asarray(lanes))
     _, first = np.unique(lanes, return_index=True)
 
     def assemble(leaf: Any) -> Any:

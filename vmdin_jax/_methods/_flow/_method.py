@@ -168,7 +168,7 @@ class Flow(Method):
         steps, tried = solution.stats["num_accepted_steps"], solution.stats["num_steps"]
         work = (0, 0)
         if self.solver is None:
-            iterations, rescues = solution.solver_state
+            _, iterations, rescues = solution.solver_state
             work = iterations, rescues + solver.factorizations(memory, tried)
         saved = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, rest)
         reached = jnp.append(True, jnp.isfinite(ts))

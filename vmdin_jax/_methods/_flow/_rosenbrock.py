@@ -14,7 +14,7 @@ f̃ = f + τβ/(β + τ) ⟨∇f, v⟩ brings in the third derivative that the e
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -24,12 +24,19 @@ from jaxtyping import Array, Float
 from ..._dynamics import VMDIN, admissible, with_slopes
 from ..._linear import Report, System, invert
 from ..._objective import evaluate
+from ..._state import Layout
 from ..._types import Count, Flag, Parameter, Scalar, Tree, Vector
 from . import _tableau
 from ._fields import Flat, PositionVelocityField
 
 Stages = Float[Array, "8 3 n"]
 """The increments (X, V, P) of all stages."""
+
+
+class Carried(NamedTuple):
+    defect: Vector  # p − εv. It is tiny, but resetting it to 0 at each step would cost an order
+    iterations: Count
+    rescues: Count
 
 
 class _Interpolant(diffrax.AbstractLocalInterpolation):
@@ -69,8 +76,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Parameter, t1: Parameter, y0: Tree, args: Any) -> Array:
-        return jnp.zeros(2, jnp.int32)  # CG iterations and extra factorisations
+    def init(self, terms: Any, t0: Parameter, t1: Parameter, y0: Tree, args: Any) -> Carried:
+        x = Layout(y0[0], None).flatten(y0[0]) if isinstance(y0, tuple) else jnp.zeros(0)
+        return Carried(jnp.zeros_like(x), jnp.int32(0), jnp.int32(0))
 
     def func(self, terms: Any, t0: Parameter, y0: Tree, args: Any) -> Tree:
         return terms.vf(t0, y0, args)
@@ -82,7 +90,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         t1: Parameter,
         y0: Tree,
         args: Any,
-        solver_state: Array,
+        solver_state: Carried,
         made_jump: Any,
     ) -> tuple:
         field = getattr(getattr(terms, "term", terms), "vector_field", None)
@@ -91,7 +99,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         flat = field.source.flat(y0[0])
         x, v = map(flat.layout.flatten, y0)
         h = jnp.where(t1 > t0, t1 - t0, 1).astype(x.dtype)  # a finished lane has t1 = t0
-        stages, sound, work = _stages(flat, field.dynamics, field.time(t0, flat), h, x, v)
+        t = field.time(t0, flat)
+        stages, sound, carried = _stages(flat, field.dynamics, t, h, x, v, solver_state)
 
         def pair(array: Array) -> tuple[Tree, Tree]:
             return flat.layout.unflatten(array[..., 0, :]), flat.layout.unflatten(array[..., 1, :])
@@ -102,7 +111,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         forward = getattr(terms, "direction", 1) > 0
         results = diffrax.RESULTS
         result = results.where(sound & forward, results.successful, results.nonfinite)
-        return y1, error, {"y0": y0, "k": pair(k)}, solver_state + work, result
+        return y1, error, {"y0": y0, "k": pair(k)}, carried, result
 
 
 def _combine(weights: Array, stages: Stages) -> Array:
@@ -110,9 +119,9 @@ def _combine(weights: Array, stages: Stages) -> Array:
 
 
 def _stages(
-    flat: Flat, dynamics: VMDIN, t: Scalar, h: Scalar, x: Vector, v: Vector
-) -> tuple[Stages, Flag, Array]:
-    """The stages of one step, whether all went well, and the work."""
+    flat: Flat, dynamics: VMDIN, t: Scalar, h: Scalar, x: Vector, v: Vector, carried: Carried
+) -> tuple[Stages, Flag, Carried]:
+    """The stages of one step, whether all went well, and what the next step needs."""
 
     def schedules(t: Scalar) -> tuple[Scalar, Scalar, Scalar, Flag]:
         (eps, alpha, beta), (d_eps, _, _) = with_slopes(dynamics, t)
@@ -126,6 +135,9 @@ def _stages(
     system = System(f.tilted(tau * beta / (beta + tau) * v), x, shift, beta + tau)
     solve = invert(flat.solver, system, flat.memory)
 
+    def defect(mass: Scalar, dv: Vector, dp: Vector) -> Vector:
+        return carried.defect + (eps - mass) * v + dp - mass * dv
+
     def stage(stages: Stages, row: tuple) -> tuple[Stages, tuple[Flag, Report]]:
         i, weights, d, mass, damping = row
         (dx, dv, dp), (cx, _, cp) = _combine(weights, stages)
@@ -133,7 +145,7 @@ def _stages(
 
         r_x = v + dv + cx / h
         r_p = -damping * (v + dv) - jnp.where(finite, force, 0) + cp / h - h * d * d_damping * v
-        r_c = (eps - mass - h * d * d_eps) * v + dp - mass * dv
+        r_c = defect(mass, dv, dp) - h * d * d_eps * v
 
         step_x, report = solve(tau * (r_p + shift * r_x + beta * hessian(r_x)) + r_c, None)
         step_v = step_x / tau - r_x
@@ -143,5 +155,10 @@ def _stages(
     weights = jnp.stack([_tableau.A, _tableau.C], axis=1)
     rows = jnp.arange(8), weights, _tableau.D.astype(t.dtype), masses, dampings
     stages, (finite, reports) = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
-    work: list[Count] = [reports.iterations.sum(), reports.factorizations.sum()]
-    return stages, jnp.all(valid & finite & reports.converged), jnp.array(work, jnp.int32)
+    _, dv, dp = _combine(jnp.asarray(_tableau.WEIGHTS), stages)
+    after = Carried(
+        defect(masses[-1], dv, dp),
+        carried.iterations + reports.iterations.sum(dtype=jnp.int32),
+        carried.rescues + reports.factorizations.sum(dtype=jnp.int32),
+    )
+    return stages, jnp.all(valid & finite & reports.converged), after

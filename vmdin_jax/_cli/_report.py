@@ -1,0 +1,42 @@
+"""Setting schedules beside Newton and Levenberg–Marquardt."""
+
+from .._dynamics import VMDIN, LevenbergMarquardt, Newton
+from .._methods import Method
+from .._schedules import Power
+from .._solve import solve
+from .._trajectory import Trajectory
+from ..problems import Problem
+
+
+def peers(p: Problem, dynamics: VMDIN, method: Method) -> dict[str, Trajectory]:
+    """The two first-order dynamics with the α and β of `dynamics`."""
+    limits: dict[str, VMDIN] = {
+        "Levenberg–Marquardt": LevenbergMarquardt(dynamics.alpha, dynamics.beta)
+    }
+    if dynamics.beta > 0:
+        limits["Newton"] = Newton(dynamics.beta)
+    return {name: summary(p, limit, method) for name, limit in limits.items()}
+
+
+def summary(p: Problem, dynamics: VMDIN, method: Method) -> Trajectory:
+    return solve(p.f, p.x0, dynamics, method, args=p.args, save="summary")
+
+
+def _formula(schedule: object) -> str:
+    if not isinstance(schedule, Power):
+        return "0"
+    return f"{schedule.initial:.3g}/(1+t)^{schedule.exponent:.3g}"
+
+
+def label(dynamics: VMDIN) -> str:
+    return f"ε = {_formula(dynamics.eps)}, α = {_formula(dynamics.alpha)}"
+
+
+def print_table(rows: dict[str, Trajectory]) -> None:
+    line = "{:<21}{:<22}{:<22}{:>10}{:>15}  {}".format
+    print("\n" + line("", "ε(t)", "α(t)", "‖∇f‖", "f", "status"))
+    for name, path in rows.items():
+        schedules = _formula(path.dynamics.eps), _formula(path.dynamics.alpha)
+        numbers = f"{path.grad_norm:.3e}", f"{path.value:.8g}"
+        print(line(name, *schedules, *numbers, path.status.name))
+    print()
