@@ -17,6 +17,7 @@ if _typing.TYPE_CHECKING:
     from . import ode as ode
     from . import plot as plot
     from . import problems as problems
+    from . import theory as theory
 
 __all__ = [
     "CG",
@@ -40,7 +41,7 @@ __all__ = [
     "tune",
 ]
 
-_SUBMODULES = ("ode", "plot", "problems")
+_SUBMODULES = ("ode", "plot", "problems", "theory")
 
 
 def __getattr__(name: str) -> object:

@@ -1,0 +1,104 @@
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vmdin_jax as vm
+from vmdin_jax import theory
+
+TS = np.concatenate([[0], np.geomspace(1e-3, 40, 150)])
+BOUNDS = {
+    "3.1": theory.newton_bound,
+    "3.6": theory.simple_newton_bound,
+    "3.8 newton": theory.general_bound,
+    "3.8 lm": partial(theory.general_bound, to="levenberg_marquardt"),
+}
+
+
+def f(x, w, quartic):
+    return w @ x**2 / 2 + quartic * jnp.sum(x**4)
+
+
+def flow(dynamics, x0, args, v0=None, ts=TS):
+    return vm.solve(f, x0, dynamics, vm.Flow(ts, 1e-8), args=args, v0=v0)
+
+
+def shares(e0, a, a0, b, beta, x0, v0, args, **convexity):
+    """For each bound that holds, the largest part of it that the true distance takes up."""
+
+    def dynamics(e0, a0):
+        return vm.VMDIN(vm.Power(e0, a), vm.Power(a0, b), beta)
+
+    path, newton, lm = (flow(dynamics(*c), x0, args, v0) for c in [(e0, a0), (0, 0), (0, a0)])
+    found = {}
+    for name, bound in BOUNDS.items():
+        result = bound(f, x0, path.dynamics, TS, args=args, v0=v0, minimum=0, **convexity)
+        if result.holds:
+            distance = np.linalg.norm(path.xs - (lm if "lm" in name else newton).xs, axis=1)
+            found[name] = np.max(distance / result.values)
+    speeds = np.linalg.norm(path.vs, axis=1)
+    return found | {"3.5": np.max(speeds / theory.velocity_bound(path))}
+
+
+def test_random_flows_stay_inside_every_bound():
+    rng, seen = np.random.default_rng(0), []
+    for _ in range(20):
+        w, (x0, v0) = 10 ** rng.uniform(-1, 1, 3), rng.normal(size=(2, 3))
+        (e0, a0), (a, b) = 10 ** rng.uniform(-3, 0.5, 2), rng.uniform(0, 2.5, 2)
+        beta, args = 10 ** rng.uniform(-0.7, 0.5), (w, rng.uniform(0, 1))
+        found = shares(e0, a, a0, b, beta, x0, v0, args, mu=w.min())
+        assert max(found.values()) <= 1
+        seen += found
+    assert min(seen.count(name) for name in BOUNDS) >= 4
+
+
+def test_each_bound_is_approached():
+    # A particle thrown from the minimiser, with a mass of about β²λ.
+    x0, v0, args = np.zeros(3), np.ones(3), (np.ones(3), 0.0)
+    found = shares(9.0, 0, 0.0, 0, 3.0, x0, v0, args, mu=1)
+    assert set(found) == {*BOUNDS, "3.5"} and all(0.15 < share <= 1 for share in found.values())
+
+
+def test_a_growth_function_covers_a_strictly_convex_objective():
+    # For Σx⁴ in three dimensions, ⟨∇f(a) − ∇f(b), a − b⟩ ≥ Σ(aᵢ − bᵢ)⁴ ≥ ‖a − b‖⁴/3.
+    x0, args = np.array([1.0, -0.8, 0.9]), (np.zeros(3), 1.0)
+    found = shares(0.3, 1, 0.1, 2, 1.5, x0, 0 * x0, args, growth=lambda s: s**4 / 3)
+    assert len(found) == 5 and 0.01 < min(found.values()) <= max(found.values()) <= 1
+
+
+@pytest.mark.parametrize("name", BOUNDS)
+def test_a_quadratic_growth_function_is_strong_convexity(name):
+    bound = partial(BOUNDS[name], jnp.cosh, 1.0, vm.VMDIN(vm.Power(1, 1), vm.Power(1, 2)), TS[::30])
+    general = bound(growth=lambda s: 0.7 * s**2, minimum=1)
+    np.testing.assert_allclose(general.values, bound(mu=0.7, minimum=1).values, rtol=1e-9)
+
+
+def test_the_corollary_needs_the_factor_beta():
+    # For a constant mass the theorem's integral tends to β√ε, and the corollary must cover it.
+    arguments = lambda x: x**2 / 2, 1.0, vm.VMDIN(0.04, 0, beta=3), [0, 3, 1e4]
+    full, simple = (
+        theory.newton_bound(*arguments, mu=1),
+        theory.simple_newton_bound(*arguments, mu=1),
+    )
+    np.testing.assert_allclose(full.values, 0.2 / 3 * (2 - np.exp([0, -1, -np.inf])))
+    np.testing.assert_allclose(simple.values, full.values[-1])
+
+
+def test_a_bound_whose_assumptions_fail_gives_no_number():
+    for bound, dynamics, reason in [
+        (theory.simple_newton_bound, vm.VMDIN(vm.Power(1, 2), 0), "2/β"),
+        (theory.general_bound, vm.VMDIN(1, lambda t: jnp.exp(-(t**2))), "Assumption 3"),
+        (theory.newton_bound, vm.VMDIN(1, 1, beta=0), "Assumption 1"),
+    ]:
+        result = bound(jnp.cosh, 1.0, dynamics, TS, mu=1)
+        assert not result.holds and result.values is None and reason in result.reason
+
+
+def test_the_dissipation_is_the_derivative_of_the_energy():
+    ts, args = np.linspace(0, 2, 2001), (np.array([1.0, 2, 3]), 0.3)
+    path = flow(
+        vm.VMDIN(vm.Power(2, 1.5), vm.Power(0.3, 1), 0.4), np.ones(3), args, -np.ones(3), ts
+    )
+    rate = np.gradient(theory.energy(path), ts, edge_order=2)
+    np.testing.assert_allclose(theory.dissipation(f, path, args=args), rate, atol=1e-3)

@@ -1,0 +1,66 @@
+"""The energy of a trajectory (Lemmas 3.4 and 3.5)."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._objective import trace_objective
+from .._state import Layout
+from .._trajectory import Trajectory
+from .._types import Scalar, Tree
+from ._calculus import Times, sample, slope
+
+
+def energy(path: Trajectory, minimum: float = 0.0) -> Times:
+    """U(t) = ε(t)‖ẋ‖²/2 + f(x) − f(x*) at the saved times, where `minimum` is f(x*).
+
+    >>> path = vm.solve(lambda x: x**2 / 2, 1.0, vm.VMDIN(1, 0, beta=0), vm.Flow([0, 1, 2]))
+    >>> vm.theory.energy(path).round(5).tolist()  # nothing damps this one
+    [0.5, 0.5, 0.5]
+    """
+    kinetic = _squared_speeds(path) * sample(path.dynamics.eps, path.ts) / 2
+    return kinetic + np.asarray(path.values) - minimum
+
+
+def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
+    """dU/dt = (ε′/2 − α)‖ẋ‖² − β⟨∇²f(x) ẋ, ẋ⟩ at the saved times. It is never positive.
+
+    >>> f = lambda x: x**2 / 2
+    >>> path = vm.solve(f, 1.0, vm.VMDIN(1, 2, beta=3), vm.Flow([0]), v0=1.0)
+    >>> vm.theory.dissipation(f, path).tolist()
+    [-5.0]
+    """
+    squares, dynamics = _squared_speeds(path), path.dynamics
+    layout = Layout(*eqx.partition(path.x, eqx.is_inexact_array))
+
+    def curvature(state: tuple[Tree, Tree]) -> Scalar:
+        x, v = map(layout.flatten, state)
+        return v @ trace_objective(f, args, layout, x).curvature(x)(v)
+
+    bends = jax.lax.map(curvature, eqx.filter((path.xs, path.vs), eqx.is_inexact_array))
+    friction = sample(slope(dynamics.eps), path.ts) / 2 - sample(dynamics.alpha, path.ts)
+    return friction * squares - float(dynamics.beta) * np.asarray(bends)
+
+
+def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
+    """√(2U(0)/ε(t)), which ‖ẋ(t)‖ cannot exceed while U does not rise. `minimum` is f(x*).
+
+    >>> path = vm.solve(lambda x: x**2 / 2, 3.0, vm.VMDIN(4, 1), vm.Flow([0]))
+    >>> vm.theory.velocity_bound(path).tolist()
+    [1.5]
+    """
+    start = energy(path, minimum)[0]
+    if start < 0:
+        raise ValueError(f"minimum must be f(x*), but {minimum} is above the energy at the start.")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(2 * start / sample(path.dynamics.eps, path.ts))
+
+
+def _squared_speeds(path: Trajectory) -> Times:
+    if path.shape or path.vs is None:
+        raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
+    leaves = jax.tree.leaves(eqx.filter(path.vs, eqx.is_inexact_array))
+    flat = np.hstack([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves])
+    return np.sum(flat**2, axis=1)
