@@ -109,3 +109,11 @@ def test_tune_prints_python_that_reproduces_its_result(vmdin):
     path = vm.solve(p.f, p.x0, pasted["dynamics"], vm.SemiImplicit(0.1, 40), args=p.args)
     assert code == 0 and f"→ {np.log(path.grad_norm):.4f}" in out
     assert Path("vmdin-tune/tune.png").stat().st_size > 10_000
+
+
+def test_reproduce_writes_everything_and_reports_the_misprint_as_failing(vmdin):
+    code, out, _ = vmdin("reproduce")
+    names = {file.name for file in Path("vmdin-figures").iterdir()}
+    assert code == 0
+    assert names == {*(f"figure{i}.png" for i in range(1, 7)), "table1.md", "claims.txt"}
+    assert out.count("held    Table 1") == 6 and "FAILED  As printed in Section 5.3" in out

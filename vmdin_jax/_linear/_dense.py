@@ -52,7 +52,7 @@ def _substitute(factor: Matrix, b: Vector) -> Vector:
 @sequential_vmap
 def _cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
     noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
     return factor, jnp.all(jnp.diagonal(factor) ** 2 > noise)
 

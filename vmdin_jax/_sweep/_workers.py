@@ -64,7 +64,7 @@ def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) ->
         yield from map(compute, range(count))
         return
     program.prepare(*arguments(0))  # once, not in each thread
-    settings = jax.enable_x64, jax.default_device, jax.default_matmul_precision
+    settings: list[Any] = [jax.enable_x64, jax.default_device, jax.default_matmul_precision]
     values = [setting.value for setting in settings]
 
     def in_worker(i: int) -> Any:

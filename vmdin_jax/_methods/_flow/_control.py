@@ -26,7 +26,8 @@ class Controller(diffrax.PIDController):
         rounding = 16 * eps * _rms(x0) / self.rtol
         sizes = _rms(x1 - x0) + rounding, jnp.maximum(_rms(v0), _rms(v1)) + rounding / h
         yardstick = tuple(jnp.full_like(x0, jnp.where(jnp.isfinite(s), s, 0)) for s in sizes)
-        *decision, result = super().adapt_step_size(t0, t1, yardstick, yardstick, *rest)
+        outcome: Any = super().adapt_step_size(t0, t1, yardstick, yardstick, *rest)
+        *decision, result = outcome
 
         collapsed = ~decision[0] & (h <= jnp.maximum(16 * eps * t1, 1e-30))
         return *decision, diffrax.RESULTS.where(collapsed, diffrax.RESULTS.dt_min_reached, result)

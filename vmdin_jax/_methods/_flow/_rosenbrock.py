@@ -40,8 +40,8 @@ class Carried(NamedTuple):
 
 
 class _Interpolant(diffrax.AbstractLocalInterpolation):
-    t0: Parameter
-    t1: Parameter
+    t0: Parameter  # type: ignore[misc]
+    t1: Parameter  # type: ignore[misc]
     y0: Tree
     k: Tree
 

@@ -1,0 +1,139 @@
+"""Trajectories as curves."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._dynamics import VMDIN
+from .._schedules import Schedule
+from .._trajectory import Trajectory
+from .._types import Tree
+from ._style import COLOURS, axes, legend, quantity_label
+
+Paths = Trajectory | Mapping[str, Trajectory]
+
+
+def convergence(
+    paths: Paths,
+    ax: Axes | None = None,
+    *,
+    quantity: str = "grad_norm",
+) -> Axes:
+    """‖∇f(x(t))‖, or f(x(t)) with `quantity="value"`, against time.
+
+    `paths` is a trajectory, or maps labels to trajectories. A sweep is drawn as a grey band of
+    all its lanes. Newton's dynamics is dotted and Levenberg–Marquardt's dashed, as in the paper.
+
+    >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 50))
+    >>> vm.plot.convergence({"Newton": path}).get_xlabel()
+    'time t'
+    """
+    ax, label = axes(ax), quantity_label(quantity)
+    positive = True
+    for name, path, style in _styled(paths):
+        shown = np.flatnonzero(path.ok) if path.shape else np.array([0])
+        shown = shown[:: max(1, len(shown) // 300)]
+        ts, ys = (
+            np.reshape(a, (-1, a.shape[-1])) for a in (path.ts, getattr(path, quantity + "s"))
+        )
+        positive &= not np.any(ys[shown] < 0)
+        for line in ax.plot(ts[shown].T, ys[shown].T, **style)[:1]:
+            line.set_label(name)
+    ax.set(xlabel="time t", ylabel=label, yscale="log" if positive else "linear")
+    return legend(ax)
+
+
+def _labelled(paths: Paths) -> Mapping[str, Trajectory]:
+    if not isinstance(paths, Trajectory):
+        return paths
+    if not paths.shape:
+        return {repr(paths.dynamics): paths}
+    return {"all lanes": paths} | ({"best lane": paths.best} if paths.ok.any() else {})
+
+
+def distance(
+    paths: Paths,
+    ax: Axes | None = None,
+    *,
+    to: Trajectory | Tree = None,
+    bounds: Mapping[str, Any] | None = None,
+) -> Axes:
+    """‖x(t) − to(t)‖ against time, where `to` is a trajectory, a point, or None for the origin.
+
+    `bounds` maps some of the labels in `paths` to values at their times, drawn dash-dotted.
+
+    >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.5, 2))
+    >>> vm.plot.distance(path, to=2.0).lines[0].get_ydata().tolist()
+    [1.0, 1.5, 1.75]
+    """
+    ax = axes(ax)
+    target = _rows(to) if isinstance(to, Trajectory) else 0 if to is None else _flat(to, 1)
+    for name, path, style in _styled(paths):
+        gaps = np.hypot.reduce(np.abs(_rows(path) - target), axis=1)  # squares could underflow
+        ax.plot(path.ts, np.where(gaps > 0, gaps, np.nan), label=name, **style)
+        if bounds and name in bounds:
+            ax.plot(path.ts, bounds[name], "-.", color=style["color"], linewidth=0.8)
+    if bounds:
+        ax.plot([], [], "-.", color="0.4", linewidth=0.8, label="bound")
+    ax.set(xlabel="time t", ylabel="distance", yscale="log")
+    return legend(ax)
+
+
+def trajectories(
+    paths: Paths, ax: Axes | None = None, *, f: Callable | None = None, args: tuple = ()
+) -> Axes:
+    """Trajectories in the plane, over the level lines of f if it is given. x must be a 2-vector.
+
+    >>> path = vm.solve(lambda x: x @ x, [1, 2], vm.Newton(), vm.SemiImplicit(0.5, 9))
+    >>> vm.plot.trajectories(path, f=lambda x: x @ x).get_xlabel()
+    'x₁'
+    """
+    ax = axes(ax)
+    for name, path, style in _styled(paths):
+        if (xs := _rows(path)).shape[1] != 2:
+            raise ValueError(f"trajectories needs x with 2 entries, not {xs.shape[1]}.")
+        ax.plot(*xs.T, label=name, **style)
+    if f is not None:
+        grid = np.meshgrid(np.linspace(*ax.get_xlim(), 80), np.linspace(*ax.get_ylim(), 80))
+        values = np.asarray(jax.vmap(jax.vmap(lambda x: f(x, *args)))(np.stack(grid, axis=-1)))
+        levels = np.unique(np.nanquantile(values, np.linspace(0.02, 0.95, 10)))
+        ax.contour(*grid, values, levels, colors="0.85", linewidths=0.7, zorder=0)
+    ax.set(xlabel="x₁", ylabel="x₂")
+    return legend(ax)
+
+
+def _styled(paths: Paths) -> Iterator[tuple[str, Trajectory, dict[str, Any]]]:
+    """As in the paper, Newton's dynamics is dotted and Levenberg–Marquardt's dashed."""
+    colours, greys = itertools.cycle(COLOURS), itertools.cycle(("black", "0.55"))
+    for name, path in _labelled(paths).items():
+        if path.shape:
+            yield name, path, {"color": "0.8", "linewidth": 0.5, "zorder": 1}
+        elif not _vanishes(path.dynamics, "eps"):
+            yield name, path, {"color": next(colours)}
+        elif _vanishes(path.dynamics, "alpha"):
+            yield name, path, {"color": "black", "linestyle": ":", "zorder": 3}
+        else:
+            yield name, path, {"color": next(greys), "linestyle": "--", "zorder": 3}
+
+
+def _vanishes(dynamics: VMDIN, name: str) -> bool:
+    schedule = getattr(dynamics, name)
+    return isinstance(schedule, Schedule) and schedule(0.0) == 0
+
+
+def _rows(path: Trajectory) -> np.ndarray:
+    if path.shape or path.xs is None:
+        raise ValueError(
+            'This needs single lanes saved with save="all". Index a sweep to pick one.'
+        )
+    return _flat(eqx.filter(path.xs, eqx.is_inexact_array), len(path.ts))
+
+
+def _flat(tree: Tree, rows: int) -> np.ndarray:
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_array_like))
+    return np.hstack([np.reshape(leaf, (rows, -1)) for leaf in leaves])

@@ -1,0 +1,127 @@
+"""Maps over the parameters of the schedules."""
+
+import jax
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.patches import Patch
+
+from .._dynamics import map_parameters
+from .._trajectory import Trajectory
+from .._tune import Tuned
+from ._style import COLOURS, PARAMETERS, axes, legend, quantity_label
+
+
+def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: str = "grad_norm") -> Axes:
+    """The final ‖∇f‖, or f with `quantity="value"`, over a sweep with two axes.
+
+    The best lane has a star, and lanes that failed are grey.
+
+    >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
+    >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))
+    >>> ax = vm.plot.heatmap(vm.sweep(lambda x: x**2, 1.0, grid, vm.SemiImplicit(0.1, 50)))
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('ε₀', 'α₀')
+    """
+    if len(paths.shape) != 2:
+        raise ValueError(
+            f"heatmap needs a sweep with two axes, but the lanes have shape {paths.shape}. "
+            "Index the result to choose a plane."
+        )
+    ax, label = axes(ax), quantity_label(quantity)
+    (x_label, xs), (y_label, ys) = _coordinate(paths, 0), _coordinate(paths, 1)
+    (x_scale, x_edges), (y_scale, y_edges) = _cells(xs), _cells(ys)
+    ok = np.asarray(paths.ok)
+    z = np.ma.array(getattr(paths, quantity), mask=~ok)
+    norm = Normalize()
+    if ok.any() and z.min() >= 0 and z.max() > 0:
+        z = np.ma.maximum(z, z[z > 0].min())
+        norm = LogNorm(z.min(), z.max())
+    shades = colormaps["viridis"].with_extremes(bad="0.85")
+    z = z[np.argsort(xs)][:, np.argsort(ys)]
+    mesh = ax.pcolormesh(x_edges, y_edges, z.T, norm=norm, cmap=shades)
+    ax.figure.colorbar(mesh, ax=ax, label=f"final {label}")
+    ax.set(xlabel=x_label, ylabel=y_label, xscale=x_scale, yscale=y_scale)
+    if ok.any():
+        i, j = paths.best_index
+        ax.plot(xs[i], ys[j], "*", color="white", markeredgecolor="black", ms=14, label="best lane")
+    return legend(ax, [] if ok.all() else [Patch(color="0.85", label="failed")])
+
+
+def tuning(
+    tuned: Tuned, ax: Axes | None = None, *, x: str = "eps.initial", y: str = "alpha.initial"
+) -> Axes:
+    """The path of each start of `tune` through two parameters. It can go over a `heatmap`.
+
+    >>> tuned = vm.tune(jnp.cosh, 1.0, vm.VMDIN(9.0, 9.0), vm.SemiImplicit(0.1, 20), steps=3)
+    >>> vm.plot.tuning(tuned).get_ylabel()
+    'α₀'
+    """
+    if not all(np.ndim(tuned.trails.get(name, 0)) == 2 for name in (x, y)):
+        raise ValueError(f"x and y must be tuned scalar parameters, from {list(tuned.trails)}.")
+    ax, xs, ys = axes(ax), tuned.trails[x], tuned.trails[y]
+    step, best = np.unravel_index(tuned.losses.argmin(), tuned.losses.shape)
+    ax.plot(xs, ys, ".-", color="0.65", linewidth=0.7, markersize=2)[0].set_label("other starts")
+    ax.plot(xs[:, 0], ys[:, 0], "o-", color=COLOURS[5], markersize=3, label="from the given one")
+    ax.plot(xs[:, best], ys[:, best], "o-", color=COLOURS[1], markersize=3, label="best start")
+    end = xs[step, best], ys[step, best]
+    ax.plot(*end, "X", color=COLOURS[1], markeredgecolor="white", markersize=10, label="tuned")
+    scales = ["linear" if name.endswith("exponent") else "log" for name in (x, y)]
+    labels = [PARAMETERS.get(f".{name}", name) for name in (x, y)]
+    ax.set(xlabel=labels[0], ylabel=labels[1], xscale=scales[0], yscale=scales[1])
+    return legend(ax)
+
+
+def _coordinate(paths: Trajectory, axis: int) -> tuple[str, np.ndarray]:
+    """The name and values of a parameter that varies along this axis of the sweep alone."""
+    parameters = map_parameters(lambda p: np.broadcast_to(p, paths.shape), paths.dynamics, None)
+    for key, values in jax.tree.leaves_with_path(parameters):
+        values = np.moveaxis(values, axis, 0)
+        line = values[:, 0]
+        if len(set(line)) == len(line) > 1 and np.all(values == line[:, None]):
+            name = jax.tree_util.keystr(key)
+            return PARAMETERS.get(name, name[1:]), line
+    return f"index along axis {axis}", np.arange(paths.shape[axis])
+
+
+def _cells(centres: np.ndarray) -> tuple[str, np.ndarray]:
+    """The scale that spaces these values more evenly, and the edges of cells around them."""
+    centres = np.sort(centres)
+    if len(centres) == 1:
+        return "linear", centres[0] + np.array([-0.5, 0.5])
+
+    def unevenness(points: np.ndarray) -> float:
+        return np.diff(points).max() / np.diff(points).min()
+
+    log = centres[0] > 0 and unevenness(np.log(centres)) < unevenness(centres)
+    points = np.pad(np.log(centres) if log else centres, 1, "reflect", reflect_type="odd")
+    edges = (points[1:] + points[:-1]) / 2
+    return ("log", np.exp(edges)) if log else ("linear", edges)
+
+
+def phase_diagram(ax: Axes | None = None) -> Axes:
+    """Which bound of Section 3 applies to ε = ε₀/(1+t)^a and α = α₀/(1+t)^b.
+
+    `vm.theory.assumptions(dynamics).region` places any schedule in it.
+
+    >>> vm.plot.phase_diagram().get_ylabel()
+    'b, the exponent of α'
+    """
+    ax = axes(ax)
+    regions = [
+        (4, (0.25, 3.2), "mass dominated (Theorem 3.1)\n‖x − x_N‖ = O(√ε)", COLOURS[5]),
+        (
+            0,
+            (1.5, 0.4),
+            "damping dominated (Theorem 3.8)\n‖x − x_N‖, ‖x − x_LM‖ = O(√ε + α)",
+            COLOURS[4],
+        ),
+    ]
+    for edge, place, text, colour in regions:
+        ax.fill_between([0, 4], [0, 4], edge, color=colour, alpha=0.45, linewidth=0)
+        ax.text(*place, text)
+    ax.plot([0, 4], [0, 4], color=COLOURS[2], linewidth=2.5, label="ε and α decay alike")
+    ax.plot([0, 0], [0, 4], color=COLOURS[0], linewidth=5, label="constant mass")
+    ax.set(xlabel="a, the exponent of ε", ylabel="b, the exponent of α", xlim=(0, 4), ylim=(0, 4))
+    return legend(ax)
