@@ -1,10 +1,11 @@
 """Timing, and the paper's objectives with analytic derivatives, for all benchmarks."""
 
 import platform
-import resource
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -47,7 +48,8 @@ def row(*cells):
 
 
 def peak_gb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    """On Linux. `getrusage` would not do: it inherits the peak of the parent process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
 def in_fresh_process(*arguments):
