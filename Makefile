@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test examples lint
 
 demo: $(VENV)/.installed
 	$(BIN)/vmdin sweep
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal tests --ignore tests/test_docs.py
+
+# The code in docstrings, the manual and the notebooks.
+examples: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal vmdin_jax tests/test_docs.py
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
