@@ -6,6 +6,7 @@ import typing as _typing
 from ._dynamics import VMDIN, LevenbergMarquardt, Newton
 from ._linear import CG, Dense, Eigenbasis, SharedSpectrum
 from ._methods import Flow, SemiImplicit
+from ._minimize import Minimum, minimize
 from ._schedules import Constant, Exponential, Power, Spline
 from ._solve import solve
 from ._status import Status
@@ -28,6 +29,7 @@ __all__ = [
     "Exponential",
     "Flow",
     "LevenbergMarquardt",
+    "Minimum",
     "Newton",
     "Power",
     "SemiImplicit",
@@ -36,6 +38,7 @@ __all__ = [
     "Status",
     "Trajectory",
     "Tuned",
+    "minimize",
     "solve",
     "sweep",
     "tune",

@@ -110,8 +110,7 @@ def footprint(r: Request, lanes: int) -> Footprint:
 def _footprint(task: Task, method: Method) -> Footprint:
     x, scalar = task.x0, jnp.zeros((), task.x0.dtype)
     each, shared = task.solver.floats(x.size) if task.solver else (0, 0)
-    remedy = "Use linear_solver=vm.CG(), which needs no matrix."
-    _memory.require((each + shared) * x.itemsize, f"A dense Hessian at n = {x.size:,}", remedy)
+    _memory.require_hessian((each + shared) * x.itemsize, x.size)
 
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))

@@ -18,6 +18,12 @@ def require(size: float, what: str, remedy: str) -> None:
         )
 
 
+def require_hessian(size: float, n: int) -> None:
+    require(
+        size, f"A dense Hessian at n = {n:,}", "Use linear_solver=vm.CG(), which needs no matrix."
+    )
+
+
 @functools.cache
 def _capacity() -> float:
     limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]

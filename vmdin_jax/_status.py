@@ -31,6 +31,9 @@ class Status(enum.IntEnum):
     BAD_SCHEDULE = 4
     MAX_STEPS = 5
     STALLED = 6
+    PRECISION_LIMIT = 7
+    SADDLE = 8
+    UNBOUNDED = 9
 
     @property
     def message(self) -> str:
@@ -63,8 +66,13 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "no step, however short, was acceptable: f is not smooth or not finite just ahead, or the "
-        "shifted Hessian is singular. Raise eps or alpha, or check f."
+        "shifted Hessian is singular. Check f, or raise eps or alpha."
     ),
+    Status.PRECISION_LIMIT: (
+        "rounding error stopped the search short of the tolerance. Loosen it, or use float64."
+    ),
+    Status.SADDLE: "the search ended at a saddle point. Start again a little to one side of it.",
+    Status.UNBOUNDED: "x ran off to infinity: f seems unbounded below. Add bounds or a penalty.",
 }
 
 

@@ -117,3 +117,10 @@ def test_reproduce_writes_everything_and_reports_the_misprint_as_failing(vmdin):
     assert code == 0
     assert names == {*(f"figure{i}.png" for i in range(1, 7)), "table1.md", "claims.txt"}
     assert out.count("held    Table 1") == 6 and "FAILED  As printed in Section 5.3" in out
+
+
+def test_minimize_prints_the_minimiser_and_fails_honestly(vmdin):
+    code, out, _ = vmdin("minimize model.py:loss")
+    assert code == 0 and "x    = [1. 1.]" in out
+    code, _, err = vmdin("minimize model.py:loss --max-steps 1")
+    assert code == 1 and "MAX_STEPS" in err

@@ -8,9 +8,9 @@ from typing import NoReturn
 
 import jax
 
-from . import _reproduce, _sweep, _tune
+from . import _minimize, _reproduce, _sweep, _tune
 
-_COMMANDS = {"sweep": _sweep, "tune": _tune, "reproduce": _reproduce}
+_COMMANDS = {"sweep": _sweep, "tune": _tune, "minimize": _minimize, "reproduce": _reproduce}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,19 +6,26 @@ from ._dense import SMALL, Dense
 from ._eigenbasis import Eigenbasis, diagonalise
 from ._spectrum import SharedSpectrum
 from ._system import LinearSolver, Report, System, invert
+from ._trust import Subproblem
+from ._trust_cg import KrylovModel, finds_concavity
+from ._trust_dense import DenseModel
 
 __all__ = [
     "CG",
     "SMALL",
     "Dense",
+    "DenseModel",
     "Eigenbasis",
+    "KrylovModel",
     "LinearSolver",
     "Report",
     "SharedSpectrum",
+    "Subproblem",
     "System",
     "checked",
     "choose",
     "choose_stateless",
     "diagonalise",
+    "finds_concavity",
     "invert",
 ]

@@ -82,14 +82,17 @@ class LinearSolver(eqx.Module):
         """Do the work that all right-hand sides share. Nothing here is differentiated."""
 
 
-def invert(solver: LinearSolver, system: System, memory: Tree = None) -> Solve:
+def invert(
+    solver: LinearSolver, system: System, memory: Tree = None, operator: Callable | None = None
+) -> Solve:
     """The map b ↦ M⁻¹b, with the implicit derivative ḋ = M⁻¹(ḃ − Ṁd).
 
     Ṁd comes from Hessian-vector products, and the derivative's solve reuses the factorisation or
-    preconditioner. A solve that yields no finite answer returns 0, and reports so.
+    preconditioner. A solve that yields no finite answer returns 0, and reports so. `operator` is
+    p ↦ M p, if the caller has one with better derivatives than `system`.
     """
     solve = solver.prepare(*jax.lax.stop_gradient((system, memory)))
-    operator = system._shifted(system.objective.linearize(system.x)[1])
+    product = operator or system._shifted(system.objective.linearize(system.x)[1])
 
     def apply(b: Vector, guess: Vector | None = None) -> tuple[Vector, Report]:
         guess = jax.lax.stop_gradient(guess)
@@ -105,6 +108,6 @@ def invert(solver: LinearSolver, system: System, memory: Tree = None) -> Solve:
             )
             return jnp.where(finite, d, 0), report
 
-        return jax.lax.custom_linear_solve(operator, b, at_unit_scale, symmetric=True, has_aux=True)
+        return jax.lax.custom_linear_solve(product, b, at_unit_scale, symmetric=True, has_aux=True)
 
     return apply

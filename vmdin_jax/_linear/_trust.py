@@ -1,0 +1,33 @@
+"""The shifted solve with its damping α left open, and a bound on the step in its place."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._objective import Oracle
+from .._types import Count, Flag, Scalar, Vector
+
+
+class Subproblem(NamedTuple):
+    """Minimise ⟨∇f, d⟩ + ⟨d, ∇²f d⟩/2 + ε‖d − previous‖²/2 over ‖d‖ ≤ radius.
+
+    Its solution is the paper's step (∇²f + (ε + α) I) d = ε·previous − ∇f, where α ≥ 0 is the
+    multiplier of the bound.
+    """
+
+    objective: Oracle
+    x: Vector
+    grad: Vector
+    free: Vector  # 1 where a variable may move, and otherwise 0
+    previous: Vector
+    eps: Scalar
+    radius: Scalar
+    forcing: Scalar  # the relative residual at which an iterative solver may stop
+    preconditioner: Callable | None
+
+
+class Step(NamedTuple):
+    d: Vector
+    alpha: Scalar
+    bend: Scalar  # ⟨d, ∇²f d⟩
+    interior: Flag  # whether the radius played no part
+    products: Count
