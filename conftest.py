@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -10,15 +12,19 @@ import vmdin_jax as vm
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
+gc.set_threshold(200_000, 50, 100)  # tracing makes many short-lived objects
 
 
 @pytest.fixture(autouse=True)
-def _names(doctest_namespace):
+def _names(doctest_namespace, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # examples write files
     doctest_namespace.update(vm=vm, jax=jax, jnp=jnp, np=np)
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    """Hundreds of compiled programs would exhaust the memory maps of one process."""
+def _compilation(request):
+    """Modules whose programs compile for seconds and run for microseconds skip LLVM's passes."""
+    quick = request.path.stem in ("test_derivatives", "test_flow", "test_ode", "test_solvers")
+    jax.config.update("jax_disable_most_optimizations", quick)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # hundreds of programs would exhaust the memory maps of one process

@@ -3,6 +3,7 @@
 import contextlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -10,6 +11,24 @@ import vmdin_jax as vm
 
 PROBLEMS = ("quadratic", "gaussian", "log_sum_exp", "power50")
 DYNAMICS = vm.VMDIN(vm.Power(1.0, 1.0), vm.Power(0.1, 2.0))
+
+
+def bowl(x):
+    return jnp.sum((x - 0.5) ** 2)
+
+
+@jax.custom_vjp
+def cosh(x):
+    return jnp.cosh(x)
+
+
+@jax.custom_vjp
+def sinh(x):
+    return jnp.sinh(x)
+
+
+cosh.defvjp(lambda x: (cosh(x), x), lambda x, g: (g * sinh(x),))
+sinh.defvjp(lambda x: (sinh(x), x), lambda x, g: (g * cosh(x),))
 
 
 def derivatives(name, a):

@@ -36,8 +36,8 @@ def scheme(solver):
     return lambda p: vm.SemiImplicit(p["step"], 12, t0=p["t0"], linear_solver=solver)
 
 
-def flow(solver=None, **options):
-    return lambda p: vm.Flow(np.linspace(0, 2, 5), 1e-9, linear_solver=solver, **options)
+def flow(**options):
+    return lambda p: vm.Flow(np.linspace(0, 2, 5), 1e-9, **options)
 
 
 def check(fn, point, slope_along):
@@ -64,8 +64,7 @@ def check_reverse(fn, point):
         pytest.param(scheme(vm.Dense()), id="scheme-dense"),
         pytest.param(scheme(vm.CG()), id="scheme-cg"),
         pytest.param(scheme(vm.SharedSpectrum()), id="scheme-spectrum"),
-        pytest.param(flow(), id="flow-dense"),
-        pytest.param(flow(vm.CG()), id="flow-cg"),
+        pytest.param(flow(), id="flow"),
     ],
 )
 def test_reverse_mode(method):

@@ -17,11 +17,18 @@ OBJECTIVES = [
 ]
 
 
-@pytest.mark.parametrize("steps", [0, 1, 7])
+@pytest.mark.parametrize(
+    "method",
+    [
+        *(vm.SemiImplicit(0.1, steps) for steps in (0, 1, 7)),
+        vm.HessianFree(0.1, 3, vm.prox.L1(0.1)),
+    ],
+    ids=["0", "1", "7", "prox"],
+)
 @pytest.mark.parametrize("f", OBJECTIVES)
-def test_eager_equals_traced_even_with_unused_arguments(f, steps):
+def test_eager_equals_traced_even_with_unused_arguments(f, method):
     def run():
-        dynamics, method = vm.VMDIN(vm.Power(1, 1), 0.5), vm.SemiImplicit(0.1, steps)
+        dynamics = vm.VMDIN(vm.Power(1, 1), 0.5)
         return vm.solve(f, [0.3, 0.2, 0.1], dynamics, method, args=(1.0,)).xs
 
     np.testing.assert_allclose(run(), jax.jit(run)(), rtol=1e-12)

@@ -10,15 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import DYNAMICS, compilations, relative_error
+from reference import DYNAMICS, bowl, compilations, cosh, relative_error
 
 import vmdin_jax as vm
 
 METHOD = vm.SemiImplicit(0.5, 60)
-
-
-def bowl(x):
-    return jnp.sum((x - 0.5) ** 2)
 
 
 def one_lane_of_a_sweep(f, x0, dynamics, method, **options):
@@ -134,20 +130,6 @@ def test_new_numbers_do_not_recompile():
             both(c)
     assert first and not later
     assert len(jax.live_arrays()) <= arrays
-
-
-@jax.custom_vjp
-def cosh(x):
-    return jnp.cosh(x)
-
-
-@jax.custom_vjp
-def sinh(x):
-    return jnp.sinh(x)
-
-
-cosh.defvjp(lambda x: (cosh(x), x), lambda x, g: (g * sinh(x),))
-sinh.defvjp(lambda x: (sinh(x), x), lambda x, g: (g * cosh(x),))
 
 
 def test_a_custom_vjp_gets_its_hessian_by_reverse_mode(verb):

@@ -5,7 +5,7 @@ import typing as _typing
 
 from ._dynamics import VMDIN, LevenbergMarquardt, Newton
 from ._linear import CG, Dense, Eigenbasis, SharedSpectrum
-from ._methods import Flow, SemiImplicit
+from ._methods import Flow, HessianFree, SemiImplicit
 from ._minimize import Minimum, minimize
 from ._schedules import Constant, Exponential, Power, Spline
 from ._solve import solve
@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
     from . import ode as ode
     from . import plot as plot
     from . import problems as problems
+    from . import prox as prox
     from . import theory as theory
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Eigenbasis",
     "Exponential",
     "Flow",
+    "HessianFree",
     "LevenbergMarquardt",
     "Minimum",
     "Newton",
@@ -44,7 +46,7 @@ __all__ = [
     "tune",
 ]
 
-_SUBMODULES = ("ode", "plot", "problems", "theory")
+_SUBMODULES = ("ode", "plot", "problems", "prox", "theory")
 
 
 def __getattr__(name: str) -> object:

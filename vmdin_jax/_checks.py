@@ -1,5 +1,6 @@
 """Argument checks that name the argument and the remedy. Traced values pass unchecked."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, Literal
@@ -18,6 +19,8 @@ def is_traced(tree: Tree) -> bool:
 
 def real(name: str, value: Any, sign: Sign = "any") -> Parameter:
     """`value` as a float or an array of floats, once it is known to be finite and of that sign."""
+    if type(value) is float and (0 < value < math.inf or (value == 0 and sign != "positive")):
+        return value  # NumPy would take longer than a small run
     if is_traced(value):
         return jax.numpy.asarray(value) * 1.0
     array = np.asarray(value)
@@ -36,7 +39,7 @@ def real(name: str, value: Any, sign: Sign = "any") -> Parameter:
 
 def scalar(name: str, value: Any, sign: Sign = "any") -> Parameter:
     value = real(name, value, sign)
-    if np.ndim(value):
+    if getattr(value, "ndim", 0):
         raise ValueError(
             f"{name} must be a single number, but has shape {np.shape(value)}. "
             "Use jax.vmap or a loop to vary it."

@@ -12,8 +12,6 @@ import numpy as np
 from ._kernel import as_one_kernel, suits_one_kernel
 from ._types import Tree
 
-_DATA = (float, jax.Array, np.ndarray, np.generic)
-
 
 class _ById:
     """Lets an unhashable leaf, such as a callable dataclass, be part of a cache key."""
@@ -28,14 +26,23 @@ class _ById:
         return isinstance(other, _ById) and other.value is self.value
 
 
+@functools.cache
+def _role(kind: type) -> str:
+    """Asking an abstract base class about each leaf would take longer than a small run."""
+    if issubclass(kind, (float, jax.Array, jax.core.Tracer, np.ndarray, np.generic)):
+        return "data"
+    return "key" if issubclass(kind, Hashable) else "object"
+
+
 def _split(tree: Tree) -> tuple[list, tuple]:
     leaves, treedef = jax.tree.flatten(tree)
-    data = [leaf for leaf in leaves if isinstance(leaf, _DATA)]
-    rest = tuple(
-        None if isinstance(leaf, _DATA) else leaf if isinstance(leaf, Hashable) else _ById(leaf)
-        for leaf in leaves
-    )
-    return data, (treedef, rest)
+    data, rest = [], []
+    for leaf in leaves:
+        role = _role(leaf.__class__)
+        if role == "data":
+            data.append(leaf)
+        rest.append(None if role == "data" else leaf if role == "key" else _ById(leaf))
+    return data, (treedef, tuple(rest))
 
 
 def _join(data: list, structure: tuple) -> Tree:

@@ -48,10 +48,11 @@ def request(
     every: Any,
     observe: Any,
 ) -> Request:
-    _checks.objective(f, args)
     checked_dynamics(dynamics)
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
+    f = _absent if f is None and not method._needs_f else f
+    _checks.objective(f, args)
     if save not in ("all", "summary", "last"):
         raise ValueError(f'save must be "all", "summary" or "last", not {save!r}.')
     if observe is not None and not callable(observe):
@@ -63,16 +64,22 @@ def request(
     return Request(f, x0, fixed, v0, tuple(args), dynamics, method, save, every, observe)
 
 
+def _absent(x: Tree, *args: Any) -> float:
+    return 0.0
+
+
 def _task(r: Request, lanes: int) -> Task:
     layout = Layout(r.x0, r.fixed)
     x0 = layout.flatten(r.x0)
     v0 = jnp.zeros_like(x0) if r.v0 is None else layout.flatten(r.v0, "v0")
-    objective: Oracle = trace_objective(r.f, r.args, layout, x0)
-    # Staged, then dropped by the compiler unless a solver that holds matrices anyway takes it up.
-    with_matrix = objective.with_constant_hessian(x0.size, x0.dtype)
-    solver = r.method._solver(with_matrix, x0.size, lanes)
-    if solver is not None and any(solver.floats(x0.size)):
-        objective = with_matrix
+    objective: Oracle = trace_objective(r.f, r.args, layout, x0, r.method._needs_hessian)
+    solver = None
+    if r.method._needs_hessian:
+        # Staged, then dropped by the compiler unless a solver that holds matrices takes it up.
+        with_matrix = objective.with_constant_hessian(x0.size, x0.dtype)
+        solver = r.method._solver(with_matrix, x0.size, lanes)
+        if solver is not None and any(solver._floats(x0.size)):
+            objective = with_matrix
 
     def record(point: Point) -> dict[str, Tree]:
         saved: dict[str, Tree] = {"values": point.value, "grad_norms": point.grad_norm}
@@ -82,7 +89,7 @@ def _task(r: Request, lanes: int) -> Task:
             saved["observed"] = r.observe(point.t, layout.tree(point.x), layout.tree(point.v))
         return jax.tree.map(jnp.asarray, saved)
 
-    solver = solver and solver.bind(layout, r.args, lanes)
+    solver = solver and solver._bind(layout, r.args, lanes)
     return Task(objective, r.dynamics, x0, v0, Saving(r.every, record), solver, layout, lanes)
 
 
@@ -109,7 +116,7 @@ def footprint(r: Request, lanes: int) -> Footprint:
 
 def _footprint(task: Task, method: Method) -> Footprint:
     x, scalar = task.x0, jnp.zeros((), task.x0.dtype)
-    each, shared = task.solver.floats(x.size) if task.solver else (0, 0)
+    each, shared = task.solver._floats(x.size) if task.solver else (0, 0)
     _memory.require_hessian((each + shared) * x.itemsize, x.size)
 
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ._types import Flag, Scalar, Tree, Vector
 
@@ -30,3 +31,20 @@ def _(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def reduce_together(sums: list[Vector], maxima: list[Vector]) -> list[Scalar]:
+    """The sums, then the maxima of non-negative vectors, in one pass and with no derivative.
+
+    Taken one by one, each costs the CPU up to four kernel launches.
+    """
+    if sums[0].size > 2**15:  # a running sum would lose digits, and launches no longer matter
+        return [*map(jnp.sum, sums), *map(jnp.max, maxima)]
+    joins = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
+    terms = [term.astype(sums[0].dtype) for term in sums + maxima]
+    return jax.lax.reduce(
+        terms,
+        [np.zeros((), term.dtype) for term in terms],
+        lambda left, right: [join(a, b) for join, a, b in zip(joins, left, right, strict=True)],
+        [0],
+    )

@@ -15,7 +15,7 @@ _trajectory = Compiled(trajectory)
 
 
 def solve(
-    f: Callable,
+    f: Callable | None,
     x0: Tree,
     dynamics: VMDIN,
     method: Method,
@@ -32,7 +32,7 @@ def solve(
     `status`, keeps the last finite state, and warns.
 
     Args:
-        f: a pure JAX function `f(x, *args)` with a real scalar value.
+        f: a pure JAX function `f(x, *args)` with a real scalar value. With a prox, it may be None.
         x0: the start, any pytree. Results have its structure and dtype.
         dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`.
         method: how to discretise.

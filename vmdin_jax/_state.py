@@ -24,7 +24,7 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     integers_move = not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(x0))
 
     def convert(node: Any) -> Any:
-        if _is_number_list(node):
+        if is_number_list(node):
             node = jnp.asarray(node)
         if isinstance(node, (float, complex)) or (type(node) is int and integers_move):
             return jnp.asarray(node * 1.0)
@@ -33,7 +33,7 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
         return node
 
     x0 = jax.tree.map(
-        convert, x0, is_leaf=lambda node: isinstance(node, eqx.Module) or _is_number_list(node)
+        convert, x0, is_leaf=lambda node: isinstance(node, eqx.Module) or is_number_list(node)
     )
     moving, fixed = eqx.partition(x0, eqx.is_inexact_array)
     leaves = jax.tree.leaves(moving)
@@ -47,7 +47,7 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     return moving, fixed
 
 
-def _is_number_list(node: Any) -> bool:
+def is_number_list(node: Any) -> bool:
     return (
         type(node) in (list, tuple)
         and len(node) > 0

@@ -66,7 +66,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "no step, however short, was acceptable: f is not smooth or not finite just ahead, or the "
-        "shifted Hessian is singular. Check f, or raise eps or alpha."
+        "shifted Hessian is too ill-conditioned. Check f; use vm.Dense() or a preconditioner; or "
+        "raise eps or alpha."
     ),
     Status.PRECISION_LIMIT: (
         "rounding error stopped the search short of the tolerance. Loosen it, or use float64."
@@ -116,5 +117,7 @@ def first_failure(*cases: tuple[Flag, Any]) -> Count:
 
 def warn_unless_ok(outcome: Outcome) -> None:
     """Warn the caller of the public function that calls this."""
-    if not isinstance(outcome._code, jax.core.Tracer) and np.asarray(outcome._code).any():
+    if not isinstance(outcome._code, jax.core.Tracer) and np.count_nonzero(
+        np.asarray(outcome._code)
+    ):
         warnings.warn(outcome.message, RuntimeWarning, stacklevel=3)

@@ -22,6 +22,7 @@ class Trajectory(Outcome):
 
     Attributes:
         t, x, v, value, grad_norm: time, position, velocity, f(x) and ‖∇f(x)‖ where the run ended.
+            With a prox, these two and their histories are those of f + g: see `HessianFree`.
         ts: the saved times. Index 0 is the start.
         xs, vs: x and v at `ts`, with `save="all"`; otherwise None.
         values, grad_norms: f(x) and ‖∇f(x)‖ at `ts`. Times that a lane never reached hold NaN.
@@ -102,7 +103,7 @@ class Trajectory(Outcome):
         )
 
     def __repr__(self) -> str:
-        if not isinstance(self._code, (jax.Array, np.ndarray)) or is_traced(self):
+        if not eqx.is_array(self._code) or is_traced(self):
             return "Trajectory(<traced>)"
         saved = f"{self.ts.shape[-1]} saved times"
         if self.shape:
@@ -119,7 +120,8 @@ class Trajectory(Outcome):
 
 def ranking(paths: Trajectory) -> Int[Array, " lanes"]:
     """The flat indices of the lanes, best first and failed ones last."""
-    return jnp.lexsort([jnp.ravel(key) for key in (paths.grad_norm, paths.t, ~paths.ok)])
+    xp: Any = jnp if is_traced(paths) else np  # a loaded result may be wider than JAX's floats
+    return xp.lexsort([xp.ravel(key) for key in (paths.grad_norm, paths.t, ~paths.ok)])
 
 
 STATES = ("x", "v", "xs", "vs")

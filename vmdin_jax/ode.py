@@ -127,3 +127,7 @@ def _prepare(f: Callable, x0: Tree, args: tuple, v0: Tree) -> tuple[Source, Layo
 def _as_arrays(tree: Tree) -> Tree:
     """diffrax would recompile for each new Python float."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def __dir__() -> list[str]:
+    return __all__

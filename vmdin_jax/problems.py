@@ -26,7 +26,7 @@ class Problem(NamedTuple):
     0.0
     """
 
-    f: Callable
+    f: Any
     x0: Any
     args: tuple = ()
     minimizer: Any = None
@@ -133,3 +133,7 @@ def _logistic(
     w: Vector, features: Float[Array, "samples n"], signs: Float[Array, " samples"], l2: Scalar
 ) -> Scalar:
     return jnp.mean(jax.nn.softplus(-signs * (features @ w))) + l2 * (w @ w) / 2
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from reference import compilations
+from reference import bowl, compilations
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
@@ -15,10 +15,6 @@ both = pytest.mark.parametrize("solver", [vm.Dense(), vm.CG()], ids=["dense", "c
 
 def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-
-def bowl(x):
-    return jnp.sum((x - 0.5) ** 2)
 
 
 @both
@@ -187,6 +183,7 @@ def test_unscaled_logistic_regression_matches_scikit_learn():
     )
 
 
+@both
 @pytest.mark.parametrize(
     ("model", "truth", "x0"),
     [
@@ -204,26 +201,61 @@ def test_unscaled_logistic_regression_matches_scikit_learn():
     ],
     ids=["saturation", "three exponentials", "thermistor"],
 )
-def test_ill_conditioned_curve_fits_reach_six_digits(model, truth, x0):
+def test_ill_conditioned_curve_fits_reach_six_digits(solver, model, truth, x0):
     t = np.linspace(0, 1.15, 24)
     y = model(np.array(truth), t)
-    found = vm.minimize(lambda p: jnp.sum((model(p, t) - y) ** 2), x0)
+    found = vm.minimize(lambda p: jnp.sum((model(p, t) - y) ** 2), x0, linear_solver=solver)
     assert found.ok
     np.testing.assert_allclose(found.x, truth, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("f", "x0", "options", "message"),
-    [
-        (bowl, 1j, {}, "imaginary"),
-        (lambda x: x, [1, 2], {}, "real scalar"),
-        (bowl, 1, {"has_aux": True}, "pair"),
-        (bowl, 1, {"gtol": -1}, "gtol"),
-        (bowl, 1, {"bounds": (2, 1)}, "lower ≤ upper"),
-        (bowl, [1, 2], {"bounds": ([0, 0, 0], None)}, "shaped like x0"),
-        (bowl, np.ones(10**6), {"linear_solver": vm.Dense()}, "vm.CG"),
-    ],
-)
-def test_bad_input_names_its_cause(f, x0, options, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        vm.minimize(f, x0, **options)
+@both
+def test_a_valley_that_falls_for_ever_is_never_ok(solver):
+    def f(x, across, down):
+        return (across @ x) ** 2 - down @ x
+
+    for across, down in ([0, 1e3], [1, 0]), ([1, -1], [1, 1]), ([0.3, -0.7], [0.2, 0.9]):
+        with pytest.warns(RuntimeWarning):
+            vm.minimize(f, [1, 2], (np.float64(across), np.float64(down)), linear_solver=solver)
+
+
+@both
+def test_cancellation_in_f_does_not_cost_digits_of_x(solver):
+    def f(x, a):
+        return jnp.sum(jnp.exp(a @ x) - a @ x * np.e) + x @ x - 2 * x.sum() + 4
+
+    rng = np.random.default_rng(0)
+    for a in rng.dirichlet(np.ones(4), (6, 9)):
+        found = vm.minimize(f, rng.normal(size=4), (a,), linear_solver=solver)
+        np.testing.assert_allclose(found.x, 1, rtol=1e-13)
+
+
+@both
+def test_a_rank_deficient_fit_is_ok_and_does_not_drift(solver):
+    def f(x, a, b):
+        return jnp.sum((a @ x - b) ** 2)
+
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        a, b = rng.normal(size=(30, 6)) @ rng.normal(size=(6, 16)), rng.normal(size=30)
+        found, truth = vm.minimize(f, np.zeros(16), (a, b), linear_solver=solver), np.linalg.pinv(a)
+        np.testing.assert_allclose(a @ found.x, a @ truth @ b, atol=1e-9)
+        assert np.linalg.norm(found.x) < 10 * np.linalg.norm(truth @ b)
+
+
+@both
+def test_a_start_where_the_curvature_underflows(solver):
+    def f(x, centre):
+        return jnp.sum(jnp.logaddexp(x - centre, centre - x))
+
+    for centre in np.geomspace([1, -2, 3], [1e6, -2e6, 3e6], 7):
+        found = vm.minimize(f, np.zeros(3), (centre,), linear_solver=solver)
+        np.testing.assert_allclose(found.x, centre, rtol=1e-12)
+
+
+def test_every_start_of_a_larger_double_well_ends_in_a_minimum():
+    starts = np.random.default_rng(0).normal(size=(6, 20)) * np.geomspace(1e-6, 10, 6)[:, None]
+    starts[0], starts[1, ::2] = 0, 0  # a maximum, and a ridge
+    found = jax.vmap(lambda x: vm.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), x))(starts)
+    assert found.ok.all()
+    np.testing.assert_allclose(np.abs(found.x), 1, rtol=1e-14)

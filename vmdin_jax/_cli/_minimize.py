@@ -18,7 +18,7 @@ from . import _problem
 def configure(parser: argparse.ArgumentParser) -> None:
     _problem.add_options(parser)
     parser.add_argument("--gtol", type=float, help="stop at this ‖∇f‖∞ (default: rounding error)")
-    parser.add_argument("--max-steps", type=int, default=5000, help="(default: %(default)s)")
+    parser.add_argument("--max-steps", type=int, default=10_000, help="(default: %(default)s)")
     parser.add_argument("--verbose", action="store_true", help="print each step")
 
 

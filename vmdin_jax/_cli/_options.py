@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._methods import Flow, Method, SemiImplicit
+from .._methods import Flow, HessianFree, Method, SemiImplicit
+from ..prox import L1, ElasticNet
+from ._source import lookup
 
 
 def numbers(text: str) -> np.ndarray:
@@ -42,23 +44,48 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("method")
     group.add_argument(
         "--method",
-        choices=("scheme", "flow"),
+        choices=("scheme", "flow", "hessian-free"),
         default="scheme",
-        help="the paper's semi-implicit scheme, or the ODE itself, saved at the same times "
-        "(default: %(default)s)",
+        help="the paper's semi-implicit scheme; the ODE itself, saved at the same times; or the "
+        "scheme that takes gradients only (default: %(default)s)",
     )
     group.add_argument("--step-size", type=float, default=0.1, help="γ (default: %(default)s)")
     group.add_argument("--steps", type=int, default=200, help="how many (default: %(default)s)")
     group.add_argument("--rtol", type=float, help="relative tolerance of the flow (default: 1e-6)")
+    group.add_argument(
+        "--prox",
+        help="for hessian-free, a penalty to add: l1:WEIGHT, elastic-net:L1,L2, or FILE.py:NAME",
+    )
+    group.add_argument(
+        "--lipschitz", type=float, help="for hessian-free, that of ∇f (default: estimated)"
+    )
 
 
 def method(options: argparse.Namespace) -> Method:
+    for name, owner in ("rtol", "flow"), ("prox", "hessian-free"), ("lipschitz", "hessian-free"):
+        if getattr(options, name) is not None and options.method != owner:
+            raise ValueError(f"--{name} applies to --method {owner} only.")
     scheme = SemiImplicit(options.step_size, options.steps)
     if options.method == "flow":
         return Flow(scheme.step_size * np.arange(scheme.num_steps + 1), options.rtol)
-    if options.rtol is not None:
-        raise ValueError("--rtol applies to --method flow only.")
+    if options.method == "hessian-free":
+        prox = options.prox and _prox(options.prox)
+        return HessianFree(options.step_size, options.steps, prox, lipschitz=options.lipschitz)
     return scheme
+
+
+def _prox(spec: str) -> Callable:
+    kind, _, rest = spec.rpartition(":")
+    if kind.endswith(".py"):
+        return lookup(spec)[0]
+    try:
+        penalty = {("l1", 0): L1, ("elastic-net", 1): ElasticNet}[kind, rest.count(",")]
+        weights = numbers(rest)
+    except (KeyError, argparse.ArgumentTypeError):
+        raise ValueError(
+            f"--prox must be l1:WEIGHT, elastic-net:L1,L2 or FILE.py:NAME, not {spec!r}."
+        ) from None
+    return penalty(*weights)
 
 
 def add_output(parser: argparse.ArgumentParser, default: str) -> None:

@@ -2,11 +2,7 @@
 
 import argparse
 import inspect
-import runpy
-import sys
-import traceback
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,6 +10,7 @@ import jax
 from .. import problems
 from .._state import restore, split_start
 from ._options import numbers
+from ._source import guarded, lookup
 
 BUILT_IN = {
     "log-sum-exp": problems.log_sum_exp,
@@ -52,7 +49,8 @@ def load(options: argparse.Namespace) -> problems.Problem:
     if problem.x0 is None:
         raise ValueError(f"{options.problem} has no start. Define x0 in the file, or pass --x0.")
     x0 = restore(*split_start(problem.x0))
-    _guarded("f(x0)", lambda: problem.f(jax.tree.map(_as_jax, x0), *problem.args))
+    if problem.f is not None:  # a prox can stand alone
+        guarded("f(x0)", lambda: problem.f(jax.tree.map(_as_jax, x0), *problem.args))
     return problem
 
 
@@ -64,15 +62,9 @@ def _from_file(spec: str) -> problems.Problem:
     file, _, name = spec.rpartition(":")
     if not file or not name:
         raise ValueError(f"unknown problem {spec!r}. Use {', '.join(BUILT_IN)}, or FILE.py:NAME.")
-    if not Path(file).is_file():
-        raise ValueError(f"no such file: {file}")
-    sys.path.insert(0, str(Path(file).resolve().parent))  # lets it import its neighbours
-    module = _guarded(file, lambda: runpy.run_path(file))
-    if name not in module:
-        raise ValueError(f"{file} defines no {name!r}.")
-    found = module[name]
+    found, module = lookup(spec)
     if callable(found) and _takes_no_arguments(found):
-        found = _guarded(spec, found)
+        found = guarded(spec, found)
     if isinstance(found, problems.Problem):
         return found
     if not callable(found):
@@ -89,16 +81,3 @@ def _takes_no_arguments(fn: Callable) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-def _guarded(what: str, action: Callable[[], Any]) -> Any:
-    """Run the user's code, and turn whatever it raises into one line that says where."""
-    try:
-        return action()
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        own = [
-            f for f in frames if not any(s in f.filename for s in ("-packages", "vmdin_jax", "<"))
-        ]
-        place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
-        raise ValueError(f"{what} raised {type(error).__name__}{place}: {error}") from error

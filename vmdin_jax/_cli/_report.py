@@ -40,3 +40,8 @@ def print_table(rows: dict[str, Trajectory]) -> None:
         numbers = f"{path.grad_norm:.3e}", f"{path.value:.8g}"
         print(line(name, *schedules, *numbers, path.status.name))
     print()
+
+
+def print_safeguard(best: Trajectory) -> None:
+    if count := best.stats.get("safeguarded_steps", 0):
+        print(f"The safeguard raised the mass of the best schedule in {count} steps.")

@@ -82,6 +82,7 @@ def run(options: argparse.Namespace) -> int:
     paths |= _report.peers(p, tuned.dynamics, method)
     print(f"{options.problem}: loss {tuned.initial_loss:.4f} → {tuned.loss:.4f}")
     _report.print_table(paths)
+    _report.print_safeguard(paths["tuned"])
     print("dynamics = " + re.sub(r"\b(?=[A-Z]\w+\()", "vm.", repr(tuned.dynamics)) + "\n")
     _draw(options.out / "tune.png", p, method, tuned, paths)
     print(f"wrote {options.out / 'tune.png'}")

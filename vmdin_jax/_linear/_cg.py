@@ -49,7 +49,7 @@ class CG(LinearSolver):
             None if preconditioner is None else _checks.function("preconditioner", preconditioner)
         )
 
-    def bind(self, layout: Layout, args: tuple, lanes: int) -> Self:
+    def _bind(self, layout: Layout, args: tuple, lanes: int) -> Self:
         if (user := self.preconditioner) is None:
             return self
 
@@ -59,7 +59,7 @@ class CG(LinearSolver):
 
         return dataclasses.replace(self, preconditioner=flat)
 
-    def prepare(self, system: System, memory: Tree) -> Solve:
+    def _prepare(self, system: System, memory: Tree) -> Solve:
         operator = system.operator()
         rtol = tolerance(self.rtol, system.x.dtype)
         max_steps = self.max_steps or min(10 * system.x.size + 100, 10_000)

@@ -22,9 +22,15 @@ def choose(objective: Oracle, n: int, lanes: int, steps: int) -> LinearSolver:
     return SharedSpectrum() if solves * direct > 10 * refresh else Dense()
 
 
-def choose_stateless(n: int) -> LinearSolver:
+def choose_stateless(n: int) -> Dense | CG:
     """The solver for a matrix that serves several right-hand sides, and is then thrown away."""
     return Dense() if n <= 1500 else CG()
+
+
+def checked_stateless(solver: object) -> Dense | CG | None:
+    if isinstance(solver, Dense | CG | None):
+        return solver
+    raise TypeError(f"linear_solver must be vm.Dense(), vm.CG() or None, not {solver!r}.")
 
 
 def checked(solver: object) -> LinearSolver | None:

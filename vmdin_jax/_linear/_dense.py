@@ -25,32 +25,32 @@ class Dense(LinearSolver):
     3.0
     """
 
-    def floats(self, n: int) -> tuple[int, int]:
+    def _floats(self, n: int) -> tuple[int, int]:
         return n * n, 0
 
-    def factorizations(self, memory: Tree, systems: Count) -> Count:
+    def _factorizations(self, memory: Tree, systems: Count) -> Count:
         return systems
 
-    def prepare(self, system: System, memory: Tree) -> Solve:
+    def _prepare(self, system: System, memory: Tree) -> Solve:
         if system.x.size <= SMALL:
             matrix = system.matrix()
             return lambda b, guess: _checked(matrix, _eliminate(matrix, b), b)
-        factor, definite = checkpoint_name(_cholesky(system.matrix()), KEEP)
+        factor, definite = checkpoint_name(cholesky(system.matrix()), KEEP)
 
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
-            return rescue(system, b, _substitute(factor, b), Report.of(definite))
+            return rescue(system, b, substitute(factor, b), Report.of(definite))
 
         return solve
 
 
 # Lanes take turns at LAPACK: two batched calls at once can deadlock jaxlib's thread pool.
 @sequential_vmap
-def _substitute(factor: Matrix, b: Vector) -> Vector:
+def substitute(factor: Matrix, b: Vector) -> Vector:
     return cho_solve((factor, True), b)
 
 
 @sequential_vmap
-def _cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
+def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
     noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
@@ -81,10 +81,10 @@ def _checked(matrix: Matrix, d: Vector, b: Vector) -> tuple[Vector, Report]:
 
 def _solve_directly(system: System, b: Vector) -> tuple[Vector, Report]:
     matrix = system.matrix()
-    factor, definite = _cholesky(matrix)
+    factor, definite = cholesky(matrix)
     return jax.lax.cond(
         definite,
-        lambda: (_substitute(factor, b), Report.of(True)),
+        lambda: (substitute(factor, b), Report.of(True)),
         lambda: _checked(matrix, jnp.linalg.solve(matrix, b), b),
     )
 

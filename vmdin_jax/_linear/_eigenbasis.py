@@ -30,13 +30,13 @@ class Eigenbasis(LinearSolver):
     [3.0, 3.0]
     """
 
-    def floats(self, n: int) -> tuple[int, int]:
+    def _floats(self, n: int) -> tuple[int, int]:
         return 0, n * n
 
-    def factorizations(self, memory: Tree, systems: Count) -> Count:
+    def _factorizations(self, memory: Tree, systems: Count) -> Count:
         return jnp.ones_like(systems)
 
-    def prepare(self, system: System, memory: Tree) -> Solve:
+    def _prepare(self, system: System, memory: Tree) -> Solve:
         diagonal = system.operator()(jnp.ones_like(system.x))
         return lambda b, guess: (b / diagonal, Report.of(True))
 

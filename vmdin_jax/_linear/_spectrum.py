@@ -65,18 +65,18 @@ class SharedSpectrum(LinearSolver):
         self.rtol = _checks.optional("rtol", rtol, "positive")
         self._lanes = 1
 
-    def bind(self, layout: Layout, args: tuple, lanes: int) -> Self:
+    def _bind(self, layout: Layout, args: tuple, lanes: int) -> Self:
         return eqx.tree_at(lambda solver: solver._lanes, self, lanes)
 
-    def floats(self, n: int) -> tuple[int, int]:
+    def _floats(self, n: int) -> tuple[int, int]:
         return 0, n * n
 
-    def init(self, objective: Oracle, x: Vector) -> _Memory:
+    def _init(self, objective: Oracle, x: Vector) -> _Memory:
         zero, n = jnp.zeros((), x.dtype), x.size
         vectors = jnp.zeros((n, n), x.dtype)
         return _Memory(vectors[0], vectors, jnp.int32(0), zero, zero, zero, jnp.int32(0))
 
-    def refresh(self, memory: _Memory, objective: Oracle, x: Vector, rank: Scalar) -> _Memory:
+    def _refresh(self, memory: _Memory, objective: Oracle, x: Vector, rank: Scalar) -> _Memory:
         def renew() -> tuple[Vector, Matrix]:
             live = jnp.isfinite(rank)
             centre = lane_mean(jnp.where(live, rank, 0)) / lane_mean(live.astype(rank.dtype))
@@ -94,7 +94,7 @@ class SharedSpectrum(LinearSolver):
         age, spent = jnp.where(due, 0, memory.age), jnp.where(due, 0, memory.spent)
         return _Memory(w, vectors, memory.refreshes + due, age, spent, *memory[-2:])
 
-    def learn(self, memory: _Memory, objective: Oracle, report: Report) -> _Memory:
+    def _learn(self, memory: _Memory, objective: Oracle, report: Report) -> _Memory:
         _, direct = costs(objective, memory.eigenvalues.size, self._lanes)
         rescued = report.factorizations.astype(memory.age.dtype)
         cost = lane_max(report.iterations) + direct * self._lanes * lane_mean(rescued)
@@ -104,10 +104,10 @@ class SharedSpectrum(LinearSolver):
             age=memory.age + 1, spent=memory.spent + cost, latest=cost, resting=resting
         )
 
-    def factorizations(self, memory: _Memory, systems: Count) -> Count:
+    def _factorizations(self, memory: _Memory, systems: Count) -> Count:
         return memory.refreshes
 
-    def prepare(self, system: System, memory: _Memory) -> Solve:
+    def _prepare(self, system: System, memory: _Memory) -> Solve:
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
         diagonal = system.shift + system.scale * memory.eigenvalues
@@ -129,7 +129,7 @@ class SharedSpectrum(LinearSolver):
                 low = lowest * d
                 return residual @ residual <= rtol**2 * jnp.minimum(size, low @ low)
 
-            # The first preconditioned step is nearer than any guess, at little more cost.
+            # The guess goes unused: trying it would add a product to a solve of two to four.
             d, report = conjugate_gradients(operator, precondition, b, None, good_enough, max_steps)
             return rescue(system, b, d, report)
 

@@ -39,7 +39,7 @@ class Report(NamedTuple):
 
     converged: Flag
     iterations: Count  # of CG, one Hessian-vector product each
-    factorizations: Count  # of a dense matrix, beyond `LinearSolver.factorizations`
+    factorizations: Count  # of a dense matrix, beyond `LinearSolver._factorizations`
     finite: Flag  # whether there is an answer at all, if only an inexact one
 
     @classmethod
@@ -55,30 +55,30 @@ Solve = Callable[[Vector, Vector | None], tuple[Vector, Report]]
 class LinearSolver(eqx.Module):
     """A way to solve shifted systems. It may keep a `memory` from one step to the next."""
 
-    def bind(self, layout: Layout, args: tuple, lanes: int) -> Self:
+    def _bind(self, layout: Layout, args: tuple, lanes: int) -> Self:
         """This solver, told about the run it will serve."""
         return self
 
-    def floats(self, n: int) -> tuple[int, int]:
+    def _floats(self, n: int) -> tuple[int, int]:
         """The size of its factorisation: for each lane, and for all lanes together."""
         return 0, 0
 
-    def init(self, objective: Oracle, x: Vector) -> Tree:
+    def _init(self, objective: Oracle, x: Vector) -> Tree:
         return None
 
-    def refresh(self, memory: Tree, objective: Oracle, x: Vector, rank: Scalar) -> Tree:
+    def _refresh(self, memory: Tree, objective: Oracle, x: Vector, rank: Scalar) -> Tree:
         """The memory for a step at x. `rank` orders the lanes, and is NaN in a stopped one."""
         return memory
 
-    def learn(self, memory: Tree, objective: Oracle, report: Report) -> Tree:
+    def _learn(self, memory: Tree, objective: Oracle, report: Report) -> Tree:
         return memory
 
-    def factorizations(self, memory: Tree, systems: Count) -> Count:
+    def _factorizations(self, memory: Tree, systems: Count) -> Count:
         """How many dense factorisations preparing that many systems took."""
         return jnp.zeros_like(systems)
 
     @abc.abstractmethod
-    def prepare(self, system: System, memory: Tree) -> Solve:
+    def _prepare(self, system: System, memory: Tree) -> Solve:
         """Do the work that all right-hand sides share. Nothing here is differentiated."""
 
 
@@ -91,7 +91,7 @@ def invert(
     preconditioner. A solve that yields no finite answer returns 0, and reports so. `operator` is
     p ↦ M p, if the caller has one with better derivatives than `system`.
     """
-    solve = solver.prepare(*jax.lax.stop_gradient((system, memory)))
+    solve = solver._prepare(*jax.lax.stop_gradient((system, memory)))
     product = operator or system._shifted(system.objective.linearize(system.x)[1])
 
     def apply(b: Vector, guess: Vector | None = None) -> tuple[Vector, Report]:

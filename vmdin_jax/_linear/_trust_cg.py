@@ -1,144 +1,140 @@
 """The shifted solve within a trust region, matrix-free: Steihaug's truncated CG.
 
-Each product also yields a pair (p, Mp). The latest pairs form an L-BFGS preconditioner for the
-next solve, on top of a diagonal that all of them update.
+It differs from `conjugate_gradients` in stopping at the edge of the region, and in learning from
+each product a preconditioner for the next solve.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._numerics import magnitude, norm, select
+from .._lanes import any_lane
+from .._numerics import magnitude, norm, reduce_together
 from .._objective import Oracle
 from .._types import Count, Flag, Scalar, Vector
 from ._cg import conjugate_gradients
+from ._lbfgs import Memory
 from ._trust import Step, Subproblem
-
-_PAIRS = 8
 
 
 class KrylovModel(NamedTuple):
-    """The region is a Euclidean ball. The pairs are scaled to ⟨s, y⟩ = 1, or are 0 while unused."""
+    """The region is a Euclidean ball."""
 
-    diagonal: Vector
-    s: Float[Array, "pairs n"]
-    y: Float[Array, "pairs n"]
-    seen: Count
+    memory: Memory
 
     @classmethod
-    def blank(cls, x: Vector, grad: Vector) -> "KrylovModel":
-        pairs = jnp.zeros((_PAIRS, x.size), x.dtype)
-        return cls(
-            jnp.full_like(x, magnitude(grad) / (1 + magnitude(x))), pairs, pairs, jnp.int32(0)
-        )
+    def blank(cls, x: Vector, steepest: Scalar) -> "KrylovModel":
+        return cls(Memory.blank(jnp.full_like(x, steepest / (1 + magnitude(x)))))
 
-    def moved_to(self, objective: Oracle, x: Vector, grad: Vector, free: Vector) -> "KrylovModel":
-        return self
-
-    def first_radius(self, x: Vector, grad: Vector) -> Scalar:
-        return 1 + norm(x)
-
-    def length(self, d: Vector) -> Scalar:
-        return norm(d)
-
-    def bend(self, objective: Oracle, x: Vector, d: Vector) -> Scalar:
-        return d @ objective.curvature(x)(d)
-
-    def is_concave(self) -> Flag:
-        return jnp.array(False)  # unknown here; see `finds_concavity`
-
-    def without_pairs(self) -> "KrylovModel":
-        return self._replace(s=0 * self.s, y=0 * self.y)
-
-    def _learn(self, p: Vector, q: Vector, curvature: Scalar) -> "KrylovModel":
-        root = jax.lax.rsqrt(jnp.where(curvature > 0, curvature, jnp.inf))
-        s, y = p * root, q * root
-        weighted = self.diagonal * s
-        kept = jnp.where(self.seen == 0, self.diagonal / (s @ weighted), self.diagonal)
-        updated = kept * (1 - s * weighted / (s @ weighted)) + y * y  # the diagonal of BFGS
-        diagonal = jnp.where(
-            (curvature > 0) & (updated > 0) & (updated < jnp.inf), updated, self.diagonal
-        )
-        slot = self.seen % _PAIRS
-        return KrylovModel(diagonal, self.s.at[slot].set(s), self.y.at[slot].set(y), self.seen + 1)
-
-    def _inverse(self) -> Callable[[Vector], Vector]:
-        """L-BFGS in the compact form of Byrd, Nocedal and Schnabel: four thin matrix products."""
-        age = (jnp.arange(_PAIRS) - self.seen) % _PAIRS
-        nilpotent = -jnp.where(age[:, None] < age, self.s @ self.y.T, 0)
-        unit = jnp.eye(_PAIRS, dtype=self.s.dtype)
-        inverse = unit + nilpotent  # of the unit triangular matrix, by its finite Neumann series
-        for _ in range(_PAIRS.bit_length() - 2):
-            nilpotent = nilpotent @ nilpotent
-            inverse = inverse @ (unit + nilpotent)
-
-        def apply(r: Vector) -> Vector:
-            a = inverse @ (self.s @ r)
-            z = (r - a @ self.y) / self.diagonal
-            return z + ((a - self.y @ z) @ inverse) @ self.s
-
-        return apply
+    @property
+    def scales(self) -> Vector:
+        """Roughly √|Hᵢᵢ|."""
+        return jnp.sqrt(self.memory.diagonal)
 
     def solve(self, problem: Subproblem) -> tuple[Step, "KrylovModel"]:
-        x, free, eps, radius = problem.x, problem.free, problem.eps, problem.radius
-        product, inverse = problem.objective.curvature(x), self._inverse()
+        x, free, eps = problem.x, problem.free, problem.eps
+        radius = jax.lax.cond(problem.radius < jnp.inf, lambda: problem.radius, lambda: 1 + norm(x))
+        product, inverse = problem.objective.curvature(x), self.memory.inverse()
         b = free * (eps * problem.previous - problem.grad)
-        size, most = magnitude(b), min(2 * x.size + 10, 1000)
-        goal = problem.forcing**2 * ((b / size) @ (b / size))
+        most, tiny = min(2 * x.size + 10, 1000), jnp.finfo(x.dtype).eps
 
         def precondition(r: Vector) -> Vector:
             if problem.preconditioner is None:
                 return free * inverse(r)
             return free * problem.preconditioner(r, x, eps, jnp.ones_like(eps))
 
-        def iterate(c: _Iterate) -> _Iterate:
-            z = precondition(c.residual)
-            rz = c.residual @ z
-            p = z + (rz / c.rz) * c.direction
-            q = free * product(p) + eps * p
-            curvature = p @ q
-            # How far along p the edge of the region is.
-            stretch = magnitude(p)
-            u, along = c.d / radius, p / stretch
-            room, lead, square = jnp.maximum(1 - u @ u, 0), u @ along, along @ along
-            edge = (jnp.sqrt(lead**2 + square * room) - lead) / square * (radius / stretch)
-            inside = (curvature > 0) & (rz < edge * curvature)
-            length = jnp.where(inside, rz / curvature, edge)
-            residual = c.residual - length * q
-            running = inside & ((residual / size) @ (residual / size) > goal) & (c.steps < most)
-            model = c.model._learn(p, q, curvature)
-            return _Iterate(c.d + length * p, residual, p, rz, c.steps + 1, inside, running, model)
-
-        zero, yes = jnp.zeros_like(b), jnp.array(True)
-        start = _Iterate(
-            zero, b, zero, jnp.full_like(eps, jnp.inf), jnp.int32(0), yes, jnp.any(b != 0), self
+        # Gradients and steps are measured in their own units, so that no square leaves the range.
+        z, per_gradient = precondition(b), 1 / problem.steepest
+        rz, start_square, unit, largest, swing = reduce_together(
+            [b * z, (b * per_gradient) ** 2],
+            [jnp.abs(z), jnp.abs(x), self.memory.diagonal * jnp.abs(x)],
         )
+        # What rounding x does to the gradient. A product measures it, if the solve may get so far.
+        swing = jnp.maximum(swing, problem.first_steepest)
+        deep = problem.wanted & (problem.forcing * problem.steepest < 100 * tiny * swing)
+        noise = jax.lax.cond(
+            any_lane(deep),
+            lambda: jnp.where(deep, 16 * tiny * jnp.abs(product(_patternless(x) * x)), 0),
+            lambda: jnp.zeros_like(x),
+        )
+        noise += 16 * tiny * jnp.abs(b)
+        unit = jnp.maximum(unit, jnp.finfo(x.dtype).tiny)
+        per_step, limit, resolution = 1 / unit, radius / unit, tiny * x.size * (largest / unit) ** 2
+
+        def iterate(c: _Iterate) -> _Iterate:
+            p = c.direction
+            q = free * product(p) + eps * p
+            along, d = p * per_step, c.d * per_step
+            r, dr = c.residual * per_gradient, q * per_gradient
+            terms = [p * q, along**2, along * d, r * r, r * dr, dr * dr, noise * jnp.abs(p)]
+            curvature, square, lead, rr, rq, qq, blur, pdp, qdq = reduce_together(
+                [*terms, *c.memory.fit(p, q)], []
+            )
+            room, slant = jnp.maximum(1 - c.square / limit / limit, 0), lead / limit
+            edge = limit * (jnp.sqrt(slant**2 + square * room) - slant) / square
+            # Rounding error in the gradient must not drive x far along a flat direction.
+            noisy = c.rz < blur
+            idle = noisy & (curvature < tiny**0.5 * pdp)
+            inside = idle | ((curvature > 0) & (c.rz < edge * curvature))
+            length = jnp.where(idle, 0, jnp.where(inside, c.rz / curvature, edge))
+            left = rr - length * (2 * rq - length * qq)
+            reached = c.square + length * (2 * lead + length * square)
+            # A step that x can barely resolve ends the search, so it must not be a rough one.
+            forcing = jnp.minimum(problem.forcing, jnp.where(reached < resolution, 1e-3, 1))
+            running = inside & ~idle & (left > forcing**2 * start_square) & (c.steps < most)
+            telling = ~noisy & (edge * curvature > tiny * c.rz)
+            residual = c.residual - length * q
+
+            def turn() -> tuple[Vector, Scalar]:
+                z = precondition(residual)
+                (rz,) = reduce_together([residual * z], [])
+                return z + (rz / c.rz) * p, rz
+
+            direction, rz = jax.lax.cond(any_lane(running), turn, lambda: (p, c.rz))
+            return _Iterate(
+                c.d + length * p, reached, residual,
+                direction, rz, c.steps + 1, inside, running,
+                c.memory.learn(p, q, jnp.where(telling, curvature, 0), pdp, qdq),
+            )  # fmt: skip
+
+        start = _Iterate(
+            jnp.zeros_like(b), 0 * unit, b, z, rz, jnp.int32(0), jnp.array(True),
+            problem.wanted & (start_square > 0), self.memory,
+        )  # fmt: skip
         end = jax.lax.while_loop(lambda c: c.running, iterate, start)
-        d, span = end.d, norm(end.d)
-        alpha = jnp.where(end.inside, 0, jnp.maximum((d / span) @ end.residual / span, 0))
-        bend = d @ (b - end.residual - eps * d)
-        model = select(jnp.isfinite(bend), end.model, self.without_pairs())
-        return Step(d, alpha, bend, end.inside, end.steps), model
+        d, span = end.d, unit * jnp.sqrt(end.square)
+        push, bend = reduce_together([d * end.residual, d * (b - end.residual - eps * d)], [])
+        alpha = jnp.where(end.inside, 0, jnp.fmax(push / span / span, 0))
+        bend = jnp.where(jnp.isfinite(bend), bend, 0)
+        interior = end.inside & (end.steps <= most)
+        step = Step(d, span, radius, alpha, bend, interior, jnp.array(False), end.steps + deep)
+        return step, KrylovModel(end.memory)
 
 
 class _Iterate(NamedTuple):
     d: Vector
+    square: Scalar  # of d
     residual: Vector
     direction: Vector
     rz: Scalar
     steps: Count
     inside: Flag
     running: Flag
-    model: KrylovModel
+    memory: Memory
+
+
+def _patternless(x: Vector) -> Vector:
+    """Fixed entries in [−1, 1], from a hash of their index. `jax.random` is slow to compile."""
+    bits = jnp.arange(1, x.size + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA6B)
+    return (bits >> 8).astype(x.dtype) / 2**23 - 1
 
 
 def finds_concavity(objective: Oracle, x: Vector, free: Vector) -> tuple[Flag, Count]:
-    """Whether a few CG steps from a fixed random vector meet clearly negative curvature."""
+    """Whether a few CG steps from a fixed vector meet clearly negative curvature."""
     product = objective.curvature(x)
-    b = free * jax.random.normal(jax.random.key(0), x.shape, x.dtype)
+    b = free * _patternless(x)
     size = magnitude(free * product(b))
 
     def operator(p: Vector) -> Vector:

@@ -61,9 +61,17 @@ class Method(eqx.Module):
     def _intervals(self) -> int:
         """How many times after the start can be saved."""
 
-    @abc.abstractmethod
     def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver | None:
-        """The linear solver to use, if the method needs the Hessian."""
+        """The linear solver to use, if any."""
+        return None
+
+    @property
+    def _needs_hessian(self) -> bool:
+        return True
+
+    @property
+    def _needs_f(self) -> bool:
+        return True
 
     @property
     def _calls_lapack(self) -> bool:

@@ -31,7 +31,7 @@ def run(method: Method, task: Task) -> Run:
     # Without the checkpoint, reverse mode would allocate this branch's tape even when not taken.
     @jax.checkpoint
     def as_given() -> Run:
-        solver = method._fallback(task.x0.size).bind(task.layout, (), task.lanes)
+        solver = method._fallback(task.x0.size)._bind(task.layout, (), task.lanes)
         return method._run(task._replace(solver=solver))
 
     return jax.lax.cond(frame.trusted, in_eigenbasis, as_given)

@@ -82,10 +82,10 @@ class SemiImplicit(Method):
         def step(carry: tuple[_State, Tree], k: Count) -> tuple[_State, Tree]:
             s, memory = carry
             rank = jnp.where(s.running, jnp.log(s.grad_norm + 1e-30), jnp.nan)
-            memory = solver.refresh(*jax.lax.stop_gradient((memory, objective, s.x, rank)))
+            memory = solver._refresh(*jax.lax.stop_gradient((memory, objective, s.x, rank)))
             values = coefficients(task.dynamics, t0 + k * gamma)
-            s, report = lean(partial(_advance, objective, solver))(memory, s, gamma, *values)
-            return s, solver.learn(memory, objective, report)
+            s, report = lean(partial(_advance, objective, solver))(memory, s, gamma, values)
+            return s, solver._learn(memory, objective, report)
 
         def point(s: _State) -> Point:
             return Point(t0 + s.steps * gamma, s.x, s.v, s.value, s.grad_norm)
@@ -98,20 +98,38 @@ class SemiImplicit(Method):
         code, zero = first_failure((~finite, Status.NON_FINITE)), jnp.int32(0)
         start = _State(x0, task.v0, value, grad, norm(grad), finite, code, zero, zero, zero)
 
-        each, shared = solver.floats(x0.size)
+        each, shared = solver._floats(x0.size)
         step_bytes = (task.lanes * (3 * x0.size + each) + shared) * x0.itemsize
         if isinstance(solver, Eigenbasis):  # repeating such a step is cheaper than storing it
             step_bytes *= 64
-        carry, every = (start, solver.init(objective, x0)), task.saving.every
+        carry, every = (start, solver._init(objective, x0)), task.saving.every
         (end, memory), saved = march(step, record, carry, self.num_steps, every, step_bytes)
         stats = {
             "steps": end.steps,
             "gradients": end.steps + 1,
             "cg_iterations": end.iterations,
-            "factorizations": end.factorizations + solver.factorizations(memory, end.steps),
+            "factorizations": end.factorizations + solver._factorizations(memory, end.steps),
         }
         ks = jnp.asarray(kept(self.num_steps, every), jnp.int32)
         return Run(point(end), t0 + ks * gamma, saved, ks <= end.steps, end.code, stats)
+
+
+def velocity(
+    objective: Oracle,
+    solver: LinearSolver,
+    memory: Tree,
+    x: Vector,
+    v: Vector,
+    grad: Vector,
+    gamma: Scalar,
+    values: tuple[Scalar, ...],
+    running: Flag,
+) -> tuple[Vector, Report]:
+    """vₖ₊₁, given `values` = (εₖ, αₖ, β)."""
+    # A stopped lane solves 1·v = 0, which costs no iteration and has finite derivatives.
+    eps, alpha, beta = select(running, values, (1, 0, 0))
+    system = System(objective, x, shift=eps + gamma * alpha, scale=gamma * beta)
+    return invert(solver, system, memory)(jnp.where(running, eps * v - gamma * grad, 0), v)
 
 
 def _advance(
@@ -120,18 +138,11 @@ def _advance(
     memory: Tree,
     s: _State,
     gamma: Scalar,
-    eps: Scalar,
-    alpha: Scalar,
-    beta: Scalar,
+    values: tuple[Scalar, ...],
 ) -> tuple[_State, Report]:
-    valid = admissible(eps, alpha, beta) & (gamma > 0)
+    valid = admissible(*values) & (gamma > 0)
     running = s.running & valid
-    # A stopped lane solves 1·v = 0, which costs no iteration and has finite derivatives.
-    eps, alpha, beta = select(running, (eps, alpha, beta), (1, 0, 0))
-
-    system = System(objective, s.x, shift=eps + gamma * alpha, scale=gamma * beta)
-    b = jnp.where(running, eps * s.v - gamma * s.grad, 0)
-    v, report = invert(solver, system, memory)(b, s.v)
+    v, report = velocity(objective, solver, memory, s.x, s.v, s.grad, gamma, values, running)
     x = s.x + gamma * v
 
     value, grad, finite = evaluate(objective, x, s.x)

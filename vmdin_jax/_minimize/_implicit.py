@@ -9,7 +9,7 @@ from .._linear import LinearSolver, System, invert
 from .._objective import Oracle
 from .._structure import Structure
 from .._types import Scalar, Vector
-from ._step import Box
+from ._state import Box
 
 
 class _Held(Oracle):

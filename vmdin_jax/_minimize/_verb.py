@@ -5,24 +5,26 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .. import _checks, _memory
+from .. import _checks
 from .._jit import Compiled
-from .._linear import CG, Dense, finds_concavity
-from .._numerics import magnitude, norm
+from .._linear import CG, Dense
+from .._numerics import norm
 from .._objective import trace_objective
 from .._state import Layout, restore, split_start
-from .._status import Outcome, Status, first_failure, warn_unless_ok
+from .._status import Outcome, warn_unless_ok
 from .._types import Scalar, Tree, Vector
+from ._finish import finish
 from ._implicit import attach
-from ._step import Box, Setup, State, start, step
+from ._setup import Options, checked_bounds, flat_box, prepare
+from ._state import Setup, State, counts, free_variables
+from ._step import start, step
 
-_DENSE_UP_TO = 128
+_COLUMNS = "value", "grad_norm", "eps", "alpha"
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +36,7 @@ class Minimum(Outcome):
         x, value, grad_norm: the point, f there, and ‖∇f‖ over the variables not held by a bound.
         aux: the second result of f at x, with `has_aux`.
         status, ok, message: how the search ended.
-        stats: trial "steps", "accepted_steps", "gradients" and "hessian_products". A dense
+        stats: trial "steps", "rejected_steps", "gradients" and "hessian_products". A dense
             Hessian counts as n products.
         history: on request, "value", "grad_norm", "eps" and "alpha" at the start and after each
             trial step, and NaN from there on.
@@ -58,13 +60,7 @@ class Minimum(Outcome):
         return f"Minimum({self.status.name}, {numbers}, {self.stats['steps']} steps)"
 
 
-class _Options(NamedTuple):
-    gtol: Any
-    rtol: Any
-    max_steps: Any
-    mass: Any
-    bounds: Any
-    solver: Dense | CG | None
+class _Output(NamedTuple):
     has_aux: bool
     rows: int  # of the history
     progress: bool
@@ -77,7 +73,7 @@ def minimize(
     *,
     gtol: float | None = None,
     rtol: float | None = None,
-    max_steps: int = 5000,
+    max_steps: int = 10_000,
     bounds: tuple[Tree, Tree] | None = None,
     linear_solver: Dense | CG | None = None,
     mass: float = 0.0,
@@ -101,8 +97,9 @@ def minimize(
         max_steps: the most trial steps.
         bounds: (lower, upper), each None, a number, or a pytree like x0. f is evaluated within
             them only.
-        linear_solver: `Dense()`, the default up to n = 128, or `CG()`. Of the options of `CG`,
-            the preconditioner is used here, and the others serve derivatives.
+        linear_solver: `Dense()` or `CG()`. The default is dense up to n = 32, and up to n = 128
+            if f takes 2n² operations or more. Of the options of `CG`, the preconditioner is used
+            here, and the others serve derivatives.
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
         history, progress: whether to record, and to print, each step.
@@ -113,110 +110,39 @@ def minimize(
     [1.0, 1.0]
     """
     _checks.objective(f, args)
-    if not isinstance(linear_solver, Dense | CG | None):
-        raise TypeError(
-            f"linear_solver must be vm.Dense(), vm.CG() or None, not {linear_solver!r}."
-        )
     moving, fixed = split_start(x0)
-    max_steps = _checks.count("max_steps", max_steps)
-    options = _Options(
-        _checks.optional("gtol", gtol, "non-negative"),
-        _checks.optional("rtol", rtol, "non-negative"),
-        np.int32(min(max_steps, 2**31 - 1)),
-        _checks.scalar("mass", mass, "non-negative"),
-        _checked_bounds(bounds, moving),
-        linear_solver,
-        has_aux,
-        (max_steps + 1) * history,
-        progress,
+    options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
+    show = _Output(
+        bool(has_aux), _checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress)
     )
-    result = _minimize(f, moving, fixed, tuple(args), options)
-    result = dataclasses.replace(result, x=restore(result.x, fixed))
+    result = _minimize(f, moving, fixed, tuple(args), checked_bounds(bounds, moving), options, show)
+    if fixed is not None:
+        result = dataclasses.replace(result, x=restore(result.x, fixed))
     warn_unless_ok(result)
     return result
 
 
-def _checked_bounds(bounds: Any, x0: Tree) -> tuple[Tree, Tree] | None:
-    """Both sides as pytrees shaped like x0."""
-    if bounds is None:
-        return None
-    if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
-        raise TypeError("bounds must be a pair (lower, upper).")
-    xp = jnp if _checks.is_traced(bounds) else np
-
-    def spread(side: Any, default: float) -> Tree:
-        def fill(leaf: Array, bound: Any) -> Any:
-            return xp.broadcast_to(
-                xp.asarray(default if bound is None else bound, float), leaf.shape
-            )
-
-        if side is None or (eqx.is_array_like(side) and not np.ndim(side)):
-            return jax.tree.map(lambda leaf: fill(leaf, side), x0)
-        try:
-            return jax.tree.map(fill, x0, side)
-        except (ValueError, TypeError) as error:
-            raise ValueError("bounds must each be None, a number, or shaped like x0.") from error
-
-    lower, upper = spread(bounds[0], -np.inf), spread(bounds[1], np.inf)
-    if xp is np and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a <= b), lower, upper)):
-        raise ValueError("bounds must have lower ≤ upper everywhere.")
-    return lower, upper
-
-
 @Compiled
-def _minimize(f: Callable, x0: Tree, fixed: Tree, args: tuple, o: _Options) -> Minimum:
+def _minimize(
+    f: Callable, x0: Tree, fixed: Tree, args: tuple, bounds: Any, o: Options, show: _Output
+) -> Minimum:
     layout = Layout(x0, fixed)
-    x = layout.flatten(x0)
-    objective = trace_objective(_value_of(f) if o.has_aux else f, args, layout, x)
-    solver = (o.solver or (Dense() if x.size <= _DENSE_UP_TO else CG())).bind(layout, args, 1)
-    dense = isinstance(solver, Dense)
-    if dense:
-        _memory.require_hessian(x.size**2 * x.itemsize, x.size)
-    box: Box = o.bounds and (layout.flatten(o.bounds[0]), layout.flatten(o.bounds[1]))
+    x, box = layout.flatten(x0), flat_box(bounds, layout)
+    objective = trace_objective(_value_of(f) if show.has_aux else f, args, layout, x)
+    solver = o.bound_solver(layout, args, objective, x.size)
+    end, log = _search(*prepare(objective, box, solver, x, o), show)
 
-    frozen, limits, x, gtol, rtol, mass = jax.lax.stop_gradient(
-        (objective, box, x, o.gtol, o.rtol, o.mass)
-    )
-    x = x if limits is None else jnp.clip(x, *limits)
-    if rtol is not None:
-        gtol = jnp.maximum(0 if gtol is None else gtol, rtol * magnitude(frozen.grad(x)))
-    preconditioner = getattr(solver, "preconditioner", None)
-    setup = Setup(
-        frozen.with_constant_hessian(x.size, x.dtype) if dense else frozen,
-        limits,
-        dense,
-        preconditioner and (lambda *inputs: jax.lax.stop_gradient(preconditioner(*inputs))),
-        None if gtol is None else jnp.asarray(gtol, x.dtype),
-        jnp.asarray(mass, x.dtype),
-        o.max_steps,
-    )
-    end, log = _search(setup, x, o)
-
-    code, products = end.code, end.products
-    if not dense:  # CG never leaves a ridge that the gradient does not point off
-        concave, spent = finds_concavity(frozen, end.x, end.free)
-        code, products = (
-            first_failure((code != 0, code), (concave, Status.SADDLE)),
-            products + spent,
-        )
-
-    x = attach(objective, box, solver, end.x, end.free)
-    value, aux = f(layout.tree(x), *args) if o.has_aux else (objective(x), None)
+    free = free_variables(box, end.at.x, end.at.grad)
+    x = attach(objective, box, solver, end.at.x, free)
+    value, aux = f(layout.tree(x), *args) if show.has_aux else (objective(x), None)
     return Minimum(
-        _code=code,
+        _code=end.code,
         x=layout.unflatten(x),
         value=jnp.asarray(value, x.dtype),
-        grad_norm=norm(end.grad),
+        grad_norm=norm(free * end.at.grad),
         aux=aux,
-        stats={
-            "steps": end.steps,
-            "accepted_steps": end.accepted,
-            "gradients": end.steps + 1,
-            "hessian_products": products,
-        },
-        history=dict(zip(("value", "grad_norm", "eps", "alpha"), log.T, strict=True))
-        if o.rows
-        else None,
+        stats=counts(end),
+        history=dict(zip(_COLUMNS, log.T, strict=True)) if show.rows else None,
     )
 
 
@@ -230,15 +156,18 @@ def _value_of(f: Callable) -> Callable:
     return value
 
 
-def _search(setup: Setup, x: Vector, o: _Options) -> tuple[State, Array]:
+def _search(setup: Setup, x: Vector, show: _Output) -> tuple[State, Array]:
     def noted(s: State, log: Array) -> tuple[State, Array]:
-        row = jnp.stack([s.value, norm(s.grad), s.eps, s.alpha])
-        if o.progress:
+        row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.trial.alpha])
+        if show.progress:
             jax.debug.callback(_print_row, s.steps, row)
-        return s, log.at[s.steps].set(row) if o.rows else log
+        return s, log.at[s.steps].set(row) if show.rows else log
 
-    first = noted(start(setup, x), jnp.full((o.rows, 4), jnp.nan, x.dtype))
-    return jax.lax.while_loop(lambda c: ~c[0].done, lambda c: noted(step(setup, c[0]), c[1]), first)
+    first = noted(start(setup, x), jnp.full((show.rows, len(_COLUMNS)), jnp.nan, x.dtype))
+    end, log = jax.lax.while_loop(
+        lambda c: ~c[0].done, lambda c: noted(step(setup, c[0]), c[1]), first
+    )
+    return finish(setup, end), log
 
 
 def _print_row(steps: Array, row: Array) -> None:

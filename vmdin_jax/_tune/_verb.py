@@ -60,7 +60,7 @@ class Tuned(Outcome):
 
 
 def tune(
-    f: Callable,
+    f: Callable | None,
     x0: Tree,
     dynamics: VMDIN,
     method: Method,

@@ -86,7 +86,7 @@ class Flow(Method):
 
     def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver:
         general = choose_stateless(n)
-        if objective.structure.degree <= 2 and n > 12 and any(general.floats(n)):
+        if objective.structure.degree <= 2 and n > 12 and any(general._floats(n)):
             return self.linear_solver or Eigenbasis()
         return self.linear_solver or general
 
@@ -106,7 +106,7 @@ class Flow(Method):
         t0, elapsed = times[0].astype(x0.dtype), (saved_times - times[0]).astype(x0.dtype)
 
         frozen = jax.lax.stop_gradient((objective, x0, jnp.zeros_like(t0)))
-        memory = solver.refresh(solver.init(*frozen[:2]), *frozen)
+        memory = solver._refresh(solver._init(*frozen[:2]), *frozen)
         source = Source(objective, solver=solver, memory=memory)
         flat = source.flat(x0)
 
@@ -169,7 +169,7 @@ class Flow(Method):
         work = (0, 0)
         if self.solver is None:
             _, iterations, rescues = solution.solver_state
-            work = iterations, rescues + solver.factorizations(memory, tried)
+            work = iterations, rescues + solver._factorizations(memory, tried)
         saved = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, rest)
         reached = jnp.append(True, jnp.isfinite(ts))
         stats = _stats(steps, tried - steps, *work)
