@@ -15,6 +15,7 @@ from ._trajectory import Trajectory
 from ._tune import Tuned, tune
 
 if _typing.TYPE_CHECKING:
+    from . import interop as interop
     from . import ode as ode
     from . import plot as plot
     from . import problems as problems
@@ -46,7 +47,7 @@ __all__ = [
     "tune",
 ]
 
-_SUBMODULES = ("ode", "plot", "problems", "prox", "theory")
+_SUBMODULES = ("interop", "ode", "plot", "problems", "prox", "theory")
 
 
 def __getattr__(name: str) -> object:

@@ -1,0 +1,77 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from reference import DYNAMICS
+
+import vmdin_jax as vm
+
+X0 = {"w": np.array([1.0, -2.0]), "b": np.array(0.5)}
+STEPS = 12
+
+
+def f(x, target=1.0):
+    return jnp.cosh(x["w"] - target).sum() + (x["w"][0] * x["b"] - 1) ** 2 / 4
+
+
+def drive(optimizer, calls=STEPS, x=X0, **extra):
+    @jax.jit
+    def step(x, state):
+        value, grads = jax.value_and_grad(f)(x, extra.get("target", 1.0))
+        updates, state = optimizer.update(grads, state, x, value=value, value_fn=f, **extra)
+        return optax.apply_updates(x, updates), state
+
+    state = optimizer.init(x)
+    for _ in range(calls):
+        x, state = step(x, state)
+    return x, state
+
+
+def assert_same(x, path, rtol=1e-11):
+    for name in X0:
+        np.testing.assert_allclose(x[name], path.x[name], rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("factory", "method"),
+    [
+        (vm.interop.optax_hessian_free, vm.HessianFree(0.125, STEPS, lipschitz=0.0)),
+        (vm.interop.optax_semi_implicit, vm.SemiImplicit(0.125, STEPS)),
+    ],
+    ids=["hessian_free", "semi_implicit"],
+)
+def test_each_wrapper_of_optax_gives_the_native_iterates(factory, method):
+    native = vm.solve(f, X0, DYNAMICS, method, args=(0.3,))
+    injected = optax.inject_hyperparams(factory)(DYNAMICS, step_size=lambda count: 0.125)
+    chained = optax.chain(optax.clip_by_global_norm(1e3), injected)
+    assert_same(drive(chained, target=0.3, unheard_of=7)[0], native)
+    averaged = optax.MultiSteps(factory(DYNAMICS, 0.125), 2)  # which accumulates in float32
+    assert_same(drive(averaged, 2 * STEPS, target=0.3)[0], native, rtol=1e-6)
+
+
+def test_a_prox_and_a_floor_give_the_native_iterates():
+    options = {"prox": vm.prox.L1(0.8), "lipschitz": 9.0, "t0": 2.0}
+    native = vm.solve(f, X0, DYNAMICS, vm.HessianFree(0.5, STEPS, **options))
+    assert_same(drive(vm.interop.optax_hessian_free(DYNAMICS, 0.5, **options))[0], native)
+    assert native.stats["safeguarded_steps"] > 0
+
+
+def test_a_warm_up_from_zero_keeps_narrow_dtypes_and_the_clock():
+    x = {"w": jnp.ones(2, jnp.float32), "b": jnp.ones((), jnp.bfloat16)}
+    optimizer = vm.interop.optax_hessian_free(vm.VMDIN(1, 1), optax.linear_schedule(0, 0.1, 1))
+    x, state = drive(optimizer, 2001, x)
+    assert (x["w"].dtype, x["b"].dtype, state.status) == (jnp.float32, jnp.bfloat16, 0)
+    assert abs(state.elapsed - 200) < 3e-5 and f(x) < 2.001
+
+
+def test_failures_and_mistakes_are_reported():
+    optimizer, x = vm.interop.optax_semi_implicit(vm.Newton(), 1.0), jnp.ones(2)
+    updates, state = optimizer.update(x, optimizer.init(x), x, value_fn=jnp.sum)
+    assert state.status == vm.Status.LINEAR_SOLVE and not updates.any()
+    with pytest.raises(TypeError, match="value_fn"):
+        optimizer.update(x, state, x)
+    negative = vm.interop.optax_hessian_free(vm.VMDIN(lambda t: t - 1, 1), 0.1)
+    assert negative.update(x, negative.init(x))[1].status == vm.Status.BAD_SCHEDULE
+    with pytest.raises(ValueError, match="params"):
+        vm.interop.optax_hessian_free(DYNAMICS, 0.1, prox=vm.prox.L1(1)).update(x, state)

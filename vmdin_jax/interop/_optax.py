@@ -1,0 +1,171 @@
+"""The two fixed-step methods as optax gradient transformations."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+
+from .. import _checks
+from .._dynamics import VMDIN, admissible, coefficients, one_lane
+from .._jit import Compiled
+from .._linear import CG, Dense, checked_stateless, choose_stateless
+from .._methods import checked_prox, hessian_free_step, semi_implicit_velocity
+from .._numerics import select
+from .._objective import trace_objective
+from .._state import Layout
+from .._status import Status, first_failure
+from .._types import Count, Parameter, Scalar, Tree
+
+
+class State(NamedTuple):
+    steps: Count
+    elapsed: Scalar  # the sum of the step sizes so far
+    lost: Scalar  # its rounding error, without which a float32 clock would drift
+    momentum: Tree  # v, or z for the Hessian-free step
+    status: Count  # the first `Status` that was not OK
+
+
+def _init(params: Tree) -> State:
+    time = jnp.zeros((), jnp.result_type(jnp.float32, *jax.tree.leaves(params)))
+    return State(jnp.int32(0), time, time, optax.tree.zeros_like(params), jnp.int32(0))
+
+
+def _checked_step(step_size: Any) -> Any:
+    return (
+        step_size if callable(step_size) else _checks.scalar("step_size", step_size, "non-negative")
+    )
+
+
+def _clock(s: State, step_size: Any, t0: Parameter) -> tuple[Scalar, Scalar]:
+    """t and γ."""
+    gamma = step_size(s.steps) if callable(step_size) else step_size
+    return s.elapsed + jnp.asarray(t0, s.elapsed.dtype), jnp.asarray(gamma, s.elapsed.dtype)
+
+
+def _next(s: State, gamma: Scalar, momentum: Tree, code: Count) -> State:
+    elapsed = s.elapsed + (gamma + s.lost)
+    lost = (gamma + s.lost) - (elapsed - s.elapsed)
+    status = first_failure((s.status != 0, s.status), (gamma != 0, code))
+    return State(optax.safe_increment(s.steps), elapsed, lost, momentum, status)
+
+
+def optax_hessian_free(
+    dynamics: VMDIN,
+    step_size: Parameter | Callable,
+    *,
+    prox: Callable | None = None,
+    lipschitz: Parameter = 0.0,
+    t0: Parameter = 0.0,
+) -> optax.GradientTransformationExtraArgs:
+    """The step of `HessianFree`, from rest, for minibatch training.
+
+    Its gradient step is (β + γ)/(ε/γ + α − ε′) long. Gradients of different minibatches say
+    nothing about a Lipschitz constant, so none is estimated: keep ε or α away from 0, or give one.
+
+    Args:
+        dynamics, prox, t0: as in `HessianFree`. With a prox, `update` needs `params`, and
+            `inject_hyperparams` needs `static_args="prox"`.
+        step_size: γ, or an optax schedule of it. The time t is the sum of the steps.
+        lipschitz: L, which limits the gradient step to 1/L.
+
+    >>> import optax
+    >>> optimizer, x = vm.interop.optax_hessian_free(vm.VMDIN(1.0, 1.0), 0.5), jnp.array([3.0])
+    >>> state = optimizer.init(x)
+    >>> for _ in range(50):
+    ...     updates, state = optimizer.update(2 * (x - 1), state)
+    ...     x = optax.apply_updates(x, updates)
+    >>> x.round(4).tolist()
+    [1.0]
+    """
+    dynamics, step_size, prox = one_lane(dynamics), _checked_step(step_size), checked_prox(prox)
+    lipschitz, t0 = _checks.scalar("lipschitz", lipschitz, "non-negative"), _checks.scalar("t0", t0)
+
+    def update(grads: Tree, s: State, params: Tree = None, **ignored: Any) -> tuple[Tree, State]:
+        if prox is not None and params is None:
+            raise ValueError("With a prox, call update(grads, state, params).")
+        x = grads if params is None else params  # without a prox, the move does not depend on x
+        t, gamma = _clock(s, step_size, t0)
+        limit = jnp.asarray(lipschitz, t.dtype)
+        c = hessian_free_step.weights(dynamics, t, gamma, limit)
+        at_rest = hessian_free_step.first_z(dynamics, t, gamma, limit, prox, x, None, grads)
+        _, move, z = hessian_free_step.advance(
+            c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), grads
+        )
+        move, z = select(c.valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
+        code = first_failure((~c.valid, Status.BAD_SCHEDULE))
+        return _like(grads, move), _next(s, gamma, _like(s.momentum, z), code)
+
+    return optax.GradientTransformationExtraArgs(_init, update)
+
+
+def _like(model: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: b.astype(jnp.result_type(a)), model, tree)
+
+
+def optax_semi_implicit(
+    dynamics: VMDIN,
+    step_size: Parameter | Callable,
+    *,
+    linear_solver: Dense | CG | None = None,
+    t0: Parameter = 0.0,
+) -> optax.GradientTransformationExtraArgs:
+    """The step of `SemiImplicit`, from rest: ((ε + γα) I + γβ ∇²f) v⁺ = εv − γ·grads.
+
+    Call `update(grads, state, params, value_fn=f)`, as for `optax.lbfgs`. The Hessian is that of
+    `value_fn`, which also receives the further keywords that it names. A system with no finite
+    answer gives a zero update. `state.status` keeps the first failure, as a `Status` number.
+
+    Args:
+        dynamics, t0: as in `SemiImplicit`.
+        step_size: γ, or an optax schedule of it. The time t is the sum of the steps.
+        linear_solver: `Dense()`, the default up to n = 1500, or `CG()`.
+
+    >>> optimizer, x = vm.interop.optax_semi_implicit(vm.Newton(), 1.0), jnp.array(3.0)
+    >>> updates, _ = optimizer.update(2 * x, optimizer.init(x), x, value_fn=jnp.square)
+    >>> float(updates)
+    -3.0
+    """
+    dynamics, step_size = one_lane(dynamics), _checked_step(step_size)
+    solver, t0 = checked_stateless(linear_solver), _checks.scalar("t0", t0)
+
+    def update(
+        grads: Tree, s: State, params: Tree = None, *, value_fn: Any = None, **extra: Any
+    ) -> tuple[Tree, State]:
+        if params is None or not callable(value_fn):
+            raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
+        names = list(inspect.signature(value_fn).parameters)[1:] if extra else []
+        keywords = {name: extra[name] for name in names if name in extra}
+        t, gamma = _clock(s, step_size, t0)
+        move, v, code = _semi_implicit_step(
+            value_fn, keywords, dynamics, solver, t, gamma, params, s.momentum, grads
+        )
+        return move, _next(s, gamma, v, code)
+
+    return optax.GradientTransformationExtraArgs(_init, update)
+
+
+@Compiled
+def _semi_implicit_step(
+    f: Callable,
+    keywords: dict[str, Any],
+    dynamics: VMDIN,
+    solver: Dense | CG | None,
+    t: Scalar,
+    gamma: Scalar,
+    *states: Tree,
+) -> tuple[Tree, Tree, Count]:
+    layout = Layout(*eqx.partition(states[0], eqx.is_inexact_array))
+    x, v, grad = map(layout.flatten, states)
+    objective = trace_objective(lambda x: f(x, **keywords), (), layout, x)
+    solver = (solver or choose_stateless(x.size))._bind(layout, (), 1)
+    values = coefficients(dynamics, t)
+    valid = admissible(*values) & (gamma > 0)
+    ahead, report = semi_implicit_velocity(
+        objective, solver, None, x, v, grad, gamma, values, valid
+    )
+    code = first_failure((~valid, Status.BAD_SCHEDULE), (~report.converged, Status.LINEAR_SOLVE))
+    return layout.unflatten(gamma * ahead), layout.unflatten(jnp.where(valid, ahead, v)), code
