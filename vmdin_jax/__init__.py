@@ -10,6 +10,7 @@ from ._minimize import Minimum, minimize
 from ._schedules import Constant, Exponential, Power, Spline
 from ._solve import solve
 from ._status import Status
+from ._storage import load, save
 from ._sweep import sweep
 from ._trajectory import Trajectory
 from ._tune import Tuned, tune
@@ -41,7 +42,9 @@ __all__ = [
     "Status",
     "Trajectory",
     "Tuned",
+    "load",
     "minimize",
+    "save",
     "solve",
     "sweep",
     "tune",

@@ -1,0 +1,156 @@
+import collections
+import json
+import os
+from pathlib import Path
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vmdin_jax as vm
+
+VERSION_1 = Path(__file__).parent / "version_1"
+Pair = collections.namedtuple("Pair", "left right")
+
+
+def bowl(x):
+    return sum(jnp.sum((a - 1) ** 2) for a in jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array)))
+
+
+def through_a_file(result, folder, **options):
+    vm.save(folder / "run.npz", result)
+    return vm.load(folder / "run.npz", **options)
+
+
+def assert_identical(loaded, result):
+    assert jax.tree.structure(loaded) == jax.tree.structure(result)
+    for a, b in zip(jax.tree.leaves(loaded), jax.tree.leaves(result), strict=True):
+        np.testing.assert_array_equal(a, b, strict=True)
+
+
+@pytest.fixture(scope="module")
+def paths():
+    x0 = {"a/b": Pair(np.ones(2), [np.float32(3) * np.ones(1)]), "a": {"b": 2.0}, "c": {4: 0.0}}
+    grid = vm.VMDIN(vm.Spline([0, 1], [[2, 1], [1, 0.5]]), vm.Exponential(1, 0.1), 0.5)
+    method = vm.HessianFree(0.1, 3, vm.prox.ElasticNet(0.1, 0.2))
+
+    def observe(t, x, v):
+        return {"late": t > 0.1, "narrow": t.astype(jnp.bfloat16)}
+
+    return vm.sweep(bowl, x0, grid, method, save="all", observe=observe)
+
+
+def test_a_sweep_comes_back_whole_and_numpy_opens_it(paths, tmp_path):
+    loaded = through_a_file(paths, tmp_path)
+    assert_identical(loaded, paths)
+    assert repr(loaded.best) == repr(paths.best)
+    with np.load(tmp_path / "run.npz", allow_pickle=False) as archive:
+        assert archive["version"] == 1 and archive["status"].tolist() == [0, 0]
+        np.testing.assert_array_equal(archive["xs/c/4"], paths.xs["c"][4])
+        assert all(archive[name].dtype.kind in "biufU" for name in archive)
+
+
+def test_float64_survives_where_jax_has_it_off(paths, tmp_path):
+    with jax.enable_x64(False):
+        assert_identical(through_a_file(paths, tmp_path), paths)
+
+
+def test_a_loaded_method_runs_again(tmp_path):
+    method = vm.Flow([0, 0.5], solver=diffrax.Heun(), rtol=1e-3)
+    path = vm.solve(bowl, [3, 4], vm.VMDIN(1, 1), method)
+    loaded = through_a_file(path, tmp_path)
+    assert_identical(vm.solve(bowl, [3, 4], loaded.dynamics, loaded.method), path)
+
+
+def test_functions_are_named_and_like_restores_them(tmp_path):
+    def decay(t):
+        return 1 / (1 + t)
+
+    net = eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0))
+    path = vm.solve(bowl, net, vm.VMDIN(decay, 1), vm.HessianFree(0.1, 2))
+    plain = through_a_file(path, tmp_path)
+    np.testing.assert_array_equal(plain.xs.layers[1].weight, path.xs.layers[1].weight)
+    with pytest.raises(TypeError, match="decay is code"):
+        plain.dynamics.eps(0.0)
+    assert vm.load(tmp_path / "run.npz", like=net).x(jnp.ones(1)) == path.x(jnp.ones(1))
+    with pytest.raises(ValueError, match="like must be shaped"):
+        vm.load(tmp_path / "run.npz", like=np.ones(3))
+
+
+def test_a_class_that_is_gone_loads_as_its_fields(tmp_path):
+    local = collections.namedtuple("Local", "u w")
+    found = vm.minimize(bowl, local(np.zeros(2), np.zeros(1)), history=True, max_steps=5)
+    loaded = through_a_file(found, tmp_path)
+    assert loaded.x.u.tolist() == found.x.u.tolist() and repr(loaded) == repr(found)
+
+
+def test_files_of_version_1_open():
+    paths = vm.load(VERSION_1 / "sweep.npz")  # f = ‖x‖²/2, from {"w": [8, −16]}
+    assert paths.xs["w"][:, :, 0].round(9).tolist() == [[8, 4, 2, 1], [8, 6, 4.5, 3.375]]
+    assert paths.dynamics.beta.tolist() == [1, 2] and paths.method.step_size == 0.5
+    assert paths.best_index == (0,) and repr(paths.best.dynamics) == "Newton(beta=1.0)"
+    assert vm.load(VERSION_1 / "minimum.npz").x.round(9).tolist() == [1, 1]
+    tuned = vm.load(VERSION_1 / "tuned.npz")
+    assert tuned.ok and tuned.loss == tuned.history[-1] and tuned.dynamics.eps(0.0) > 0
+
+
+def test_version_1_names_every_stored_class_as_it_is_today():
+    """A renamed class or field would load as a bare record."""
+    with np.load(VERSION_1 / "classes.npz") as archive:
+        stored = str(archive["structure"]).count('"class": "vmdin_jax:')
+    found = []
+
+    def visit(node):
+        if type(node).__module__.startswith("vmdin_jax") and hasattr(node, "__dataclass_fields__"):
+            found.append(type(node).__name__)
+            node = list(vars(node).values())
+        for child in node if isinstance(node, list) else ():
+            visit(child)
+
+    visit(vm.load(VERSION_1 / "classes.npz"))
+    assert len([name for name in found if name != "Missing"]) == stored > 20
+
+
+def test_damaged_foreign_and_newer_files_are_named(tmp_path):
+    file, whole = tmp_path / "run.npz", (VERSION_1 / "sweep.npz").read_bytes()
+    flipped = whole.replace(np.float64(3.375).tobytes(), np.float64(3.5).tobytes())
+    for content in [whole[:size] for size in (0, 2, 100, len(whole) // 2, -1)] + [flipped]:
+        file.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            vm.load(file)
+    file.write_text("x,y\n1,2\n")
+    with pytest.raises(ValueError, match=r"not an \.npz"):
+        vm.load(file)
+    arrays = dict(np.load(VERSION_1 / "sweep.npz"))
+    for changed, message in [
+        ({"a": 1}, "not a vmdin_jax result"),
+        (arrays | {"version": 2}, "version 2, newer"),
+        (arrays | {"structure": json.dumps({"array": "gone"})}, "damaged"),
+    ]:
+        np.savez(file, **changed)
+        with pytest.raises(ValueError, match=message):
+            vm.load(file)
+
+
+def test_a_failed_write_leaves_the_earlier_file_whole(paths, tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    vm.save(tmp_path / "run.npz", paths)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        vm.save(tmp_path / "run.npz", paths[0])
+    assert_identical(vm.load(tmp_path / "run.npz"), paths)
+    assert os.listdir(tmp_path) == ["run.npz"]
+
+
+def test_mistakes_name_their_cause(paths, tmp_path):
+    with pytest.raises(TypeError, match=r"save\(path, result\)"):
+        vm.save(paths, tmp_path / "run.npz")
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        vm.save(tmp_path / "absent" / "run.npz", paths)
+    with pytest.raises(TypeError, match="traced"):
+        jax.jit(lambda paths: vm.save(tmp_path / "run.npz", paths))(paths)
