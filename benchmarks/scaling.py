@@ -19,9 +19,11 @@ def measure(n, lanes, steps, save):
         p = vm.problems.log_sum_exp(n)
     # The horizon stays 20, so that more steps are not easier steps.
     schedules, method = dynamics(*grid(lanes)), vm.SemiImplicit(20 / steps, steps)
-    _, seconds, paths = timed(
-        lambda: vm.sweep(p.f, p.x0, schedules, method, args=p.args, save=save)
-    )
+
+    def run():
+        return vm.sweep(p.f, p.x0, schedules, method, args=p.args, save=save)
+
+    _, seconds, paths = timed(run, 5)
     assert paths.ok.all()
     print(seconds, peak_gb())
 
@@ -30,6 +32,8 @@ CASES = [
     (100, 256, 200, "summary"),
     (100, 2560, 200, "summary"),
     (100, 256, 2000, "summary"),
+    (100, 1000, 200, "last"),
+    (100, 100_000, 200, "last"),
     (10**6, 1, 200, "last"),
 ]
 

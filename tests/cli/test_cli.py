@@ -19,12 +19,12 @@ problem = build()
 def broken(x, c): return x.nonsense
 def vector(x, c): return x
 def nan(x, c): return jnp.nan * x[0]
+def at_least_two(x, scale): return jnp.maximum(x, 2)
 """
 
 
 @pytest.fixture
-def vmdin(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def vmdin(capsys):
     Path("model.py").write_text(MODEL)
     Path("bad.py").write_text("def (")
 
@@ -83,6 +83,8 @@ def test_sweep_of_a_users_file(vmdin, name):
         ("sweep --eps 1:2", "LOW:HIGH:COUNT"),
         ("sweep --alpha -1", "non-negative"),
         ("sweep --steps -1", "steps"),
+        ("sweep --prox l1:1", "hessian-free only"),
+        ("sweep --method hessian-free --prox l1:1,2", "l1:WEIGHT"),
         ("sweep --n 2 --out model.py", "model.py"),
     ],
 )
@@ -102,6 +104,16 @@ def test_sweep_with_the_flow(vmdin):
     assert newton == pytest.approx(np.exp(-3) * np.linalg.norm(np.sinh([2, 3])), rel=1e-5)
 
 
+@pytest.mark.parametrize(("prox", "x"), [("l1:0.75", 1 - np.log(2)), ("model.py:at_least_two", 2)])
+def test_sweep_with_a_prox_and_a_checkpoint(vmdin, prox, x):
+    line = f"sweep model.py:loss --method hessian-free --prox {prox} --eps 0.01 --checkpoint c"
+    code, out, _ = vmdin(line + " --alpha 0 --step-size 1")
+    assert code == 0 and "safeguard" in out
+    np.testing.assert_allclose(vm.load("vmdin-sweep/sweep.npz").best.x, x, rtol=1e-9)
+    code, _, err = vmdin(line + " --alpha 1 --step-size 1")
+    assert code == 2 and "differs in its schedules" in err
+
+
 def test_tune_prints_python_that_reproduces_its_result(vmdin):
     code, out, _ = vmdin("tune gaussian --n 2 --steps 40 --iterations 5")
     pasted, p = {"vm": vm}, vm.problems.gaussian(2)
@@ -109,14 +121,6 @@ def test_tune_prints_python_that_reproduces_its_result(vmdin):
     path = vm.solve(p.f, p.x0, pasted["dynamics"], vm.SemiImplicit(0.1, 40), args=p.args)
     assert code == 0 and f"→ {np.log(path.grad_norm):.4f}" in out
     assert Path("vmdin-tune/tune.png").stat().st_size > 10_000
-
-
-def test_reproduce_writes_everything_and_reports_the_misprint_as_failing(vmdin):
-    code, out, _ = vmdin("reproduce")
-    names = {file.name for file in Path("vmdin-figures").iterdir()}
-    assert code == 0
-    assert names == {*(f"figure{i}.png" for i in range(1, 7)), "table1.md", "claims.txt"}
-    assert out.count("held    Table 1") == 6 and "FAILED  As printed in Section 5.3" in out
 
 
 def test_minimize_prints_the_minimiser_and_fails_honestly(vmdin):

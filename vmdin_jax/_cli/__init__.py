@@ -47,5 +47,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"vmdin {options.command}: error: {str(error).splitlines()[0]}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print(f"vmdin {options.command}: interrupted", file=sys.stderr)
+        advice = "; the same command resumes" if getattr(options, "checkpoint", None) else ""
+        print(f"vmdin {options.command}: interrupted{advice}", file=sys.stderr)
         return 130

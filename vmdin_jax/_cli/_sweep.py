@@ -2,13 +2,15 @@
 
 The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b, ranked by the final gradient norm.
 A range is LOW:HIGH:COUNT, a list such as 0,0.1,1, or one number. Writes sweep.csv, with a
-row for each schedule, and sweep.png, with a heat map and convergence curves.
+row for each schedule; sweep.png, with a heat map and convergence curves; and sweep.npz, which
+vm.load opens.
 
 examples:
   vmdin sweep power50 --n 50
   vmdin sweep gaussian --eps 0.01:10:32 --alpha 0.1 --eps-exponent 0:3:13
   vmdin sweep quadratic --method flow --eps 1e-8:1:9
-  vmdin sweep my_model.py:loss --steps 500
+  vmdin sweep my_model.py:loss --steps 500 --checkpoint chunks
+  vmdin sweep my_model.py:loss --method hessian-free --prox l1:0.1
 """
 
 import argparse
@@ -23,6 +25,7 @@ import numpy as np
 from .._dynamics import VMDIN
 from .._schedules import Power
 from .._status import Status
+from .._storage import save
 from .._sweep import sweep
 from .._trajectory import Trajectory, ranking
 from . import _options, _problem, _report
@@ -49,6 +52,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--beta", type=float, default=1.0, help="β (default: 1)")
     _options.add_method(parser)
     parser.add_argument("--top", type=int, default=5, help="schedules to print (default: 5)")
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished chunks there; the same command again computes only the rest",
+    )
     _options.add_output(parser, "vmdin-sweep")
 
 
@@ -62,9 +71,10 @@ def run(options: argparse.Namespace) -> int:
     options.out.mkdir(parents=True, exist_ok=True)
 
     start = time.perf_counter()
-    paths = sweep(p.f, p.x0, grid, method, args=p.args)
+    paths = sweep(p.f, p.x0, grid, method, args=p.args, checkpoint=options.checkpoint)
     seconds = time.perf_counter() - start
     print(f"{options.problem}: {paths.ok.size} schedules in {seconds:.1f} s, compilation included")
+    save(options.out / "sweep.npz", paths)
     _write_csv(options.out / "sweep.csv", paths, axes)
     if not paths.ok.any():
         print(f"vmdin sweep: error: {paths.message.splitlines()[0]}", file=sys.stderr)
@@ -78,8 +88,9 @@ def run(options: argparse.Namespace) -> int:
     _report.print_table({f"#{rank}": path for rank, path in enumerate(leaders, 1)} | peers)
     if not ok.all():
         print(paths.message)
+    _report.print_safeguard(leaders[0])
     _draw(options.out / "sweep.png", options.problem, paths, peers)
-    print(f"wrote {options.out / 'sweep.png'} and {options.out / 'sweep.csv'}")
+    print(f"wrote {options.out / 'sweep.png'}, and sweep.csv and sweep.npz beside it")
     return 0
 
 

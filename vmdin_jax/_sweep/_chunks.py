@@ -119,14 +119,28 @@ class Chunks:
             return jax.lax.scan(lambda _, own: (None, lane(own)), None, own, self.size)[1]
         return jax.vmap(lane, axis_size=self.size)(own)
 
+    def run_in_turn(self, r: Request, lanes: Int[jax.Array, "chunks size"]) -> Trajectory:
+        """Several chunks of the whole request, one after another."""
+
+        def one(lanes: Any) -> Trajectory:
+            return self.run(self.take(r, lanes))
+
+        if len(lanes) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(lanes[0]))
+        # With many chunks, reverse mode runs each again instead of storing the steps of all.
+        return jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, lanes)
+
 
 @Compiled
 def _measure(r: Request, chunks: Chunks) -> tuple[Footprint, Tree]:
     return footprint(chunks.take(r, jnp.zeros(1, int)), chunks.size), None
 
 
-def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int) -> Chunks:
-    """Chunks that suit the cache and the memory bound, and that the workers share evenly."""
+def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int) -> Chunks:
+    """Chunks that suit the cache and the memory bound, and that the workers share evenly.
+
+    There are at least `pieces` of them, if that leaves each enough lanes to run at full speed.
+    """
     sharing = grid.schedules if "args" in grid.batch else grid.size
     need, _ = _measure.shapes(r, Chunks(grid, min(sharing, 128), by_instance=True))
     require_result(grid.size * need.result)
@@ -141,28 +155,8 @@ def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int) -> Chunks
         most = max(1, min(fast, CHUNK_BYTES // (need.working + need.result)))
         count = -(-group // most)
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
-        if grid.size // group < workers and group >= workers * (8 if need.shared else 1):
+        least, groups = 8 if need.shared else 1, grid.size // group
+        count = max(count, min(pieces // groups, group // (4 * least)))
+        if groups < workers and group >= workers * least:
             count = min(group, -(-count // workers) * workers)
     return Chunks(grid, -(-group // count), by_instance, need.serial)
-
-
-@Compiled
-def run_in_one_program(r: Request, chunks: Chunks) -> Trajectory:
-    """All chunks, one after another."""
-    lanes = chunks.lanes()
-
-    def one(lanes: Any) -> Trajectory:
-        return chunks.run(chunks.take(r, lanes))
-
-    if len(lanes) == 1:
-        paths = jax.tree.map(lambda leaf: leaf[None], one(jnp.asarray(lanes[0])))
-    else:  # with many chunks, reverse mode runs each again instead of storing the steps of all
-        paths = jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, jnp.asarray(lanes))
-    _, first = np.unique(lanes, return_index=True)
-
-    def assemble(leaf: Any) -> Any:
-        flat = leaf.reshape(lanes.size, *leaf.shape[2:])
-        flat = flat if lanes.size == len(first) else flat[first]
-        return flat.reshape(chunks.grid.shape + leaf.shape[2:])
-
-    return jax.tree.map(assemble, paths)

@@ -1,7 +1,9 @@
 """The public face of `sweep`."""
 
+import os
 from collections.abc import Callable, Sequence
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 from .._dynamics import VMDIN
 from .._jit import is_tracing
@@ -10,12 +12,16 @@ from .._methods import Method
 from .._status import warn_unless_ok
 from .._trajectory import Trajectory
 from .._types import Tree
-from ._chunks import Grid, plan, run_in_one_program
-from ._workers import cores, run_on_workers
+from ._chunks import Grid, plan
+from ._collect import collect
+from ._devices import mesh_of, run_in_one_program
+from ._workers import cores
+
+_SAVES = 8  # how often a small sweep tries to write to its checkpoint
 
 
 def sweep(
-    f: Callable,
+    f: Callable | None,
     x0: Tree,
     dynamics: VMDIN,
     method: Method,
@@ -27,19 +33,26 @@ def sweep(
     observe: Callable | None = None,
     batch: str | Sequence[str] = (),
     chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Trajectory:
     """`solve` for every lane of `dynamics`, whose array parameters broadcast as in NumPy.
 
     Every array of the result gains that leading shape. Lanes run in chunks of bounded memory on
-    all cores, and a lane that fails leaves the others untouched. It composes with `jit` and
-    `grad`; inside those, chunks run one after another.
+    all cores or devices, and a lane that fails leaves the others untouched. It composes with `jit`
+    and `grad`; inside those, each device runs its chunks one after another.
 
     Args:
         f, x0, dynamics, method, args, v0, save, every, observe: as in `solve`.
         batch: which of "x0", "v0" and "args" have a leading axis of instances, the same length in
             all their arrays. Each instance meets each schedule, and that axis leads the result.
         chunk_size: the most lanes in one chunk. None chooses for speed.
+        devices: where to run. None is all of `jax.devices()`, but inside `jit` or `grad` the
+            default device alone. Under `jax.distributed`, every process must make the same call,
+            and receives the whole result.
+        checkpoint: a folder for finished chunks. The same call again computes only the rest. A
+            folder from another sweep is refused.
         progress: whether to show a bar. None shows one on a terminal, after a second.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
@@ -50,11 +63,18 @@ def sweep(
     """
     r = request(f, x0, dynamics, method, args, v0, save, every, observe)
     grid = Grid.of(r, batch)
-    chunks = plan(r, grid, chunk_size, workers=1 if is_tracing() else cores())
-    if is_tracing() or (chunks.size == grid.size and not progress):
-        paths = run_in_one_program(r, chunks)
+    mesh, traced = mesh_of(devices), is_tracing()
+    folder = None if checkpoint is None else Path(checkpoint)
+    if traced and folder:
+        raise TypeError("checkpoint writes files. Call sweep outside jit and grad to use it.")
+    workers = mesh.size if mesh else 1 if traced else cores()
+    chunks = plan(r, grid, chunk_size, workers, pieces=_SAVES if folder else 1)
+    if chunks.size == grid.size and devices is None and not folder:
+        mesh = None  # one chunk has nothing to share out
+    if traced or (chunks.size == grid.size and not (mesh or folder or progress)):
+        paths = run_in_one_program(r, chunks, mesh)
     else:
-        paths = run_on_workers(r, chunks, progress)
+        paths = collect(r, chunks, mesh, folder, progress)
     paths = complete(paths, r)
     warn_unless_ok(paths)
     return paths

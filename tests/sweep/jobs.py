@@ -1,0 +1,73 @@
+"""Sweeps that the tests run in processes of their own: `python jobs.py JOB FOLDER [...]`."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import vmdin_jax as vm
+
+GRID = vm.VMDIN(vm.Power(np.geomspace(0.01, 3, 7)[:, None], 1.0), np.array([0.0, 0.5, 2.0]))
+
+
+def f(x, centre):
+    return jnp.sum(jnp.cosh(x - centre)) + (x[0] - x[1]) ** 2
+
+
+def sweep(centre=0.5, **options):
+    return vm.sweep(f, [3.0, -1.0], GRID, vm.SemiImplicit(0.1, 20), args=(centre,), **options)
+
+
+def total(centre, **options):
+    return sweep(centre, save="last", **options).x.sum()
+
+
+def devices(folder):
+    jax.config.update("jax_num_cpu_devices", 4)
+    used = set()
+
+    def observe(t, x, v):
+        return jax.lax.axis_index("chunks") if jax.sharding.get_abstract_mesh().shape else -1
+
+    bound = jax.device_put(0.5, jax.devices()[1])
+    paths = sweep(bound, chunk_size=4, observe=observe)
+    used.update(np.ravel(paths.observed).tolist())
+    vm.save(folder / "result.npz", paths)
+    slope = jax.jit(jax.grad(lambda centre: total(centre, devices=jax.devices())))(0.5)
+    print(sorted(used), slope, sep=";")
+
+
+def process(folder, port, rank):
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}", 2, int(rank), coordinator_bind_address=f"127.0.0.1:{port}"
+    )
+    own = folder / f"chunks-{rank}"  # the processes share no folder
+    sweep(chunk_size=5, checkpoint=own)
+    for file in sorted(own.glob("lanes-*"))[1:4]:
+        file.unlink()
+    vm.save(folder / f"result-{rank}.npz", sweep(chunk_size=5, checkpoint=own))
+    try:
+        sweep(0.7, chunk_size=5, checkpoint=own)
+    except ValueError:
+        print("refused")
+
+
+def killed(folder, name):
+    """Sends itself a signal as the third chunk is about to be renamed into place."""
+
+    def hook(event, arguments):
+        if event == "os.rename" and len(list(folder.glob("lanes-*"))) == 2:
+            os.kill(os.getpid(), getattr(signal, name))
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.addaudithook(hook)
+    sweep(chunk_size=5, checkpoint=folder)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    globals()[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
