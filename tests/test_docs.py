@@ -1,4 +1,4 @@
-"""Every Python block of the manual, and every cell of the notebooks, runs."""
+"""Every Python block of the manual, every cell of the notebooks, and the paper's figures run."""
 
 import json
 import re
@@ -6,6 +6,8 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+from vmdin_jax._cli import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -23,8 +25,7 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_code_runs_without_a_failed_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_code_runs_without_a_failed_run(page):
     names = {}
     for block in blocks(page):  # a run that is not ok warns, and warnings are errors here
         exec(compile(block, page.name, "exec"), names)
@@ -36,3 +37,11 @@ def test_the_code_runs_without_a_failed_run(page, tmp_path, monkeypatch):
 def test_the_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_reproduce_writes_everything_and_reports_the_misprint_as_failing(capsys):
+    code, out = main(["reproduce"]), capsys.readouterr().out
+    names = {file.name for file in Path("vmdin-figures").iterdir()}
+    assert code == 0
+    assert names == {*(f"figure{i}.png" for i in range(1, 7)), "table1.md", "claims.txt"}
+    assert out.count("held    Table 1") == 6 and "FAILED  As printed in Section 5.3" in out
