@@ -153,8 +153,9 @@ def _stages(
         return stages.at[i].set(increments), (finite, report)
 
     weights = jnp.stack([_tableau.A, _tableau.C], axis=1)
-    rows = jnp.arange(8), weights, _tableau.D.astype(t.dtype), masses, dampings
-    stages, (finite, reports) = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
+    rows: tuple = jnp.arange(8), weights, _tableau.D.astype(t.dtype), masses, dampings
+    stages, checks = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
+    finite, reports = checks
     _, dv, dp = _combine(jnp.asarray(_tableau.WEIGHTS), stages)
     after = Carried(
         defect(masses[-1], dv, dp),
