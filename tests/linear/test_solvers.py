@@ -76,6 +76,19 @@ def test_a_singular_system_is_a_status(solver, n):
     assert not path.ok and np.isfinite(path.x).all()
 
 
+@pytest.mark.parametrize("n", [5, 16])
+def test_no_singular_system_passes_by_the_luck_of_rounding(n):
+    def ok(basis):
+        def f(x):
+            y = basis @ x
+            return y[0] + jnp.sum(y[1:] ** 2)
+
+        return run(f, jnp.ones(n), vm.Dense(), vm.Newton(), steps=1).ok
+
+    bases = np.linalg.qr(np.random.default_rng(1).normal(size=(300, n, n)))[0]
+    assert not jax.lax.map(ok, bases).any()
+
+
 def test_a_missed_tolerance_shows_and_the_run_goes_on():
     p = vm.problems.log_sum_exp(20)
     with pytest.warns(RuntimeWarning, match="missed its tolerance"):

@@ -35,10 +35,12 @@ class Dense(LinearSolver):
         if system.x.size <= SMALL:
             matrix = system.matrix()
             return lambda b, guess: _checked(matrix, _eliminate(matrix, b), b)
-        factor, definite = checkpoint_name(cholesky(system.matrix()), KEEP)
+        matrix = system.matrix()
+        factor, definite, diagonal = checkpoint_name((*cholesky(matrix), matrix.diagonal()), KEEP)
 
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
-            return rescue(system, b, substitute(factor, b), Report.of(definite))
+            d = substitute(factor, b)
+            return rescue(system, b, d, Report.of(definite & _curved(diagonal, d, b)))
 
         return solve
 
@@ -55,6 +57,11 @@ def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
     noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
     return factor, jnp.all(jnp.diagonal(factor) ** 2 > noise)
+
+
+def _curved(diagonal: Vector, d: Vector, b: Vector) -> Flag:
+    """Whether ⟨d, M d⟩ stands clear of rounding error. A singular M can have clear pivots."""
+    return jnp.sum(d * (b - 8 * jnp.finfo(b.dtype).eps * diagonal * d)) >= 0
 
 
 def _eliminate(matrix: Matrix, b: Vector) -> Vector:
@@ -82,9 +89,10 @@ def _checked(matrix: Matrix, d: Vector, b: Vector) -> tuple[Vector, Report]:
 def _solve_directly(system: System, b: Vector) -> tuple[Vector, Report]:
     matrix = system.matrix()
     factor, definite = cholesky(matrix)
+    d = substitute(factor, b)
     return jax.lax.cond(
-        definite,
-        lambda: (substitute(factor, b), Report.of(True)),
+        definite & _curved(matrix.diagonal(), d, b),
+        lambda: (d, Report.of(True)),
         lambda: _checked(matrix, jnp.linalg.solve(matrix, b), b),
     )
 
