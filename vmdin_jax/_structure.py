@@ -77,7 +77,7 @@ def _walk(jaxpr: Any, inputs: list[float]) -> tuple[Callable[[Any], float], floa
         size = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
         results = [_degree(eqn, degrees)] * len(eqn.outvars)
         flops, floats = flops + size * _flops_per_output(eqn), floats + size
-        for inner in _inner_jaxprs(eqn):
+        for inner in inner_jaxprs(eqn):
             is_call = eqn.primitive.name in _CALLS
             inside, more, held = _walk(inner, degrees if is_call else [1] * len(inner.invars))
             repeats = eqn.params.get("length", 1)
@@ -111,7 +111,7 @@ def _flops_per_output(eqn: Any) -> float:
     return 8  # an elementwise pass runs at a fraction of the speed of a matrix product
 
 
-def _inner_jaxprs(eqn: Any) -> list:
+def inner_jaxprs(eqn: Any) -> list:
     items = [i for p in eqn.params.values() for i in (p if isinstance(p, tuple) else (p,))]
     return [getattr(item, "jaxpr", item) for item in items if hasattr(item, "eqns")]
 
@@ -140,7 +140,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
     """All equations of a jaxpr, at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in _inner_jaxprs(eqn):
+        for inner in inner_jaxprs(eqn):
             yield from equations(inner)
 
 

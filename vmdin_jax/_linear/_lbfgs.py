@@ -1,6 +1,5 @@
 """A preconditioner learnt from products (p, Mp): the latest by L-BFGS, and all by a diagonal."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -43,8 +42,8 @@ class Memory(NamedTuple):
 
         return Memory(diagonal, put(self.s, s), put(self.y, y), self.seen + usable)
 
-    def inverse(self) -> Callable[[Vector], Vector]:
-        """L-BFGS in the compact form of Byrd, Nocedal and Schnabel: four thin matrix products."""
+    def triangle(self) -> Float[Array, "pairs pairs"]:
+        """The inverse of the triangular factor in Byrd, Nocedal and Schnabel's compact form."""
         age = (jnp.arange(_PAIRS) - self.seen) % _PAIRS
         gram = jnp.stack([self.s @ y for y in self.y], axis=1)  # s @ y.T is a slow shape
         nilpotent = -jnp.where(age[:, None] < age, gram, 0)
@@ -52,13 +51,13 @@ class Memory(NamedTuple):
         for _ in range(_PAIRS.bit_length() - 2):  # the finite Neumann series of (I − nilpotent)⁻¹
             nilpotent = _product(nilpotent, nilpotent)
             inverse += _product(inverse, nilpotent)
+        return inverse
 
-        def apply(r: Vector) -> Vector:
-            a = jnp.sum(inverse * (self.s @ r), axis=1)
-            z = (r - a @ self.y) / self.diagonal
-            return z + jnp.sum(inverse.T * (a - self.y @ z), axis=1) @ self.s
-
-        return apply
+    def apply(self, triangle: Float[Array, "pairs pairs"], r: Vector) -> Vector:
+        """The inverse of the L-BFGS matrix on r: four thin matrix products."""
+        a = jnp.sum(triangle * (self.s @ r), axis=1)
+        z = (r - a @ self.y) / self.diagonal
+        return z + jnp.sum(triangle.T * (a - self.y @ z), axis=1) @ self.s
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from .._kernel import fused
 from .._lanes import any_lane
 from .._numerics import magnitude, norm, reduce_together
 from .._objective import Oracle
@@ -35,17 +36,17 @@ class KrylovModel(NamedTuple):
     def solve(self, problem: Subproblem) -> tuple[Step, "KrylovModel"]:
         x, free, eps = problem.x, problem.free, problem.eps
         radius = jax.lax.cond(problem.radius < jnp.inf, lambda: problem.radius, lambda: 1 + norm(x))
-        product, inverse = problem.objective.curvature(x), self.memory.inverse()
+        product, triangle = problem.objective.curvature(x), fused(self.memory.triangle)
         b = free * (eps * problem.previous - problem.grad)
         most, tiny = min(2 * x.size + 10, 1000), jnp.finfo(x.dtype).eps
 
         def precondition(r: Vector) -> Vector:
             if problem.preconditioner is None:
-                return free * inverse(r)
+                return free * self.memory.apply(triangle, r)
             return free * problem.preconditioner(r, x, eps, jnp.ones_like(eps))
 
         # Gradients and steps are measured in their own units, so that no square leaves the range.
-        z, per_gradient = precondition(b), 1 / problem.steepest
+        z, per_gradient = fused(precondition, b), 1 / problem.steepest
         rz, start_square, unit, largest, swing = reduce_together(
             [b * z, (b * per_gradient) ** 2],
             [jnp.abs(z), jnp.abs(x), self.memory.diagonal * jnp.abs(x)],
@@ -62,9 +63,9 @@ class KrylovModel(NamedTuple):
         unit = jnp.maximum(unit, jnp.finfo(x.dtype).tiny)
         per_step, limit, resolution = 1 / unit, radius / unit, tiny * x.size * (largest / unit) ** 2
 
-        def iterate(c: _Iterate) -> _Iterate:
+        def iterate(c: _Iterate, hessian_p: Vector) -> _Iterate:
             p = c.direction
-            q = free * product(p) + eps * p
+            q = free * hessian_p + eps * p
             along, d = p * per_step, c.d * per_step
             r, dr = c.residual * per_gradient, q * per_gradient
             terms = [p * q, along**2, along * d, r * r, r * dr, dr * dr, noise * jnp.abs(p)]
@@ -102,7 +103,9 @@ class KrylovModel(NamedTuple):
             jnp.zeros_like(b), 0 * unit, b, z, rz, jnp.int32(0), jnp.array(True),
             problem.wanted & (start_square > 0), self.memory,
         )  # fmt: skip
-        end = jax.lax.while_loop(lambda c: c.running, iterate, start)
+        end = jax.lax.while_loop(
+            lambda c: c.running, lambda c: fused(iterate, c, product(c.direction)), start
+        )
         d, span = end.d, unit * jnp.sqrt(end.square)
         push, bend = reduce_together([d * end.residual, d * (b - end.residual - eps * d)], [])
         alpha = jnp.where(end.inside, 0, jnp.fmax(push / span / span, 0))

@@ -42,6 +42,14 @@ class Point(NamedTuple):
     largest: Scalar  # ‖x‖∞
 
 
+class Origin(NamedTuple):
+    """Of the first point."""
+
+    value: Scalar
+    steepest: Scalar
+    largest: Scalar
+
+
 class State(NamedTuple):
     at: Point
     model: Model
@@ -57,7 +65,7 @@ class State(NamedTuple):
     products: Count
     code: Count
     done: Flag
-    first: Point  # the start, without its vectors
+    first: Origin
 
 
 def free_variables(box: Box, x: Vector, grad: Vector) -> Vector:

@@ -3,17 +3,21 @@
 import jax
 import jax.numpy as jnp
 
+from .._kernel import fused
 from .._lanes import any_lane
 from .._linear import DenseModel, KrylovModel, Step, Subproblem
 from .._numerics import magnitude, norm, select
 from .._status import Status, first_failure
 from .._types import Scalar, Vector
-from ._state import Model, Point, Setup, State, free_variables
-from ._trial import attempt
+from ._state import Model, Origin, Point, Setup, State, free_variables
+from ._trial import Finding, judge
 
 
 def start(setup: Setup, x: Vector) -> State:
-    value, grad = setup.objective.value_and_grad(x)
+    return fused(_first_state, setup, x, *setup.objective.value_and_grad(x))
+
+
+def _first_state(setup: Setup, x: Vector, value: Scalar, grad: Vector) -> State:
     pressing = free_variables(setup.box, x, grad) * grad
     at = Point(x, value, grad, norm(pressing), jnp.max(jnp.abs(pressing)), jnp.max(jnp.abs(x)))
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
@@ -27,28 +31,40 @@ def start(setup: Setup, x: Vector) -> State:
     trial = Step(jnp.zeros_like(x), zero, zero, zero, zero, no, no, none)
     return State(
         at, model, trial, ~no, zero, jnp.abs(x), zero + jnp.inf, zero + 0.3, none - 1, none, none,
-        none, code, arrived | (code != 0), at._replace(x=x[:0], grad=x[:0]),
+        none, code, arrived | (code != 0), Origin(value, at.steepest, at.largest),
     )  # fmt: skip
 
 
 def step(setup: Setup, s: State) -> State:
+    trial, model, eps = _propose(setup, s)
+    x = s.at.x + trial.d
+    x = x if setup.box is None else jnp.clip(x, *setup.box)
+    value, grad = setup.objective.value_and_grad(x)
+    # f is evaluated apart, so that the rest is one kernel whatever f holds.
+    return fused(
+        lambda: _next_state(setup, s, trial, model, eps, judge(setup, s, trial, x, value, grad))
+    )
+
+
+def _next_state(
+    setup: Setup, s: State, trial: Step, model: Model, eps: Scalar, finding: Finding
+) -> State:
     info = jnp.finfo(s.at.x.dtype)
     tiny = info.eps
-    trial, model, eps = _propose(setup, s)
-    new, ratio, retreat, shrink, cut, quiet, still = attempt(setup, s, trial)
+    new, ratio, retreat, shrink, whole, quiet, still = finding
     rested = setup.is_met_at(s.at) & ~trial.concave  # there was no need for this step
-    accept, interior = (ratio > 1e-4) & ~rested, trial.interior & ~cut
+    accept = (ratio > 1e-4) & ~rested
 
     # Once Newton's step is quiet, progress shows in the gradient alone.
-    newton = interior & (eps == 0)
+    newton = whole & (eps == 0)
     stuck = still & (newton | ~accept)
     settled = (newton & (quiet | stuck)) | ((s.strikes >= 0) & ~(accept & ~quiet))
     progress = accept & (~quiet | (shrink < 0.9))
     strikes = jnp.where(settled, jnp.where(progress, 0, jnp.maximum(s.strikes, 0) + 1), -1)
 
     at = select(accept, new, s.at)
-    # An interior step saw no negative curvature. A matrix-free search probes for it at the end.
-    arrived = rested | (accept & setup.is_met_at(new) & (interior | (not setup.dense)))
+    # A whole step saw no negative curvature. A matrix-free search probes for it at the end.
+    arrived = rested | (accept & setup.is_met_at(new) & (whole | (not setup.dense)))
     radius = _next_radius(trial, ratio, retreat)
     exhausted = stuck | (strikes >= 3) | ~(radius > info.tiny / tiny)
     code = first_failure(
@@ -82,12 +98,15 @@ def _propose(setup: Setup, s: State) -> tuple[Step, Model, Scalar]:
     new, model = jax.lax.cond(
         any_lane(fresh), lambda: s.model.solve(problem), lambda: (last, s.model)
     )
-    share = s.radius / last.length
-    shorter = last._replace(
-        d=share * last.d, length=s.radius, radius=s.radius, bend=share**2 * last.bend,
+    return fused(lambda: select(fresh, new, _shortened(last, s.radius))), model, eps
+
+
+def _shortened(last: Step, radius: Scalar) -> Step:
+    share = radius / last.length
+    return last._replace(
+        d=share * last.d, length=radius, radius=radius, bend=share**2 * last.bend,
         interior=jnp.array(False), products=jnp.int32(0),
     )  # fmt: skip
-    return select(fresh, new, shorter), model, eps
 
 
 def _next_radius(trial: Step, ratio: Scalar, retreat: Scalar) -> Scalar:

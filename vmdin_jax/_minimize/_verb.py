@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .. import _checks
 from .._jit import Compiled
+from .._kernel import fused
 from .._linear import CG, Dense
 from .._numerics import norm
 from .._objective import trace_objective
@@ -130,7 +131,7 @@ def _minimize(
     x, box = layout.flatten(x0), flat_box(bounds, layout)
     objective = trace_objective(_value_of(f) if show.has_aux else f, args, layout, x)
     solver = o.bound_solver(layout, args, objective, x.size)
-    end, log = _search(*prepare(objective, box, solver, x, o), show)
+    end, log = fused(_search, *prepare(objective, box, solver, x, o), show)
 
     free = free_variables(box, end.at.x, end.at.grad)
     x = attach(objective, box, solver, end.at.x, free)
@@ -161,7 +162,7 @@ def _search(setup: Setup, x: Vector, show: _Output) -> tuple[State, Array]:
         row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.trial.alpha])
         if show.progress:
             jax.debug.callback(_print_row, s.steps, row)
-        return s, log.at[s.steps].set(row) if show.rows else log
+        return s, jax.lax.dynamic_update_index_in_dim(log, row, s.steps, 0) if show.rows else log
 
     first = noted(start(setup, x), jnp.full((show.rows, len(_COLUMNS)), jnp.nan, x.dtype))
     end, log = jax.lax.while_loop(
