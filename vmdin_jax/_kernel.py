@@ -86,13 +86,14 @@ def fused(fn: Callable[..., T], *args: Any) -> T:
         return results, [True] * len(results)
 
     run = marked if _stays_plain(closed.jaxpr) else plain
-    return jax.tree.structure(shapes).unflatten(run(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(closed.consts))
 
 
 def _available() -> bool:
     return (
         jax.__version_info__ == (0, 10, 2)
         and jax.default_backend() == "cpu"
+        and jax.device_count() == 1  # a kernel cannot exchange the shards of an array
         and not re.search("[xy]nn|onednn", os.environ.get("XLA_FLAGS", ""))  # more libraries
     )
 

@@ -259,3 +259,15 @@ def test_every_start_of_a_larger_double_well_ends_in_a_minimum():
     found = jax.vmap(lambda x: vm.minimize(lambda x: jnp.sum((x**2 - 1) ** 2), x))(starts)
     assert found.ok.all()
     np.testing.assert_allclose(np.abs(found.x), 1, rtol=1e-14)
+
+
+def test_a_noisy_f_and_a_cg_that_runs_out_of_steps_still_end_at_the_minimiser():
+    def f(x, a):
+        return jnp.sum(jax.nn.softplus(a @ x)) + x @ x
+
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        mixing = np.linalg.qr(rng.normal(size=(200, 200)))[0]
+        a = rng.normal(size=(500, 200)) * np.geomspace(1, 1e3, 200) @ mixing
+        found = vm.minimize(f, np.zeros(200), (a,), max_steps=200)
+        assert found.ok and np.abs(jax.grad(f)(found.x, a)).max() < 1e-7
