@@ -23,9 +23,9 @@ def test_logistic_regression_agrees_with_scikit_learn():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(80, 3))
     labels = features[:, 0] + rng.normal(size=80) > 0
-    p = vm.problems.logistic(features, labels, l2=0.01)
+    p = vm.problems.logistic(features, labels, l2=1 / len(labels))
     path = vm.solve(p.f, p.x0, vm.Newton(), vm.SemiImplicit(1.0, 12), args=p.args)
-    peer = LogisticRegression(C=1 / 0.8, fit_intercept=False, tol=1e-12, solver="newton-cholesky")
+    peer = LogisticRegression(fit_intercept=False, tol=1e-12, solver="newton-cholesky")
     np.testing.assert_allclose(path.x, peer.fit(features, labels).coef_[0], rtol=1e-7)
 
 

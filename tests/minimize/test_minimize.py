@@ -146,6 +146,15 @@ def test_multi_start_under_jit_and_vmap():
     assert found.ok.tolist() == [True, True, False] and found.x[:2].tolist() == [-1, 1]
 
 
+def test_the_tolerance_and_the_step_limit_can_vary_by_lane():
+    def search(gtol, max_steps):
+        return vm.minimize(rosenbrock, np.zeros(2), gtol=gtol, max_steps=max_steps)
+
+    found = jax.vmap(search)(np.array([1e-1, 1e-9, 0]), np.array([99, 99, 2]))
+    rough, fine, cut = found.stats["steps"]
+    assert found.ok.tolist() == [True, True, False] and 2 == cut < rough < fine
+
+
 def test_pytrees_aux_progress_and_no_recompilation(capsys):
     def f(net, target):
         loss = sum(map(bowl, jax.tree.leaves(eqx.filter(net, eqx.is_array)))) * target

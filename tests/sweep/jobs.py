@@ -38,6 +38,8 @@ def devices(folder):
     used.update(np.ravel(paths.observed).tolist())
     vm.save(folder / "result.npz", paths)
     slope = jax.jit(jax.grad(lambda centre: total(centre, devices=jax.devices())))(0.5)
+    spread = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "x"), jax.P("x"))
+    assert np.allclose(vm.minimize(f, jax.device_put(np.arange(4.0), spread), (0.5,)).x, 0.5)
     print(sorted(used), slope, sep=";")
 
 
