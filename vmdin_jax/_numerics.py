@@ -1,16 +1,37 @@
 """Small array helpers that stay accurate at the ends of the floating-point range."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ._types import Flag, Scalar, Tree, Vector
+
+_SHORT = 6
+
+
+def total(x: Array, axis: int = -1) -> Array:
+    return _fold(jnp.add, jnp.sum, x, axis)
+
+
+def greatest(x: Array, axis: int = -1) -> Array:
+    return _fold(jnp.maximum, jnp.max, x, axis)
+
+
+def _fold(join: Callable, reduce: Callable, x: Array, axis: int) -> Array:
+    """A short axis is unrolled. XLA allocates for every reduction in a program, at each call."""
+    if x.shape[axis] > _SHORT:
+        return reduce(x, axis)
+    return functools.reduce(join, jnp.unstack(x, axis=axis))
 
 
 def magnitude(x: Vector) -> Scalar:
     """max|xᵢ| as a constant, kept where both it and its reciprocal are normal numbers."""
     tiny = jnp.finfo(x.dtype).tiny
-    return jnp.clip(jnp.max(jnp.abs(jax.lax.stop_gradient(x))), tiny, 1 / tiny)
+    return jnp.clip(greatest(jnp.abs(jax.lax.stop_gradient(x)).ravel()), tiny, 1 / tiny)
 
 
 @jax.custom_jvp
@@ -18,7 +39,7 @@ def norm(x: Vector) -> Scalar:
     """‖x‖₂ without underflow or overflow. Its derivative is 0 at 0 and at non-finite x."""
     size = magnitude(x)
     unit = x * (1 / size)
-    return size * jnp.sqrt(unit @ unit)
+    return size * jnp.sqrt(unit @ unit if x.size > _SHORT else total(unit * unit))
 
 
 @norm.defjvp
@@ -38,8 +59,8 @@ def reduce_together(sums: list[Vector], maxima: list[Vector]) -> list[Scalar]:
 
     Taken one by one, each costs the CPU up to four kernel launches.
     """
-    if sums[0].size > 2**15:  # a running sum would lose digits, and launches no longer matter
-        return [*map(jnp.sum, sums), *map(jnp.max, maxima)]
+    if not _SHORT < sums[0].size <= 2**15:  # a longer running sum would lose digits
+        return [*map(total, sums), *map(greatest, maxima)]
     joins = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
     terms = [term.astype(sums[0].dtype) for term in sums + maxima]
     return jax.lax.reduce(

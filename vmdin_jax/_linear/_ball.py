@@ -8,7 +8,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from .._lanes import any_lane
-from .._numerics import magnitude, norm, reduce_together, select
+from .._numerics import greatest, magnitude, norm, reduce_together, select, total
 from .._types import Count, Flag, Matrix, Scalar, Vector
 from . import _tiny
 from ._dense import SMALL, cholesky, substitute
@@ -55,7 +55,7 @@ def _by_cholesky(ball: Ball) -> tuple[Step, Flag]:
     matrix, b, eps, *_ = ball
     zero, no, opening = jnp.zeros_like(eps), jnp.array(False), ball.radius == jnp.inf
     # The first step is Newton's if the matrix is definite, and otherwise as long as the gradient.
-    push, top = norm(b), jnp.max(jnp.sum(jnp.abs(matrix), axis=1))
+    push, top = norm(b), greatest(total(jnp.abs(matrix)))
     radius, faint = jnp.where(opening, push, ball.radius), jnp.finfo(b.dtype).eps ** 0.5 * top
 
     def attempt(c: _Bracket) -> _Bracket:
@@ -76,7 +76,7 @@ def _by_cholesky(ball: Ball) -> tuple[Step, Flag]:
     c = jax.lax.while_loop(lambda c: ball.wanted & ~c.found & (c.tries < 8), attempt, start)
     step = Step(
         c.y, c.length, jnp.where(opening & (c.alpha == 0), c.length, radius), c.alpha,
-        jnp.sum(c.y * (b - (eps + c.alpha) * c.y)), c.alpha == 0, c.concave, jnp.int32(b.size),
+        total(c.y * (b - (eps + c.alpha) * c.y)), c.alpha == 0, c.concave, jnp.int32(b.size),
     )  # fmt: skip
     return step, c.found & ~(c.concave & (c.alpha < faint))
 
@@ -86,15 +86,15 @@ def _shifted_solve(matrix: Matrix, shift: Scalar, b: Vector) -> tuple[Vector, Sc
     matrix += shift * jnp.eye(b.size, dtype=b.dtype)
     if b.size <= SMALL:
         inverse, definite = _tiny.inverse_factor(matrix)
-        y = jnp.sum(inverse * jnp.sum(inverse * b, axis=1)[:, None], axis=0)
+        y = total(inverse * total(inverse * b)[:, None], axis=0)
         length = norm(y)
-        pull = jnp.sum(inverse * (y / length), axis=1)
+        pull = total(inverse * (y / length))
     else:
         factor, definite = cholesky(matrix)
         y = substitute(factor, b)
         length = norm(y)
         pull = solve_triangular(factor, y / length, lower=True)
-    return y, length, jnp.sum(pull * pull), definite
+    return y, length, total(pull * pull), definite
 
 
 def _by_eigenvalues(ball: Ball) -> Step:
@@ -107,13 +107,13 @@ def _by_eigenvalues(ball: Ball) -> Step:
     tiny, top = jnp.finfo(ball.b.dtype).eps, magnitude(curvatures)
     concave = curvatures < -(tiny**0.5) * top
     curvatures = jnp.where(concave, curvatures, jnp.maximum(jnp.abs(curvatures), tiny * top))
-    w, b = curvatures + ball.eps, jnp.sum(ball.b[:, None] * vectors, axis=0)
+    w, b = curvatures + ball.eps, total(ball.b[:, None] * vectors, axis=0)
     # Rounding error in the gradient must not drive x along a flat direction.
-    noise = jnp.sum(jnp.abs(ball.matrix) * ball.x, axis=1) + jnp.abs(ball.b)
-    noise = 4 * tiny * jnp.sum(noise[:, None] * jnp.abs(vectors), axis=0)
+    noise = total(jnp.abs(ball.matrix) * ball.x) + jnp.abs(ball.b)
+    noise = 4 * tiny * total(noise[:, None] * jnp.abs(vectors), axis=0)
     b = jnp.where((jnp.abs(curvatures) < 4 * tiny * b.size**0.5 * top) & (jnp.abs(b) < noise), 0, b)
     radius = jnp.where(ball.radius < jnp.inf, ball.radius, _first_radius(ball, w, b, top))
-    b, least = b / radius, jnp.maximum(-jnp.min(w), 0)  # in units of the radius
+    b, least = b / radius, jnp.maximum(greatest(-w), 0)  # in units of the radius
     lifted = w + least
 
     def at(extra: Scalar) -> Vector:
@@ -131,7 +131,7 @@ def _by_eigenvalues(ball: Ball) -> Step:
     def too_long(carry: tuple[Scalar, Scalar, Scalar]) -> Flag:
         return (carry[1] > 1.01) & (carry[2] < 40)
 
-    start = jnp.maximum(jnp.max(jnp.abs(b) - lifted), 0)  # below the root: no |yᵢ| exceeds 1
+    start = jnp.maximum(greatest(jnp.abs(b) - lifted), 0)  # below the root: no |yᵢ| exceeds 1
     zero = jnp.zeros((), b.dtype)
     extra, size, _ = jax.lax.while_loop(too_long, lift, (start, zero + 2, zero))
     y = at(extra)
@@ -140,7 +140,7 @@ def _by_eigenvalues(ball: Ball) -> Step:
     filled = jnp.copysign(jnp.sqrt(1 - size**2 + y**2), y)
     y = radius * jnp.where(ridge & (jnp.arange(y.size) == jnp.argmin(w)), filled, y)
     alpha, length = least + extra, radius * jnp.where(ridge, 1, size)
-    bend, d = jnp.sum(curvatures * y * y), jnp.sum(vectors * y, axis=1)
+    bend, d = total(curvatures * y * y), total(vectors * y)
     return Step(d, length, radius, alpha, bend, alpha == 0, jnp.any(concave), jnp.int32(b.size))
 
 

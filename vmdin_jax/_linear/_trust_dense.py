@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._kernel import fused
-from .._numerics import magnitude
+from .._numerics import greatest, magnitude
 from .._types import Matrix, Scalar, Vector
 from ._ball import Ball
 from ._tiny import diagonal
@@ -39,7 +39,7 @@ class DenseModel(NamedTuple):
 
     def _rescaled(self, hessian: Matrix, problem: Subproblem) -> Vector:
         """√|Hᵢᵢ|, raised where a row outweighs its diagonal. It at most halves in a step."""
-        rows = jnp.max(jnp.abs(hessian), axis=1)
+        rows = greatest(jnp.abs(hessian))
         top = jnp.sqrt(magnitude(rows))
         scales = jnp.maximum(jnp.sqrt(jnp.abs(diagonal(hessian))), rows / top)
         # Differences within a factor 100 are taken as the shape of f, not as a choice of units.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from .._kernel import fused
 from .._lanes import any_lane
 from .._linear import DenseModel, KrylovModel, Step, Subproblem
-from .._numerics import magnitude, norm, select
+from .._numerics import greatest, magnitude, norm, select
 from .._status import Status, first_failure
 from .._types import Scalar, Vector
 from ._state import Model, Origin, Point, Setup, State, free_variables
@@ -19,7 +19,7 @@ def start(setup: Setup, x: Vector) -> State:
 
 def _first_state(setup: Setup, x: Vector, value: Scalar, grad: Vector) -> State:
     pressing = free_variables(setup.box, x, grad) * grad
-    at = Point(x, value, grad, norm(pressing), jnp.max(jnp.abs(pressing)), jnp.max(jnp.abs(x)))
+    at = Point(x, value, grad, norm(pressing), greatest(jnp.abs(pressing)), greatest(jnp.abs(x)))
     finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
     # A dense search first looks at the curvature, in case this is a saddle.
     arrived = setup.is_met_at(at) & ((not setup.dense) | (setup.max_steps == 0))
