@@ -14,6 +14,8 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 gc.set_threshold(200_000, 50, 100)  # tracing makes many short-lived objects
 
+OPTIMISED = "test_docs", "test_kernel", "test_scaling"  # the last compares bits with subprocesses
+
 
 @pytest.fixture(autouse=True)
 def _names(doctest_namespace, tmp_path, monkeypatch):
@@ -23,8 +25,9 @@ def _names(doctest_namespace, tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True, scope="module")
 def _compilation(request):
-    """Modules whose programs compile for seconds and run for microseconds skip LLVM's passes."""
-    quick = request.path.stem in ("test_derivatives", "test_flow", "test_ode", "test_solvers")
+    """Most tests compile for seconds and run for microseconds, so they skip LLVM's passes."""
+    name = request.path.stem
+    quick = name.startswith("test_") and name not in OPTIMISED
     jax.config.update("jax_disable_most_optimizations", quick)
     yield
     jax.clear_caches()  # hundreds of programs would exhaust the memory maps of one process
