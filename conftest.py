@@ -14,7 +14,7 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 gc.set_threshold(200_000, 50, 100)  # tracing makes many short-lived objects
 
-OPTIMISED = "test_docs", "test_kernel", "test_scaling"  # the last compares bits with subprocesses
+OPTIMISED = "test_docs", "test_scaling"  # the last compares bits with subprocesses
 
 
 @pytest.fixture(autouse=True)

@@ -1,43 +1,47 @@
 """The shape of the package: its layers, and what is public."""
 
 import ast
-import importlib.util
 import inspect
 import re
 from pathlib import Path
+
+from surface import public, surface
 
 import vmdin_jax as vm
 
 ROOT = Path(__file__).parents[1]
 
 
-def test_imports_point_up_the_table_of_layers():
-    rows = re.findall(
-        r"^\| .*? \| (`.*?) \|", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M
-    )
-    order = [name for row in rows for name in re.findall(r"`(\w+)/?`", row)]
+LAYERS = ["_runtime", "_model", "_linear", "_methods", "_verbs", "the extras", "_cli"]
+
+
+def layer(module):
+    name = module.split(".")[1]
+    return LAYERS.index(name if name.startswith("_") else "the extras")
+
+
+def test_imports_point_down_the_layers_and_no_private_file_lies_loose():
+    assert not [file for file in ROOT.glob("vmdin_jax/_*.py") if not file.name.startswith("__")]
     wrong = []
     for file in ROOT.glob("vmdin_jax/**/*.py"):
-        parts = file.relative_to(ROOT).with_suffix("").parts
-        if parts[1].startswith("__"):
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        if module.startswith("vmdin_jax.__"):
             continue
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                relative = "." * node.level + (node.module or "")
-                base = importlib.util.resolve_name(relative, ".".join(parts[:-1]))
-                targets = {f"{base}.{alias.name}".split(".")[1] for alias in node.names}
-                wrong += [(file.name, t) for t in targets if order.index(t) > order.index(parts[1])]
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("vmdin_jax"):
+                targets = (f"{node.module}.{alias.name}" for alias in node.names)
+                wrong += [(module, target) for target in targets if layer(target) > layer(module)]
     assert not wrong
 
 
-def public():
-    for name in dir(vm):
-        item = getattr(vm, name)
-        if inspect.ismodule(item):
-            assert [n for n in dir(item) if not n.startswith("_")] == sorted(item.__all__)
-            yield from ((f"{name}.{n}", getattr(item, n)) for n in item.__all__)
-        else:
-            yield name, item
+def test_all_that_was_released_is_still_there():
+    released = (ROOT / "tests/released.txt").read_text("utf-8").splitlines()
+    assert sorted(set(released) - surface()) == []
+
+
+def test_a_submodule_shows_its_public_names_alone():
+    for module in filter(inspect.ismodule, (getattr(vm, name) for name in dir(vm))):
+        assert [name for name in dir(module) if not name.startswith("_")] == sorted(module.__all__)
 
 
 def test_the_manual_lists_every_public_name_and_each_has_an_example():

@@ -3,25 +3,30 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._dynamics import VMDIN, LevenbergMarquardt, Newton
-from ._linear import CG, Dense, Eigenbasis, SharedSpectrum
-from ._methods import Flow, HessianFree, SemiImplicit
-from ._minimize import Minimum, minimize
-from ._schedules import Constant, Exponential, Power, Spline
-from ._solve import solve
-from ._status import Status
-from ._storage import load, save
-from ._sweep import sweep
-from ._trajectory import Trajectory
-from ._tune import Tuned, tune
+from vmdin_jax._linear.cg import CG
+from vmdin_jax._linear.dense import Dense
+from vmdin_jax._linear.eigenbasis import Eigenbasis
+from vmdin_jax._linear.spectrum import SharedSpectrum
+from vmdin_jax._methods.flow import Flow
+from vmdin_jax._methods.hessian_free import HessianFree
+from vmdin_jax._methods.semi_implicit import SemiImplicit
+from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
+from vmdin_jax._model.schedules import Constant, Exponential, Power, Spline
+from vmdin_jax._model.status import Status
+from vmdin_jax._verbs.minimize import Minimum, minimize
+from vmdin_jax._verbs.solve import solve
+from vmdin_jax._verbs.storage import load, save
+from vmdin_jax._verbs.sweep import sweep
+from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._verbs.tune import Tuned, tune
 
 if _typing.TYPE_CHECKING:
-    from . import interop as interop
-    from . import ode as ode
-    from . import plot as plot
-    from . import problems as problems
-    from . import prox as prox
-    from . import theory as theory
+    from vmdin_jax import interop as interop
+    from vmdin_jax import ode as ode
+    from vmdin_jax import plot as plot
+    from vmdin_jax import problems as problems
+    from vmdin_jax import prox as prox
+    from vmdin_jax import theory as theory
 
 __all__ = [
     "CG",

@@ -1,7 +1,8 @@
 """The dynamics as diffrax terms, for use with `diffrax.diffeqsolve` and any solver.
 
 Each function returns `(term, y0)`. States are pytrees like the moving leaves of x0. The `args` of
-f are bound here, so `diffeqsolve` needs none. `vm.Flow` is the ready-made way to integrate.
+f are bound here, and f and the schedules are read here, so `diffeqsolve` needs none.
+`vm.Flow` is the ready-made way to integrate.
 """
 
 from collections.abc import Callable
@@ -11,17 +12,26 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from . import _checks
-from ._dynamics import VMDIN, LevenbergMarquardt, Newton, coefficients, one_lane
-from ._methods._flow import (
+from vmdin_jax._methods.flow.fields import (
     HessianFreeField,
     LevenbergMarquardtField,
     PositionVelocityField,
-    Rosenbrock,
     Source,
 )
-from ._state import Layout, split_start
-from ._types import Parameter, Tree, Vector
+from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
+from vmdin_jax._model.dynamics import (
+    VMDIN,
+    LevenbergMarquardt,
+    Newton,
+    coefficients,
+    one_lane,
+    traced_dynamics,
+)
+from vmdin_jax._model.layout import Layout, split_start
+from vmdin_jax._model.objective import trace_objective
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Parameter, Tree, Vector
+from vmdin_jax._runtime.compiling import split
 
 __all__ = ["Rosenbrock", "hessian_free", "levenberg_marquardt", "newton", "position_velocity"]
 
@@ -49,9 +59,11 @@ def position_velocity(
     """
     source, layout, x, v = _prepare(f, x0, args, v0)
     values = coefficients(one_lane(dynamics), jnp.asarray(t0, x.dtype))
-    if _checks.is_traced(values) or values[0] == 0:
+    if checks.is_traced(values) or values[0] == 0:
         v, _ = source.flat(layout.unflatten(x)).velocity(x, v, values)
-    term = diffrax.ODETerm(PositionVelocityField(source, _as_arrays(dynamics)))
+    term = diffrax.ODETerm(
+        PositionVelocityField(source, _as_arrays(traced_dynamics(dynamics, layout)))
+    )
     return term, (layout.unflatten(x), layout.unflatten(v))
 
 
@@ -79,9 +91,9 @@ def hessian_free(
     source, layout, x, v = _prepare(f, x0, args, v0)
     t = jnp.asarray(t0, x.dtype)
     eps, _, beta = coefficients(one_lane(dynamics), t)
-    _checks.real("eps(t0), for the Hessian-free system,", eps, "positive")
-    _checks.real("beta, for the Hessian-free system,", beta, "positive")
-    field = HessianFreeField(source, _as_arrays(dynamics))
+    checks.real("eps(t0), for the Hessian-free system,", eps, "positive")
+    checks.real("beta, for the Hessian-free system,", beta, "positive")
+    field = HessianFreeField(source, _as_arrays(traced_dynamics(dynamics, layout)))
     grad = source.flat(layout.unflatten(x), second_order=False).objective.grad(x)
     y = -eps * v - beta * grad - field.nu(t) * x
     return diffrax.ODETerm(field), (layout.unflatten(x), layout.unflatten(y))
@@ -111,17 +123,18 @@ def newton(f: Callable, x0: Tree, beta: Parameter = 1.0, *, args: tuple = ()) ->
 
 def _first_order(f: Callable, x0: Tree, dynamics: VMDIN, args: tuple) -> _Problem:
     source, layout, x, _ = _prepare(f, x0, args, None)
-    field = LevenbergMarquardtField(source, _as_arrays(one_lane(dynamics)))
+    field = LevenbergMarquardtField(source, _as_arrays(traced_dynamics(one_lane(dynamics), layout)))
     return diffrax.ODETerm(field), layout.unflatten(x)
 
 
 def _prepare(f: Callable, x0: Tree, args: tuple, v0: Tree) -> tuple[Source, Layout, Vector, Vector]:
-    _checks.objective(f, args)
+    checks.objective(f, args)
     moving, fixed = split_start(x0)
     layout = Layout(moving, fixed)
     x = layout.flatten(moving)
     v = jnp.zeros_like(x) if v0 is None else layout.flatten(split_start(v0, "v0")[0], "v0")
-    return Source(f, _as_arrays(tuple(args)), fixed), layout, x, v
+    source = Source(trace_objective(f, tuple(args), layout), split(args)[0])
+    return _as_arrays(source), layout, x, v
 
 
 def _as_arrays(tree: Tree) -> Tree:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import _checks
-from ._types import Matrix, Scalar, Vector
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
 
 __all__ = ["Problem", "gaussian", "log_sum_exp", "logistic", "power50", "quadratic"]
 
@@ -84,7 +84,7 @@ def logistic(features: Any, labels: Any, *, l2: float = 1e-3) -> Problem:
     >>> round(float(p.f(p.x0, *p.args)), 4)
     0.6931
     """
-    features, labels = jnp.asarray(_checks.real("features", features)), np.asarray(labels)
+    features, labels = jnp.asarray(checks.real("features", features)), np.asarray(labels)
     if features.ndim != 2 or labels.shape != features.shape[:1]:
         raise ValueError(
             "features must have shape (samples, n) and labels (samples,), "
@@ -97,15 +97,15 @@ def logistic(features: Any, labels: Any, *, l2: float = 1e-3) -> Problem:
             f"{sorted(classes)[:5]}. For one class against the rest, pass labels == that class."
         )
     signs = jnp.asarray(np.where(labels > 0, 1, -1), features.dtype)
-    penalty = jnp.asarray(_checks.scalar("l2", l2, "non-negative"), features.dtype)
+    penalty = jnp.asarray(checks.scalar("l2", l2, "non-negative"), features.dtype)
     return Problem(_logistic, jnp.zeros_like(features[0]), (features, signs, penalty))
 
 
 def _problem(f: Callable, n: int, lowest: float, condition: float, seed: int) -> Problem:
-    n = _checks.count("n", n, 1)
-    if _checks.scalar("condition", condition) < 1:
+    n = checks.count("n", n, 1)
+    if checks.scalar("condition", condition) < 1:
         raise ValueError(f"condition must be at least 1, but got {condition}.")
-    rng = np.random.default_rng(_checks.count("seed", seed))
+    rng = np.random.default_rng(checks.count("seed", seed))
     basis, _ = np.linalg.qr(rng.standard_normal((n, n)))
     a = basis * np.sqrt(np.geomspace(lowest, lowest * condition, n)) @ basis.T
     x0 = jnp.asarray(rng.choice([-1.0, 1.0], n))

@@ -8,9 +8,14 @@ from typing import NoReturn
 
 import jax
 
-from . import _minimize, _reproduce, _sweep, _tune
+from vmdin_jax._cli import minimize_command, reproduce_command, sweep_command, tune_command
 
-_COMMANDS = {"sweep": _sweep, "tune": _tune, "minimize": _minimize, "reproduce": _reproduce}
+_COMMANDS = {
+    "sweep": sweep_command,
+    "tune": tune_command,
+    "minimize": minimize_command,
+    "reproduce": reproduce_command,
+}
 
 
 class _Parser(argparse.ArgumentParser):

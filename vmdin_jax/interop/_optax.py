@@ -8,17 +8,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from .. import _checks
-from .._dynamics import VMDIN, admissible, coefficients, one_lane
-from .._jit import Compiled
-from .._linear import CG, Dense, checked_stateless, choose_stateless
-from .._methods import checked_prox, hessian_free_step, semi_implicit_velocity
-from .._numerics import select
-from .._objective import trace_objective
-from .._state import Layout
-from .._status import Status, first_failure
-from .._types import Count, Parameter, Scalar, Tree
+from vmdin_jax._linear.cg import CG
+from vmdin_jax._linear.choice import checked_stateless, choose_stateless
+from vmdin_jax._linear.dense import Dense
+from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
+from vmdin_jax._methods.semi_implicit import velocity as semi_implicit_velocity
+from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.penalties import checked_prox
+from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.tracing import Program
 
 
 class State(NamedTuple):
@@ -36,7 +42,7 @@ def _init(params: Tree) -> State:
 
 def _checked_step(step_size: Any) -> Any:
     return (
-        step_size if callable(step_size) else _checks.scalar("step_size", step_size, "non-negative")
+        step_size if callable(step_size) else checks.scalar("step_size", step_size, "non-negative")
     )
 
 
@@ -82,7 +88,7 @@ def optax_hessian_free(
     [1.0]
     """
     dynamics, step_size, prox = one_lane(dynamics), _checked_step(step_size), checked_prox(prox)
-    lipschitz, t0 = _checks.scalar("lipschitz", lipschitz, "non-negative"), _checks.scalar("t0", t0)
+    lipschitz, t0 = checks.scalar("lipschitz", lipschitz, "non-negative"), checks.scalar("t0", t0)
 
     def update(grads: Tree, s: State, params: Tree = None, **ignored: Any) -> tuple[Tree, State]:
         if prox is not None and params is None:
@@ -90,11 +96,9 @@ def optax_hessian_free(
         x = grads if params is None else params  # without a prox, the move does not depend on x
         t, gamma = _clock(s, step_size, t0)
         limit = jnp.asarray(lipschitz, t.dtype)
-        c = hessian_free_step.weights(dynamics, t, gamma, limit)
-        at_rest = hessian_free_step.first_z(dynamics, t, gamma, limit, prox, x, None, grads)
-        _, move, z = hessian_free_step.advance(
-            c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), grads
-        )
+        c = weights(dynamics, t, gamma, limit)
+        at_rest = first_z(dynamics, t, gamma, limit, prox, x, None, grads)
+        _, move, z = advance(c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), grads)
         move, z = select(c.valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
         code = first_failure((~c.valid, Status.BAD_SCHEDULE))
         return _like(grads, move), _next(s, gamma, _like(s.momentum, z), code)
@@ -130,7 +134,7 @@ def optax_semi_implicit(
     -3.0
     """
     dynamics, step_size = one_lane(dynamics), _checked_step(step_size)
-    solver, t0 = checked_stateless(linear_solver), _checks.scalar("t0", t0)
+    solver, t0 = checked_stateless(linear_solver), checks.scalar("t0", t0)
 
     def update(
         grads: Tree, s: State, params: Tree = None, *, value_fn: Any = None, **extra: Any
@@ -140,29 +144,27 @@ def optax_semi_implicit(
         names = list(inspect.signature(value_fn).parameters)[1:] if extra else []
         keywords = {name: extra[name] for name in names if name in extra}
         t, gamma = _clock(s, step_size, t0)
-        move, v, code = _semi_implicit_step(
-            value_fn, keywords, dynamics, solver, t, gamma, params, s.momentum, grads
-        )
+        layout = Layout(*eqx.partition(params, eqx.is_inexact_array))
+        f = trace_objective(Partial(_with_keywords, value_fn, keywords), (), layout)
+        states = eqx.filter((params, s.momentum, grads), eqx.is_inexact_array)
+        traced = solver and solver._traced(layout, ())
+        move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)
         return move, _next(s, gamma, v, code)
 
     return optax.GradientTransformationExtraArgs(_init, update)
 
 
+def _with_keywords(f: Callable, keywords: dict[str, Any], x: Tree) -> Scalar:
+    return f(x, **keywords)
+
+
 @Compiled
 def _semi_implicit_step(
-    f: Callable,
-    keywords: dict[str, Any],
-    dynamics: VMDIN,
-    solver: Dense | CG | None,
-    t: Scalar,
-    gamma: Scalar,
-    *states: Tree,
+    f: Program, solver: Dense | CG | None, gamma: Scalar, values: tuple, *states: Tree
 ) -> tuple[Tree, Tree, Count]:
-    layout = Layout(*eqx.partition(states[0], eqx.is_inexact_array))
+    layout = Layout(states[0])
     x, v, grad = map(layout.flatten, states)
-    objective = trace_objective(lambda x: f(x, **keywords), (), layout, x)
-    solver = (solver or choose_stateless(x.size))._bind(layout, (), 1)
-    values = coefficients(dynamics, t)
+    objective, solver = oracle_of(f, (), x), (solver or choose_stateless(x.size))._bind((), 1)
     valid = admissible(*values) & (gamma > 0)
     ahead, report = semi_implicit_velocity(
         objective, solver, None, x, v, grad, gamma, values, valid

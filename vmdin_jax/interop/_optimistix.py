@@ -7,23 +7,16 @@ import equinox as eqx
 import jax.numpy as jnp
 import optimistix as optx
 
-from .._linear import CG, Dense
-from .._minimize import (
-    Options,
-    Setup,
-    State,
-    checked_bounds,
-    counts,
-    finish_if_done,
-    flat_box,
-    prepare,
-    start,
-    step,
-)
-from .._objective import trace_objective
-from .._state import Layout
-from .._status import Status
-from .._types import Flag, Tree, Vector
+from vmdin_jax._linear.cg import CG
+from vmdin_jax._linear.dense import Dense
+from vmdin_jax._methods.trust_region.iterate import Setup, State, counts
+from vmdin_jax._methods.trust_region.iteration import start, step
+from vmdin_jax._methods.trust_region.options import Options, checked_bounds, flat_box, prepare
+from vmdin_jax._methods.trust_region.stopping import finish_if_done
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.status import Status
+from vmdin_jax._runtime.annotations import Flag, Tree, Vector
 
 
 class _State(eqx.Module):
@@ -73,12 +66,12 @@ class OptimistixSolver(optx.AbstractMinimiser):
     def _prepare(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State | None
     ) -> tuple[Setup, Vector, Layout]:
-        layout, o = Layout(y, None), self._options(state)
+        layout, o = Layout(y), self._options(state)
         x = layout.flatten(y)
-        objective = trace_objective(lambda y: fn(y, args)[0], (), layout, x)
+        objective = oracle_of(trace_objective(lambda y: fn(y, args)[0], (), layout), (), x)
         sides = options.get("lower"), options.get("upper")
         bounds = None if sides[0] is None and sides[1] is None else checked_bounds(sides, y)
-        solver = o.bound_solver(layout, (args,), objective, x.size)
+        solver = o.traced(layout, (args,)).bound_solver(args, objective, x.size)
         return *prepare(objective, flat_box(bounds, layout), solver, x, o), layout
 
     def init(self, fn: Callable, y: Tree, args: Tree, options: dict, *_: Any, **__: Any) -> _State:
@@ -114,6 +107,6 @@ class OptimistixSolver(optx.AbstractMinimiser):
         **__: Any,
     ) -> tuple[Tree, Tree, dict[str, Any]]:
         search = state.search
-        y = Layout(y, None).unflatten(search.at.x)  # a start outside the bounds has been moved
+        y = Layout(y).unflatten(search.at.x)  # a start outside the bounds has been moved
         status = jnp.where(search.done, search.code, Status.MAX_STEPS.value)
         return y, fn(y, args)[1], counts(search) | {"status": status}

@@ -7,24 +7,24 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from .._jit import Compiled
-from .._minimize import (
+from vmdin_jax._methods.trust_region.iterate import Setup, State
+from vmdin_jax._methods.trust_region.iteration import start, step
+from vmdin_jax._methods.trust_region.options import (
+    MAX_STEPS,
     Options,
-    Setup,
-    State,
     checked_bounds,
-    finish_if_done,
     flat_box,
     prepare,
-    start,
-    step,
 )
-from .._objective import trace_objective
-from .._state import Layout, split_start
-from .._status import Status
-from .._types import Count, Vector
+from vmdin_jax._methods.trust_region.stopping import finish_if_done
+from vmdin_jax._model.layout import Layout, split_start
+from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.status import Status
+from vmdin_jax._runtime.annotations import Count, Vector
+from vmdin_jax._runtime.compiling import Compiled, split
 
 _STOPPED = 99  # SciPy's status for a callback that raises StopIteration
 
@@ -68,12 +68,15 @@ def scipy_method(
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     x0, _ = split_start(np.asarray(x0))
-    limit = 10_000 if maxiter is None else int(maxiter)
+    limit = MAX_STEPS if maxiter is None else int(maxiter)
     options = Options.of(tol if gtol is None else gtol, None, limit, mass, linear_solver)
     # For jac=True, SciPy wraps f in a cache that cannot be traced.
     paired = getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
     f = getattr(fun, "fun") if paired else fun  # noqa: B009
-    problem = f, paired, x0, tuple(args), checked_bounds(_sides(bounds, x0.size), x0), options
+    layout, args = Layout(x0), tuple(args)
+    program = trace_objective(Partial(_value, f, paired), args, layout)
+    bounds = checked_bounds(_sides(bounds, x0.size), x0)
+    problem = program, x0, split(args)[0], bounds, options.traced(layout, args)
 
     s, stopped = _advance(problem, None, False), False
     while not (s.done or stopped):
@@ -99,18 +102,17 @@ def _sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
     return np.fmax(table[:, 0], -np.inf), np.fmin(table[:, 1], np.inf)
 
 
+def _value(f: Callable, paired: bool, x: Vector, *args: Any) -> Any:
+    result = f(x, *args)[0] if paired else f(x, *args)
+    return result.reshape(()) if getattr(result, "size", 0) == 1 else result  # as SciPy allows
+
+
 @Compiled
 def _advance(problem: tuple, s: State | None, pause: bool) -> State:
     """The first state, or the last; with `pause`, the one after the next accepted step."""
-    f, paired, x0, args, bounds, options = problem
-
-    def value(x: Vector) -> Any:
-        result = f(x, *args)[0] if paired else f(x, *args)
-        return result.reshape(()) if getattr(result, "size", 0) == 1 else result  # as SciPy allows
-
-    layout = Layout(x0, None)
-    objective = trace_objective(value, (), layout, x0)
-    solver = options.bound_solver(layout, args, objective, x0.size)
+    f, x0, args, bounds, options = problem
+    layout, objective = Layout(x0), oracle_of(f, args, x0)
+    solver = options.bound_solver(args, objective, x0.size)
     setup, x = prepare(objective, flat_box(bounds, layout), solver, x0, options)
     s = start(setup, x) if s is None else _steps(setup, s, s.steps, pause)
     return finish_if_done(setup, s)

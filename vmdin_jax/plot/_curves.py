@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._dynamics import VMDIN
-from .._schedules import Schedule
-from .._trajectory import Trajectory
-from .._types import Tree
-from ._style import COLOURS, axes, legend, quantity_label
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.schedules import Schedule
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax.plot._style import COLOURS, axes, legend, quantity_label
 
 Paths = Trajectory | Mapping[str, Trajectory]
 

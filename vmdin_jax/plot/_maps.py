@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Patch
 
-from .._dynamics import map_parameters
-from .._trajectory import Trajectory
-from .._tune import Tuned
-from ._style import COLOURS, PARAMETERS, axes, legend, quantity_label
+from vmdin_jax._model.dynamics import parameters
+from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._verbs.tune import Tuned
+from vmdin_jax.plot._style import COLOURS, PARAMETERS, axes, legend, quantity_label
 
 
 def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: str = "grad_norm") -> Axes:
@@ -75,12 +75,11 @@ def tuning(
 
 def _coordinate(paths: Trajectory, axis: int) -> tuple[str, np.ndarray]:
     """The name and values of a parameter that varies along this axis of the sweep alone."""
-    parameters = map_parameters(lambda p: np.broadcast_to(p, paths.shape), paths.dynamics, None)
-    for key, values in jax.tree.leaves_with_path(parameters):
-        values = np.moveaxis(values, axis, 0)
+    for key, values in jax.tree.leaves_with_path(parameters(paths.dynamics)):
+        values = np.moveaxis(np.broadcast_to(values, paths.shape), axis, 0)
         line = values[:, 0]
         if len(set(line)) == len(line) > 1 and np.all(values == line[:, None]):
-            name = jax.tree_util.keystr(key)
+            name = "." + key[0].key + jax.tree_util.keystr(key[1:])
             return PARAMETERS.get(name, name[1:]), line
     return f"index along axis {axis}", np.arange(paths.shape[axis])
 

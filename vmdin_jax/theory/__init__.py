@@ -1,10 +1,10 @@
 """The paper's results as functions. They take one schedule at a time, and compute in float64."""
 
-from ._assumptions import Assumptions, assumptions
-from ._bounds import Bound, general_bound, newton_bound, simple_newton_bound
-from ._energy import dissipation, energy, velocity_bound
-from ._quadratic import Approximation, LogPath, Quadratic
-from ._speed import Speed, compare_speed
+from vmdin_jax.theory._assumptions import Assumptions, assumptions
+from vmdin_jax.theory._bounds import Bound, general_bound, newton_bound, simple_newton_bound
+from vmdin_jax.theory._energy import dissipation, energy, velocity_bound
+from vmdin_jax.theory._quadratic import Approximation, LogPath, Quadratic
+from vmdin_jax.theory._speed import Speed, compare_speed
 
 __all__ = [
     "Approximation",

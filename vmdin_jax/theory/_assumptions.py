@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._dynamics import VMDIN, one_lane
-from .._schedules import Spline
-from ._calculus import Times, logarithm, sample, slope, tail
+from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.schedules import Spline
+from vmdin_jax.theory._calculus import Times, logarithm, sample, slope, tail
 
 _HORIZON = 1e6  # how far a user's function is sampled
 

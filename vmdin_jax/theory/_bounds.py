@@ -10,14 +10,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.integrate import quad
 
-from .. import _checks
-from .._dynamics import VMDIN
-from .._numerics import norm
-from .._objective import trace_objective
-from .._state import Layout, split_start
-from .._types import Tree
-from ._assumptions import assumptions
-from ._calculus import Mesh, Times, checked_times, sample
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.layout import Layout, split_start
+from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax.theory._assumptions import assumptions
+from vmdin_jax.theory._calculus import Mesh, Times, checked_times, sample
 
 
 class Bound(NamedTuple):
@@ -156,14 +156,14 @@ class _Setting:
     ):
         if (mu is None) == (growth is None) or (mu is None and minimum is None):
             raise ValueError("Pass either mu, or both growth and minimum.")
-        self.mu = 1.0 if mu is None else float(_checks.scalar("mu", mu, "positive"))
+        self.mu = 1.0 if mu is None else float(checks.scalar("mu", mu, "positive"))
         self.ts, self.dynamics, self.growth = checked_times(ts), dynamics, growth
         self.found, self.beta = assumptions(dynamics, t0=self.ts[0]), float(dynamics.beta)
 
         moving, fixed = split_start(x0)
         layout = Layout(moving, fixed)
         x = layout.flatten(moving)
-        value, grad = trace_objective(f, args, layout, x, second_order=False).value_and_grad(x)
+        value, grad = oracle_of(trace_objective(f, args, layout), args, x, False).value_and_grad(x)
         gap = float(norm(grad)) ** 2 / (2 * self.mu) if minimum is None else float(value) - minimum
         if not 0 <= gap < np.inf:
             raise ValueError(f"f(x0) = {value} must be finite, and no less than minimum.")

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .. import _checks
-from .._schedules import Schedule, Spline
-from .._types import Scalar
+from vmdin_jax._model.schedules import Schedule, Spline
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Scalar
 
 Times = Float[np.ndarray, " times"]
 
@@ -63,7 +63,7 @@ def sample(fn: Callable, ts: Any) -> Any:
 
 
 def checked_times(ts: Any) -> Times:
-    ts = np.atleast_1d(np.asarray(_checks.real("ts", ts), float))
+    ts = np.atleast_1d(np.asarray(checks.real("ts", ts), float))
     if ts.ndim != 1 or not ts.size or np.any(np.diff(ts) <= 0):
         raise ValueError("ts must be a vector of strictly increasing times.")
     return ts

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._objective import trace_objective
-from .._state import Layout
-from .._trajectory import Trajectory
-from .._types import Scalar, Tree
-from ._calculus import Times, sample, slope
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._runtime.annotations import Scalar, Tree
+from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax.theory._calculus import Times, sample, slope
 
 
 def energy(path: Trajectory, minimum: float = 0.0) -> Times:
@@ -34,10 +34,11 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
     """
     squares, dynamics = _squared_speeds(path), path.dynamics
     layout = Layout(*eqx.partition(path.x, eqx.is_inexact_array))
+    program = trace_objective(f, args, layout)
 
     def curvature(state: tuple[Tree, Tree]) -> Scalar:
         x, v = map(layout.flatten, state)
-        return v @ trace_objective(f, args, layout, x).curvature(x)(v)
+        return v @ oracle_of(program, args, x).curvature(x)(v)
 
     bends = jax.lax.map(curvature, eqx.filter((path.xs, path.vs), eqx.is_inexact_array))
     friction = sample(slope(dynamics.eps), path.ts) / 2 - sample(dynamics.alpha, path.ts)

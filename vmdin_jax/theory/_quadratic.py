@@ -11,10 +11,18 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from .. import _checks
-from .._dynamics import VMDIN, one_lane
-from .._types import Scalar
-from ._calculus import Mesh, Times, checked_times, logarithm, running_sum, sample, slope
+from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Scalar
+from vmdin_jax.theory._calculus import (
+    Mesh,
+    Times,
+    checked_times,
+    logarithm,
+    running_sum,
+    sample,
+    slope,
+)
 
 Modes = Float[np.ndarray, "times *modes"]
 """One column for each eigenvalue, in rising order; no such axis for a single eigenvalue."""
@@ -86,7 +94,7 @@ class Quadratic:
     """
 
     def __init__(self, hessian: Any, dynamics: VMDIN):
-        hessian = np.asarray(_checks.real("hessian", hessian), float)
+        hessian = np.asarray(checks.real("hessian", hessian), float)
         self._dynamics, self._beta = one_lane(dynamics), float(dynamics.beta)
         self._basis: np.ndarray | None = None
         if hessian.ndim:
@@ -233,7 +241,7 @@ class Quadratic:
         return terms
 
     def _modes(self, x: Any, name: str = "x0") -> np.ndarray:
-        x = np.asarray(_checks.real(name, x), float)
+        x = np.asarray(checks.real(name, x), float)
         if x.shape != self.eigenvalues.shape:
             raise ValueError(f"{name} must have shape {self.eigenvalues.shape}, not {x.shape}.")
         return x if self._basis is None else x @ self._basis

@@ -2,8 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from .._dynamics import VMDIN, one_lane
-from ._calculus import Tail, tail
+from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax.theory._calculus import Tail, tail
 
 Verdict = Literal["faster", "as_fast", "slower", "unknown"]
 

@@ -1,0 +1,140 @@
+"""Derivatives through the solvers, against central differences."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vmdin_jax as vm
+from vmdin_jax._methods import marching
+
+N = 13
+RNG = np.random.default_rng(0)
+(A,) = vm.problems.quadratic(N, condition=10).args
+SCHEDULES = {"e0": 0.7, "rate": 0.2, "knots": np.array([0.5, 0.2, 0.1]), "a0": 0.3, "power": 1.5}
+STATE = {"beta": 0.8, "step": 0.15, "t0": 0.3, "x0": RNG.normal(size=N), "v0": RNG.normal(size=N)}
+DATA = {"a": np.asarray(A), "closed_over": 0.4}
+
+
+def outcome(p, method, bend=1.0):
+    p = SCHEDULES | STATE | DATA | p
+
+    def f(x, a):
+        quadratic = jnp.sum((a @ x - p["closed_over"]) ** 2) / 2
+        return quadratic + jnp.sum(jnp.cosh(x)) if bend else quadratic
+
+    def alpha(t):
+        return vm.Spline([0, 1, 3], p["knots"])(t) + vm.Power(p["a0"], p["power"])(t)
+
+    dynamics = vm.VMDIN(vm.Exponential(p["e0"], p["rate"]), alpha, p["beta"])
+    path = vm.solve(f, p["x0"], dynamics, method(p), args=(p["a"],), v0=p["v0"])
+    return jnp.log(path.grad_norm) + path.values.mean() + path.xs[3, 0] + path.v[1]
+
+
+def scheme(solver):
+    return lambda p: vm.SemiImplicit(p["step"], 12, t0=p["t0"], linear_solver=solver)
+
+
+def flow(**options):
+    return lambda p: vm.Flow(np.linspace(0, 2, 5), 1e-9, **options)
+
+
+def check(fn, point, slope_along):
+    """Each parameter by itself, along a random direction."""
+    fn, rng = jax.jit(fn), np.random.default_rng(1)
+    point = jax.tree.map(np.asarray, point)  # one compilation for all
+    for name, value in point.items():
+        direction, h = rng.uniform(0.5, 1, np.shape(value)), 1e-4
+        ahead, behind = (fn(point | {name: value + s * h * direction}) for s in (1, -1))
+        expected = (ahead - behind) / (2 * h)
+        assert float(slope_along(name, direction)) == pytest.approx(
+            float(expected), rel=2e-5, abs=2e-5
+        ), name
+
+
+def check_reverse(fn, point):
+    grads = jax.jit(jax.grad(fn))(point)
+    check(fn, point, lambda name, direction: np.sum(grads[name] * direction))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(scheme(vm.Dense()), id="scheme-dense"),
+        pytest.param(scheme(vm.CG()), id="scheme-cg"),
+        pytest.param(scheme(vm.SharedSpectrum()), id="scheme-spectrum"),
+        pytest.param(flow(), id="flow"),
+    ],
+)
+def test_reverse_mode(method):
+    check_reverse(lambda p: outcome(p, method), SCHEDULES | STATE | DATA)
+
+
+@pytest.mark.parametrize("data", [{}, DATA], ids=["schedules", "data"])
+def test_reverse_mode_in_the_eigenbasis(data):
+    check_reverse(lambda p: outcome(p, scheme(vm.Eigenbasis()), 0), SCHEDULES | STATE | data)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [scheme(vm.SharedSpectrum()), flow(adjoint=diffrax.ForwardMode())],
+    ids=["scheme", "flow"],
+)
+def test_forward_mode(method):
+    point = jax.tree.map(jnp.array, SCHEDULES | STATE | DATA)
+    push = jax.jit(lambda tangent: jax.jvp(lambda p: outcome(p, method), (point,), (tangent,))[1])
+    zero = jax.tree.map(lambda a: np.zeros(a.shape), point)
+    check(lambda p: outcome(p, method), point, lambda name, d: push(zero | {name: np.asarray(d)}))
+
+
+@pytest.mark.parametrize("solver", [vm.SharedSpectrum(), vm.Eigenbasis()], ids=["cg", "eigen"])
+def test_repeated_eigenvalues_and_no_damping(solver):
+    def loss(p):
+        dynamics = vm.VMDIN(vm.Power(p["e0"], 1), vm.Power(p["a0"], 2))
+        method = vm.SemiImplicit(0.1, 20, linear_solver=solver)
+        return vm.solve(lambda x: p["c"] * x @ x, np.ones(N), dynamics, method).x[0]
+
+    point = {"e0": 1.0, "a0": 0.0, "c": 0.5}
+    grads, loss = jax.grad(loss)(point), jax.jit(loss)
+    for name in point:  # one-sided, since α₀ cannot go below 0
+        expected = (loss(point | {name: point[name] + 1e-7}) - loss(point)) / 1e-7
+        assert float(grads[name]) == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_a_run_that_converges_to_the_last_bit_has_a_finite_gradient():
+    def loss(dynamics):
+        path = vm.solve(lambda x: jnp.cosh(x - 1), 3.0, dynamics, vm.SemiImplicit(1.0, 300))
+        return path.grad_norm + path.value, path.grad_norm
+
+    grads, final = jax.grad(loss, has_aux=True)(vm.VMDIN(vm.Power(0.1, 1), 0.0))
+    assert final == 0 and np.abs(jax.tree.leaves(grads)).max() < 1e-9
+
+
+@pytest.mark.parametrize(("steps", "every"), [(36, 1), (37, 1), (37, 17)])
+def test_checkpoints_change_neither_values_nor_gradients(monkeypatch, steps, every):
+    def run():
+        def loss(eps):
+            grid, method = vm.VMDIN(eps, 0.1), vm.SemiImplicit(0.1, steps)
+            return vm.sweep(lambda x: jnp.cosh(x), 2.0, grid, method, every=every).values.sum()
+
+        return np.hstack(jax.value_and_grad(loss)(jnp.array([0.5, 2.0])))
+
+    stored = run()
+    monkeypatch.setattr(marching, "_TAPE_BYTES", 0)
+    np.testing.assert_allclose(run(), stored, rtol=1e-12)
+
+
+def test_a_failing_lane_of_the_flow_leaves_the_gradient_of_the_other():
+    def loss(c, starts):
+        def f(x):
+            return c * x**2 + jnp.log(x)  # falls to −∞ at 0, from any start
+
+        gradient_flow = vm.LevenbergMarquardt(1.0, 0.0)
+        paths = vm.sweep(f, starts, gradient_flow, vm.Flow([0, 0.3]), batch="x0")
+        return paths.x[0], paths.ok
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    (beside_failure, ok), (alone, _) = (gradient(0.5, jnp.array([3, x])) for x in (0.1, 3.0))
+    assert ok.tolist() == [True, False]
+    np.testing.assert_allclose(beside_failure, alone, rtol=1e-10)

@@ -1,0 +1,119 @@
+"""Tune a schedule by gradient, and print the result as Python.
+
+The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. Writes tune.png: the tuning paths
+over a heat map of ε₀ and α₀, and the convergence before and after.
+
+examples:
+  vmdin tune gaussian
+  vmdin tune power50 --parameters eps,alpha --loss area
+  vmdin tune my_model.py:loss --eps 0.3 --iterations 20
+"""
+
+import argparse
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from vmdin_jax._cli import flags, loading, report
+from vmdin_jax._methods.task import Method
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.schedules import Power
+from vmdin_jax._verbs.sweep import sweep
+from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._verbs.tune import Tuned, tune
+from vmdin_jax._verbs.tune.losses import LOSSES
+from vmdin_jax.problems import Problem
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    loading.add_options(parser)
+    group = parser.add_argument_group("schedule to start from")
+    for name, meaning, default in [
+        ("--eps", "ε₀", 1.0),
+        ("--alpha", "α₀", 0.1),
+        ("--eps-exponent", "a", 1.0),
+        ("--alpha-exponent", "b", 2.0),
+        ("--beta", "β", 1.0),
+    ]:
+        text = f"{meaning} (default: {default:g})"
+        group.add_argument(name, type=float, default=default, metavar="X", help=text)
+    group = parser.add_argument_group("tuning")
+    group.add_argument(
+        "--parameters",
+        default="eps.initial,alpha.initial",
+        help="a list from eps.initial, eps.exponent, eps (both), the same for alpha, and beta "
+        "(default: %(default)s)",
+    )
+    group.add_argument(
+        "--loss", choices=LOSSES, default="grad_norm", help="see vm.tune (default: %(default)s)"
+    )
+    group.add_argument("--iterations", type=int, default=40, help="per start (default: 40)")
+    group.add_argument("--starts", type=int, default=16, help="how many (default: 16)")
+    flags.add_method(parser)
+    flags.add_output(parser, "vmdin-tune")
+
+
+def run(options: argparse.Namespace) -> int:
+    eps, alpha = (
+        Power(options.eps, options.eps_exponent),
+        Power(options.alpha, options.alpha_exponent),
+    )
+    given, method = VMDIN(eps, alpha, options.beta), flags.method(options)
+    p = loading.load(options)
+    options.out.mkdir(parents=True, exist_ok=True)
+    tuned = tune(
+        p.f,
+        p.x0,
+        given,
+        method,
+        args=p.args,
+        parameters=options.parameters.split(","),
+        loss=options.loss,
+        steps=options.iterations,
+        starts=options.starts,
+    )
+    if not tuned.ok:
+        print(f"vmdin tune: error: every run failed. {tuned.message}", file=sys.stderr)
+        return 1
+
+    runs = {"given": given, "tuned": tuned.dynamics}
+    paths = {name: report.summary(p, dynamics, method) for name, dynamics in runs.items()}
+    paths |= report.peers(p, tuned.dynamics, method)
+    print(f"{options.problem}: loss {tuned.initial_loss:.4f} → {tuned.loss:.4f}")
+    report.print_table(paths)
+    report.print_safeguard(paths["tuned"])
+    print("dynamics = " + re.sub(r"\b(?=[A-Z]\w+\()", "vm.", repr(tuned.dynamics)) + "\n")
+    _draw(options.out / "tune.png", p, method, tuned, paths)
+    print(f"wrote {options.out / 'tune.png'}")
+    return 0
+
+
+def _draw(
+    file: Path, p: Problem, method: Method, tuned: Tuned, paths: dict[str, Trajectory]
+) -> None:
+    from matplotlib.figure import Figure
+
+    from vmdin_jax import plot
+
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    if {"eps.initial", "alpha.initial"} <= set(tuned.trails):
+        e0, a0 = (_span(tuned.trails[name]) for name in ("eps.initial", "alpha.initial"))
+        best = paths["tuned"].dynamics
+        grid = VMDIN(
+            Power(e0[:, None], best.eps.exponent), Power(a0, best.alpha.exponent), best.beta
+        )
+        plot.heatmap(sweep(p.f, p.x0, grid, method, args=p.args, save="last"), left)
+        plot.tuning(tuned, left)
+    else:
+        left.plot(tuned.history)
+        left.set(xlabel="iteration", ylabel="best loss")
+    plot.convergence(paths, right)
+    figure.suptitle(f"tuned: {report.label(tuned.dynamics)}")
+    figure.savefig(file, dpi=110)
+
+
+def _span(trail: np.ndarray) -> np.ndarray:
+    return np.geomspace(trail.min() / 2, trail.max() * 2, 24)

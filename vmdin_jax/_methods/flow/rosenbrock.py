@@ -1,0 +1,165 @@
+"""A stiff solver whose stages are n×n shifted solves.
+
+With the momentum p = εv, the dynamics is a differential-algebraic system whose mass matrix
+diag(I, I, 0) is constant, and in which nothing is divided by ε:
+
+    ẋ = v,      ṗ = (ε′ − α) v − β ∇²f(x) v − ∇f(x),      0 = p − ε v.
+
+Eliminating two of the three unknowns of a stage leaves, with τ = h·GAMMA and s = ε/τ + α − ε′,
+
+    (s I + (β + τ) ∇²f̃) X = τ (r_p + r_c/τ + (s I + β∇²f) r_x),    V = X/τ − r_x,    P = εV − r_c,
+
+where r_x, r_p and r_c are the three right-hand sides. The tilted function
+f̃ = f + τβ/(β + τ) ⟨∇f, v⟩ brings in the third derivative that the exact Jacobian holds.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from vmdin_jax._linear.system import Report, System, invert
+from vmdin_jax._methods.flow import tableau
+from vmdin_jax._methods.flow.fields import Flat, PositionVelocityField
+from vmdin_jax._model.dynamics import VMDIN, admissible, with_slopes
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.oracle import evaluate
+from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
+
+Stages = Float[Array, "8 3 n"]
+"""The increments (X, V, P) of all stages."""
+
+
+class Carried(NamedTuple):
+    defect: Vector  # p − εv. It is tiny, but resetting it to 0 at each step would cost an order
+    iterations: Count
+    rescues: Count
+
+
+class _Interpolant(diffrax.AbstractLocalInterpolation):
+    t0: Parameter  # type: ignore[misc]
+    t1: Parameter  # type: ignore[misc]
+    y0: Tree
+    k: Tree
+
+    def evaluate(self, t0: Parameter, t1: Parameter = None, left: bool = True) -> Tree:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        u = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1, self.t1 - self.t0)
+
+        def polynomial(y: Array, k: Array) -> Array:
+            return (y + u * (k[0] + (1 - u) * (k[1] + u * (k[2] + u * k[3])))).astype(y.dtype)
+
+        return jax.tree.map(polynomial, self.y0, self.k)
+
+
+class Rosenbrock(diffrax.AbstractAdaptiveSolver):
+    """Rodas5P, a linearly implicit method of order 5, for the term of `position_velocity`.
+
+    A step takes one factorisation of an n×n shifted Hessian, or CG for large n, and eight solves
+    with it. It is L-stable, and holds its accuracy for any ε ≥ 0. It runs forward in time only,
+    and uses third derivatives of f and the second derivative of ε, all by autodiff.
+
+    >>> import diffrax
+    >>> term, y0 = vm.ode.position_velocity(lambda x: x**2, 1.0, vm.VMDIN(1e-12, 0.0))
+    >>> x, v = diffrax.diffeqsolve(term, vm.ode.Rosenbrock(), 0.0, 1.0, 0.1, y0).ys
+    >>> round(float(x[0]), 5), round(float(v[0]), 5)
+    (0.36788, -0.36788)
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Callable] = _Interpolant
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Parameter, t1: Parameter, y0: Tree, args: Any) -> Carried:
+        x = Layout(y0[0]).flatten(y0[0]) if isinstance(y0, tuple) else jnp.zeros(0)
+        return Carried(jnp.zeros_like(x), jnp.int32(0), jnp.int32(0))
+
+    def func(self, terms: Any, t0: Parameter, y0: Tree, args: Any) -> Tree:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self,
+        terms: Any,
+        t0: Parameter,
+        t1: Parameter,
+        y0: Tree,
+        args: Any,
+        solver_state: Carried,
+        made_jump: Any,
+    ) -> tuple:
+        field = getattr(getattr(terms, "term", terms), "vector_field", None)
+        if not isinstance(field, PositionVelocityField):
+            raise TypeError("Rosenbrock solves the term of vm.ode.position_velocity, and no other.")
+        flat = field.source.flat(y0[0])
+        x, v = map(flat.layout.flatten, y0)
+        h = jnp.where(t1 > t0, t1 - t0, 1).astype(x.dtype)  # a finished lane has t1 = t0
+        t = field.time(t0, flat)
+        stages, sound, carried = _stages(flat, field.dynamics, t, h, x, v, solver_state)
+
+        def pair(array: Array) -> tuple[Tree, Tree]:
+            return flat.layout.unflatten(array[..., 0, :]), flat.layout.unflatten(array[..., 1, :])
+
+        k = _combine(jnp.vstack([tableau.WEIGHTS, tableau.DENSE]), stages)
+        y1 = jax.tree.map(jnp.add, tuple(y0), pair(k[0]))
+        error = pair(jnp.where(sound, stages[-1], jnp.inf))  # asks for a shorter step
+        forward = getattr(terms, "direction", 1) > 0
+        results = diffrax.RESULTS
+        result = results.where(sound & forward, results.successful, results.nonfinite)
+        return y1, error, {"y0": y0, "k": pair(k)}, carried, result
+
+
+def _combine(weights: Array, stages: Stages) -> Array:
+    return jnp.tensordot(weights.astype(stages.dtype), stages, 1, precision="highest")
+
+
+def _stages(
+    flat: Flat, dynamics: VMDIN, t: Scalar, h: Scalar, x: Vector, v: Vector, carried: Carried
+) -> tuple[Stages, Flag, Carried]:
+    """The stages of one step, whether all went well, and what the next step needs."""
+
+    def schedules(t: Scalar) -> tuple[Scalar, Scalar, Scalar, Flag]:
+        (eps, alpha, beta), (d_eps, _, _) = with_slopes(dynamics, t)
+        return eps, alpha - d_eps, beta, admissible(eps, alpha, beta)
+
+    (eps, damping, beta, _), (d_eps, d_damping, _, _) = jax.jvp(schedules, (t,), (1 + 0 * t,))
+    masses, dampings, _, valid = jax.vmap(schedules)(t + h * tableau.NODES.astype(t.dtype))
+
+    f, tau = flat.objective, h * tableau.GAMMA
+    shift, hessian = eps / tau + damping, f.linearize(x)[1]
+    system = System(f.tilted(tau * beta / (beta + tau) * v), x, shift, beta + tau)
+    solve = invert(flat.solver, system, flat.memory)
+
+    def defect(mass: Scalar, dv: Vector, dp: Vector) -> Vector:
+        return carried.defect + (eps - mass) * v + dp - mass * dv
+
+    def stage(stages: Stages, row: tuple) -> tuple[Stages, tuple[Flag, Report]]:
+        i, weights, d, mass, damping = row
+        (dx, dv, dp), (cx, _, cp) = _combine(weights, stages)
+        _, force, finite = evaluate(f.tilted(beta * (v + dv)), x + dx, x)  # ∇f + β∇²f v
+
+        r_x = v + dv + cx / h
+        r_p = -damping * (v + dv) - jnp.where(finite, force, 0) + cp / h - h * d * d_damping * v
+        r_c = defect(mass, dv, dp) - h * d * d_eps * v
+
+        step_x, report = solve(tau * (r_p + shift * r_x + beta * hessian(r_x)) + r_c, None)
+        step_v = step_x / tau - r_x
+        increments = jnp.stack([step_x, step_v, eps * step_v - r_c])
+        return stages.at[i].set(increments), (finite, report)
+
+    weights = jnp.stack([tableau.A, tableau.C], axis=1)
+    rows: tuple = jnp.arange(8), weights, tableau.D.astype(t.dtype), masses, dampings
+    stages, checks = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
+    finite, reports = checks
+    _, dv, dp = _combine(jnp.asarray(tableau.WEIGHTS), stages)
+    after = Carried(
+        defect(masses[-1], dv, dp),
+        carried.iterations + reports.iterations.sum(dtype=jnp.int32),
+        carried.rescues + reports.factorizations.sum(dtype=jnp.int32),
+    )
+    return stages, jnp.all(valid & finite & reports.converged), after

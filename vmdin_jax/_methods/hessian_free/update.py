@@ -1,0 +1,65 @@
+"""One step of the first-order system (gVM-DIN-AVD), in z = y + νx, on any pytree."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from vmdin_jax._methods.hessian_free.composite import residual
+from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, with_slopes
+from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
+from vmdin_jax._runtime.numerics import select
+
+
+class Weights(NamedTuple):
+    """The scalars of one step."""
+
+    scale: Scalar  # β/m, the step of the gradient and of the prox
+    lag: Scalar  # β + γ
+    theta: Scalar
+    coupling: Scalar  # θν
+    floored: Flag
+    valid: Flag
+
+
+def weights(dynamics: VMDIN, t: Scalar, gamma: Scalar, lipschitz: Scalar) -> Weights:
+    """β cancels from m/β and from θν, so β = 0 needs no special case."""
+    (eps, alpha, beta), (slope, _, _) = with_slopes(dynamics, t)
+    valid = admissible(eps, alpha, beta) & jnp.isfinite(slope) & (gamma > 0)
+    eps, damping, beta = select(valid, (eps, alpha - slope, beta), (1, 0, 0))
+    lag = beta + gamma
+    wanted = (eps / gamma + damping) / lag
+    used = jnp.maximum(wanted, lipschitz)
+    scale = 1 / jnp.where(used > 0, used, 1 / gamma)
+    floored = (wanted < lipschitz) | (used <= 0)
+    return Weights(scale, lag, beta / lag, (beta * damping - eps) / lag, floored, valid)
+
+
+def advance(
+    c: Weights, prox: Callable | None, x: Tree, z: Tree, grad: Tree
+) -> tuple[Tree, Tree, Tree]:
+    """x⁺, x⁺ − x and z⁺. Without a prox, the move is free of the rounding error of x."""
+    move = jax.tree.map(lambda z, grad: -c.scale * (z / c.lag + grad), z, grad)
+    ahead = jax.tree.map(jnp.add, x, move)
+    if prox is not None:
+        ahead = prox(ahead, c.scale)
+        move = jax.tree.map(jnp.subtract, ahead, x)
+    return ahead, move, jax.tree.map(lambda z, move: c.theta * z + c.coupling * move, z, move)
+
+
+def first_z(
+    dynamics: VMDIN,
+    t: Scalar,
+    gamma: Scalar,
+    lipschitz: Scalar,
+    prox: Callable | None,
+    x: Tree,
+    v: Tree,
+    grad: Tree,
+) -> Tree:
+    """z = −εv − β∂(f + g), which starts the system with velocity v. None is zero."""
+    eps, _, beta = coefficients(dynamics, t)
+    subgradient = residual(prox, x, grad, gamma / jnp.maximum(gamma * lipschitz, 1))
+    z = jax.tree.map(lambda part: -beta * part, subgradient)
+    return z if v is None else jax.tree.map(lambda z, v: z - eps * v, z, v)

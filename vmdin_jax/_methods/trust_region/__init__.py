@@ -1,0 +1,1 @@
+"""The method of `minimize`: the paper's step inside a trust region."""

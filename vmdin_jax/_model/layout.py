@@ -1,0 +1,122 @@
+"""The user's pytree on one side, and the flat vector that the numerics use on the other."""
+
+import copy
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from vmdin_jax._runtime.annotations import Tree, Vector
+from vmdin_jax._runtime.compiling import numpy_rules
+
+
+def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
+    """`x0` as (the leaves that move, as floats; the leaves that stay), None filling the gaps.
+
+    Inside an equinox module only floating-point arrays move. Elsewhere integer arrays and Python
+    floats move too, and a list or tuple of numbers is a vector. Python integers count as settings
+    when they stand beside arrays.
+    """
+    if isinstance(x0, (jax.Array, np.ndarray)) and x0.dtype in (np.float32, np.float64) and x0.size:
+        return x0, None
+    integers_move = not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(x0))
+
+    def convert(node: Any) -> Any:
+        if is_number_list(node):
+            node = jnp.asarray(node)
+        if isinstance(node, (float, complex)) or (type(node) is int and integers_move):
+            return jnp.asarray(node * 1.0)
+        if eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.integer):
+            return jnp.asarray(node, float)
+        return node
+
+    x0 = jax.tree.map(
+        convert, x0, is_leaf=lambda node: isinstance(node, eqx.Module) or is_number_list(node)
+    )
+    moving, fixed = eqx.partition(x0, eqx.is_inexact_array)
+    leaves = jax.tree.leaves(moving)
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError(f"{name} holds no numbers to move: pass an array or a pytree of arrays.")
+    dtype = Layout(moving).dtype
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex. Split it into real and imaginary parts.")
+    if dtype not in (np.float32, np.float64):
+        raise TypeError(f"{name} has dtype {dtype}. Convert it to float32 or float64.")
+    return moving, fixed
+
+
+def is_number_list(node: Any) -> bool:
+    return (
+        type(node) in (list, tuple)
+        and len(node) > 0
+        and all(isinstance(item, (int, float, complex, np.number)) for item in node)
+    )
+
+
+def restore(moving: Tree, fixed: Tree) -> Tree:
+    """Undo `split_start`."""
+    return moving if fixed is None or moving is None else eqx.combine(moving, fixed)
+
+
+@jax.tree_util.register_pytree_node_class
+class Layout:
+    """Converts between the moving leaves of one start and a flat vector.
+
+    As a pytree, it holds the leaves that stay.
+    """
+
+    def __init__(self, moving: Tree, fixed: Tree = None):
+        leaves = jax.tree.leaves(moving)
+        self._treedef: Any = jax.tree.structure(moving)
+        self._fixed = fixed
+        self._shapes = [leaf.shape for leaf in leaves]
+        with numpy_rules():
+            self.dtype = jnp.result_type(*leaves)
+        # A Python float takes the dtype of the arrays beside it.
+        self._dtypes = [
+            self.dtype if getattr(leaf, "weak_type", False) else jnp.result_type(leaf)
+            for leaf in leaves
+        ]
+        self.vector = jax.ShapeDtypeStruct((sum(map(math.prod, self._shapes)),), self.dtype)
+        self.scalar = jax.ShapeDtypeStruct((), self.dtype)
+
+    @property
+    def moving(self) -> Tree:
+        """The shapes and dtypes of the moving leaves."""
+        return self._treedef.unflatten(map(jax.ShapeDtypeStruct, self._shapes, self._dtypes))
+
+    def tree_flatten(self) -> tuple[tuple, "Layout"]:
+        return (self._fixed,), self
+
+    @staticmethod
+    def tree_unflatten(layout: "Layout", children: tuple) -> "Layout":
+        layout = copy.copy(layout)
+        (layout._fixed,) = children
+        return layout
+
+    def flatten(self, tree: Tree, name: str = "x") -> Vector:
+        leaves, treedef = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
+        shapes = [leaf.shape for leaf in leaves]
+        if self._treedef != treedef or shapes != self._shapes:
+            raise ValueError(
+                f"{name} must have the structure and shapes of x0, {self._treedef} with "
+                f"{self._shapes}, but is {treedef} with {shapes}."
+            )
+        return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+
+    def unflatten(self, flat: Float[Array, "*batch n"]) -> Tree:
+        """The moving leaves alone, behind any leading axes of `flat`."""
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        pieces = jnp.split(flat, ends[:-1], axis=-1) if len(ends) > 1 else [flat]
+        return self._treedef.unflatten(
+            piece.reshape(flat.shape[:-1] + shape).astype(dtype)
+            for piece, shape, dtype in zip(pieces, self._shapes, self._dtypes, strict=True)
+        )
+
+    def tree(self, flat: Vector) -> Tree:
+        """The whole pytree, as the user's functions expect it."""
+        return restore(self.unflatten(flat), self._fixed)

@@ -1,0 +1,141 @@
+"""The user's f as an oracle."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.jaxprs import opened, primitives
+from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
+from vmdin_jax._runtime.tracing import Program, trace
+
+
+class Objective(Oracle):
+    """The user's f, traced once. Its `args` and whatever it closes over are `consts`."""
+
+    consts: list
+    terms: tuple[tuple[int, Any], ...] = eqx.field(static=True)  # f = Σ sign · jaxpr(*consts, x)
+    forward_mode: bool = eqx.field(static=True)
+
+    def __call__(self, x: Vector) -> Scalar:
+        values = [s * jax.core.eval_jaxpr(jaxpr, (), *self.consts, x)[0] for s, jaxpr in self.terms]
+        return jnp.asarray(sum(values[1:], values[0]), x.dtype)
+
+    @property
+    def structure(self) -> Structure:
+        each = (analyse(jaxpr) for _, jaxpr in self.terms)
+        degrees, flops, floats, lapack, mutable = zip(*each, strict=True)
+        return Structure(max(degrees), sum(flops), sum(floats), any(lapack), any(mutable))
+
+    @property
+    def allows_forward_mode(self) -> bool:
+        return self.forward_mode
+
+    def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
+        ((_, jaxpr),) = self.terms
+        quadratic, rest = (
+            Objective(self.consts, tuple(terms), self.forward_mode) for terms in split_terms(jaxpr)
+        )
+        if not quadratic.terms or quadratic.structure.flops < n**2:  # cheaper as it is
+            return self
+        matrix = jax.lax.stop_gradient(quadratic).hessian(jnp.zeros(n, dtype))
+        return _PartlyQuadratic(self, matrix, rest if rest.terms else None)
+
+
+class _PartlyQuadratic(Oracle):
+    """f = q + rest with q quadratic. One product with ∇²q replaces two or more with q's data."""
+
+    whole: Oracle
+    matrix: Matrix
+    rest: Oracle | None
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.whole(x)
+
+    @property
+    def structure(self) -> Structure:
+        flops = self.matrix.size + (self.rest.structure.flops if self.rest else 0)
+        return self.whole.structure._replace(flops=flops)
+
+    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        return self.whole.value_and_grad(x)
+
+    def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        return self.whole.linearize(x)
+
+    def tilted(self, u: Vector) -> Oracle:
+        return _PartlyQuadratic(
+            self.whole.tilted(u), self.matrix, self.rest and self.rest.tilted(u)
+        )
+
+    def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
+        rest = self.rest.curvature(x) if self.rest else jnp.zeros_like
+        return lambda p: p @ self.matrix + rest(p)
+
+    def hessian(self, x: Vector) -> Matrix:
+        return self.matrix + self.rest.hessian(x) if self.rest else self.matrix
+
+    def hessian_flops(self, n: int) -> float:
+        return self.rest.hessian_flops(n) if self.rest else 0
+
+
+def trace_objective(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) -> Program:
+    """(flat x, args) ↦ (f(x, *args), aux)."""
+    return trace("f", Partial(_value_and_aux, f, layout, has_aux), layout.vector, args)
+
+
+def _value_and_aux(f: Callable, layout: Layout, has_aux: bool, x: Vector, args: tuple) -> tuple:
+    result = f(layout.tree(x), *args)
+    if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
+        raise TypeError("With has_aux=True, f must return a pair (value, aux).")
+    value, aux = result if has_aux else (result, None)
+    return _real_scalar(value), aux
+
+
+def oracle_of(f: Program, args: Tree, x: Vector, second_order: bool = True) -> Oracle:
+    """What `trace_objective` returned, with its arguments."""
+    closed = jax.make_jaxpr(lambda x: f(x, args)[0])(x)
+    parts = list(closed.consts), ((1, vectors_first(opened(closed))),)
+    objective = Objective(*parts, forward_mode=True)
+    if not second_order or not primitives(closed.jaxpr) & {"custom_vjp_call", "while"}:
+        return objective
+    return _with_working_products([objective, Objective(*parts, forward_mode=False)], x)
+
+
+def _real_scalar(value: Any) -> Scalar:
+    if not eqx.is_array_like(value):
+        raise TypeError(
+            f"f must return a real scalar, but returned a {type(value).__name__}. "
+            "Return the loss alone."
+        )
+    value = jnp.asarray(value)
+    if value.shape or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"f must return a real scalar, but returned {value.dtype} of shape {value.shape}. "
+            "Reduce it, for example with jnp.sum."
+        )
+    return value
+
+
+def _with_working_products(candidates: list[Objective], x: Vector) -> Objective:
+    """The first candidate whose Hessian-vector product can be built."""
+    cause = None
+    for objective in candidates:
+        try:
+            jaxpr = jax.make_jaxpr(lambda x, o=objective: o.linearize(x)[1](x))(x)
+        except Exception as error:  # libraries raise many kinds for a missing derivative rule
+            cause = error
+        else:
+            if "custom_lin" not in primitives(jaxpr.jaxpr):  # a custom_vjp met forward mode
+                return objective
+    raise TypeError(
+        "f cannot be differentiated twice: it holds a while_loop, or a custom_vjp whose rule has "
+        "no derivative. Use lax.scan or jax.custom_jvp, or pass adjoint=diffrax.DirectAdjoint() "
+        "to diffeqsolve."
+    ) from cause

@@ -1,0 +1,135 @@
+"""The oracle: what a method may ask of f, on flat vectors."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+
+from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.structure import Structure
+
+KEEP = "vmdin_keep"
+"""Names the values that the backward pass stores, because recomputing them is costly."""
+
+_HESSIAN_FLOATS = 2**24  # bounds the intermediates while a dense Hessian is built
+
+
+class Oracle(eqx.Module):
+    """A scalar function of a flat vector. Every array it depends on is a leaf."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Vector) -> Scalar: ...
+
+    @property
+    @abc.abstractmethod
+    def structure(self) -> Structure: ...
+
+    @property
+    def allows_forward_mode(self) -> bool:
+        return True
+
+    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        return jax.value_and_grad(self.__call__)(x)
+
+    def grad(self, x: Vector) -> Vector:
+        return self.value_and_grad(x)[1]
+
+    def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        """∇f(x) and the map p ↦ ∇²f(x) p. Work that depends on x alone is done once, here."""
+        if self.allows_forward_mode:
+            return jax.linearize(self.grad, x)
+        grad, pull_back = jax.vjp(self.grad, x)  # the Hessian is its own transpose
+        return grad, lambda p: pull_back(p)[0]
+
+    def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
+        """p ↦ ∇²f(x) p by the fastest route, for use where no derivative is taken."""
+        return self.linearize(x)[1]
+
+    def hessian(self, x: Vector) -> Matrix:
+        product, identity = self.curvature(x), jnp.eye(x.size, dtype=x.dtype)
+        columns = max(1, _HESSIAN_FLOATS // max(1, self.structure.floats))
+        if columns >= x.size:
+            return jax.vmap(product)(identity)
+        return jax.lax.map(product, identity, batch_size=columns)
+
+    def hessian_flops(self, n: int) -> float:
+        return 2 * n * self.structure.flops
+
+    def with_constant_hessian(self, n: int, dtype: Any) -> "Oracle":
+        """The same function, with any constant part of its Hessian stored as a matrix."""
+        return self
+
+    def tilted(self, u: Vector) -> "Oracle":
+        """A function whose gradient is ∇f(x) + ∇²f(x) u."""
+        return _Tilted(self, u)
+
+
+class Quadratic(Oracle):
+    """⟨x, matrix x⟩/2."""
+
+    matrix: Matrix
+
+    def __call__(self, x: Vector) -> Scalar:
+        return x @ self.matrix @ x / 2
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(2, 2 * self.matrix.size, len(self.matrix))
+
+
+class _Tilted(Oracle):
+    """f(x) + ⟨∇f(x), u⟩."""
+
+    base: Oracle
+    u: Vector
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.value_and_grad(x)[0]
+
+    @property
+    def structure(self) -> Structure:
+        base = self.base.structure
+        return base._replace(flops=2 * base.flops, floats=2 * base.floats)
+
+    @property
+    def allows_forward_mode(self) -> bool:
+        return self.base.allows_forward_mode
+
+    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        value, (grad, product) = self.base(x), self.base.linearize(x)
+        return value + grad @ self.u, grad + product(self.u)
+
+
+def evaluate(objective: Oracle, x: Vector, fallback: Vector) -> tuple[Scalar, Vector, Flag]:
+    """f(x), ∇f(x), and whether x and both of them are finite.
+
+    Where they are not, the derivative is taken at `fallback`. A discarded result still multiplies
+    a zero cotangent, and 0 · NaN would spoil the gradient of parameters shared with other lanes.
+    """
+    if objective.structure.mutable:  # JAX cannot compile a `Ref` under a custom derivative
+        return _evaluated(objective, x)
+    return _evaluate((objective, x), jax.lax.stop_gradient(fallback))
+
+
+def _evaluated(objective: Oracle, x: Vector) -> tuple[Scalar, Vector, Flag]:
+    value, grad = objective.value_and_grad(x)
+    return value, grad, jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
+
+
+@eqx.filter_custom_jvp
+def _evaluate(inputs: tuple[Oracle, Vector], fallback: Vector) -> tuple[Scalar, Vector, Flag]:
+    return _evaluated(*inputs)
+
+
+@_evaluate.def_jvp
+def _(primals: Tree, tangents: Tree) -> Tree:
+    (objective, x), fallback = primals
+    value, grad, finite = _evaluate((objective, x), fallback)
+    finite = checkpoint_name(finite, KEEP)
+    safe = objective, jnp.where(finite, x, fallback)
+    _, (d_value, d_grad) = eqx.filter_jvp(lambda o, x: o.value_and_grad(x), safe, tangents[0])
+    return (value, grad, finite), (d_value, d_grad, None)

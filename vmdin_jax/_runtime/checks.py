@@ -1,0 +1,75 @@
+"""Argument checks that name the argument and the remedy. Traced values pass unchecked."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from vmdin_jax._runtime.annotations import Parameter, Tree
+
+Sign = Literal["any", "non-negative", "positive"]
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def real(name: str, value: Any, sign: Sign = "any") -> Parameter:
+    """`value` as a float or an array of floats, once it is known to be finite and of that sign."""
+    if type(value) is float and (0 < value < math.inf or (value == 0 and sign != "positive")):
+        return value  # NumPy would take longer than a small run
+    if is_traced(value):
+        return jax.numpy.asarray(value) * 1.0
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r}.")
+    bad = ~np.isfinite(array)
+    if sign != "any":
+        bad |= array <= 0 if sign == "positive" else array < 0
+    if bad.any():
+        wanted = "finite" if sign == "any" else f"finite and {sign}"
+        raise ValueError(f"{name} must be {wanted}, but got {array[bad].flat[0]}.")
+    if isinstance(value, jax.Array) and array.dtype.kind == "f":
+        return value
+    return array.astype(float) if array.ndim else float(array)
+
+
+def scalar(name: str, value: Any, sign: Sign = "any") -> Parameter:
+    value = real(name, value, sign)
+    if getattr(value, "ndim", 0):
+        raise ValueError(
+            f"{name} must be a single number, but has shape {np.shape(value)}. "
+            "Use jax.vmap or a loop to vary it."
+        )
+    return value
+
+
+def optional(name: str, value: Any, sign: Sign) -> Parameter | None:
+    return None if value is None else scalar(name, value, sign)
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a Python integer, not {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but got {number}.")
+    return number
+
+
+def function(name: str, value: Any) -> Callable:
+    """`value` as a pytree that plain `jax.jit` and `jax.grad` accept."""
+    if not callable(value):
+        raise TypeError(f"{name} must be a function, not {value!r}.")
+    return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+
+
+def objective(f: Any, args: Any) -> None:
+    if not callable(f):
+        raise TypeError(f"f must be a function f(x, *args), not {f!r}.")
+    if not isinstance(args, (tuple, list)):
+        raise TypeError("args must be a tuple. For a single argument, write args=(data,).")

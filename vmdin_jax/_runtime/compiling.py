@@ -1,0 +1,75 @@
+"""Compilation that treats arrays and Python floats as data, and everything else as structure.
+
+All that is kept between calls lives in JAX's own caches, so `jax.clear_caches()` frees it.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.extend
+import numpy as np
+
+from vmdin_jax._runtime.annotations import Tree
+
+_DATA = float, np.ndarray, np.number, np.bool_, jax.Array, jax.ShapeDtypeStruct
+
+
+def split(tree: Tree) -> tuple[list, tuple]:
+    """The leaves that are data, and the rest of the tree."""
+    leaves, treedef = jax.tree.flatten(tree)
+    rest = tuple(None if isinstance(leaf, _DATA) else leaf for leaf in leaves)
+    return [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None], (treedef, rest)
+
+
+def join(data: Sequence, structure: tuple) -> Tree:
+    (treedef, rest), supply = structure, iter(data)
+    return treedef.unflatten(next(supply) if leaf is None else leaf for leaf in rest)
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """The library broadcasts and promotes as NumPy does, however strict the caller's own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def is_tracing() -> bool:
+    """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
+    return jax.extend.core.get_opaque_trace_state() != _top_level()
+
+
+@functools.cache
+def _top_level() -> object:
+    with ThreadPoolExecutor(1) as pool:  # a new thread is inside no trace
+        return pool.submit(jax.extend.core.get_opaque_trace_state).result()
+
+
+class Compiled:
+    """`jax.jit` of a function of pytrees, which must hold no user's function but as a `Program`.
+
+    `equinox.filter_jit` would compile again for each new Python float.
+    """
+
+    def __init__(self, fn: Callable):
+        def flat(data: list, structure: tuple) -> Tree:
+            with numpy_rules():
+                return fn(*join(data, structure))
+
+        flat.__name__ = fn.__name__
+        self._jitted = jax.jit(flat, static_argnums=1)
+
+    def __call__(self, *args: Tree) -> Any:
+        return self._jitted(*split(args))
+
+    def shapes(self, *args: Tree) -> Any:
+        """The shapes of the result. It traces once, and compiles nothing."""
+        return self._jitted.eval_shape(*split(args))
+
+    def executable(self, *args: Tree) -> Callable:
+        """For arguments like these, and this thread's JAX settings, whichever thread calls it."""
+        compiled = self._jitted.lower(*split(args)).compile()
+        return lambda *args: compiled(split(args)[0])

@@ -1,0 +1,148 @@
+"""Reading the program of f without running it: whether it is quadratic, and what it costs."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import Literal
+
+from vmdin_jax._runtime.jaxprs import equations, inner_jaxprs, primitives
+
+# Linear in all operands together, provided that indices and predicates do not depend on x. Those
+# that do come from a comparison or a cast to integers, and so have infinite degree already.
+_LINEAR = {
+    "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice",
+    "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter-add",
+    "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose", "unstack",
+}  # fmt: skip
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_CALLS = {"jit", "pjit", "closed_call"}
+_LAPACK = {
+    "cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve",
+    "tridiagonal_solve",
+}  # fmt: skip
+_MOST_TERMS = 8
+
+
+class Structure(NamedTuple):
+    degree: float  # as a polynomial in x; infinite unless proved finite
+    flops: float  # of one evaluation, roughly
+    floats: int  # how many intermediate numbers depend on x
+    lapack: bool = False  # whether it factorises or solves with matrices of its own
+    mutable: bool = False  # whether it uses a `jax.Ref`
+
+
+def analyse(jaxpr: Any) -> Structure:
+    """Walk the jaxpr of a function whose last input is x."""
+    degree, flops, floats = _walk_from_x(jaxpr)
+    mutable, lapack = _is_mutable(jaxpr), bool(primitives(jaxpr) & _LAPACK)
+    proved = math.inf if mutable else degree(jaxpr.outvars[0])
+    return Structure(proved, flops, floats, lapack, mutable)
+
+
+def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]]]:
+    """The terms of the final sum, as (sign, jaxpr): those of degree 2 or less, and the others."""
+    if _is_mutable(jaxpr):
+        return [], [(1, jaxpr)]
+    degree, _, _ = _walk_from_x(jaxpr)
+    sums = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name in ("add", "sub")}
+    quadratic: list[tuple[int, Any]] = []
+    other: list[tuple[int, Any]] = []
+    pending = [(1, jaxpr.outvars[0])]
+    while pending and len(pending) < _MOST_TERMS:
+        sign, var = pending.pop()
+        if degree(var) > 2 and var in sums:
+            left, right = sums[var].invars
+            pending += [(sign, left), (-sign if sums[var].primitive.name == "sub" else sign, right)]
+        else:
+            (other if degree(var) > 2 else quadratic).append((sign, _only(jaxpr, var)))
+    return quadratic, other + [(sign, _only(jaxpr, var)) for sign, var in pending]
+
+
+def _is_mutable(jaxpr: Any) -> bool:
+    """Through a mutable array, x can reach a value without being among its operands."""
+    return any(isinstance(v.aval, jax.ref.AbstractRef) for e in equations(jaxpr) for v in e.invars)
+
+
+def _only(jaxpr: Any, output: Any) -> Any:
+    """The part of a jaxpr that computes `output`."""
+    needed, eqns = {id(output)}, []
+    for eqn in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            eqns.append(eqn)
+    return jaxpr.replace(eqns=eqns[::-1], outvars=[output])
+
+
+def _walk_from_x(jaxpr: Any) -> tuple[Callable[[Any], float], float, int]:
+    return _walk(jaxpr, [0.0] * (len(jaxpr.invars) - 1) + [1.0])
+
+
+def _walk(jaxpr: Any, inputs: list[float]) -> tuple[Callable[[Any], float], float, int]:
+    """The degree of each variable, the flops and the floats, given the degrees of the inputs."""
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+    flops, floats = 0.0, 0
+
+    def degree(var: Any) -> float:
+        return 0 if isinstance(var, Literal) else known.get(var, 0)
+
+    for eqn in jaxpr.eqns:
+        degrees = [degree(var) for var in eqn.invars]
+        if not any(degrees):
+            continue
+        size = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
+        results = [_degree(eqn, degrees)] * len(eqn.outvars)
+        flops, floats = flops + size * _flops_per_output(eqn), floats + size
+        for inner in inner_jaxprs(eqn):
+            is_call = eqn.primitive.name in _CALLS
+            inside, more, held = _walk(inner, degrees if is_call else [1] * len(inner.invars))
+            repeats = eqn.params.get("length", 1)
+            flops, floats = flops + repeats * more, floats + repeats * held
+            results = list(map(inside, inner.outvars)) if is_call else results
+        known.update(zip(eqn.outvars, results, strict=True))
+    return degree, flops, floats
+
+
+def _degree(eqn: Any, degrees: list[float]) -> float:
+    name = eqn.primitive.name
+    if name in _LINEAR:
+        return max(degrees)
+    if name in _PRODUCTS:
+        return sum(degrees)
+    if name == "square":
+        return 2 * degrees[0]
+    if name == "integer_pow" and eqn.params["y"] > 0:
+        return eqn.params["y"] * degrees[0]
+    if name == "div" and not degrees[1]:
+        return degrees[0]
+    if name == "convert_element_type" and eqn.params["new_dtype"].kind == "f":
+        return degrees[0]
+    return math.inf
+
+
+def _flops_per_output(eqn: Any) -> float:
+    if eqn.primitive.name == "dot_general":
+        (contracted, _), _ = eqn.params["dimension_numbers"]
+        return 2 * math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted)
+    return 8  # an elementwise pass runs at a fraction of the speed of a matrix product
+
+
+def vectors_first(jaxpr: Any) -> Any:
+    """The same program, with each product A @ v of constant A written as v @ Aᵀ.
+
+    `vmap` then keeps the lanes on the leading axis, where matrix products run three times faster
+    than after a transposition.
+    """
+    varying, eqns = {jaxpr.invars[-1]}, []
+    for eqn in jaxpr.eqns:
+        varies = [not isinstance(var, Literal) and var in varying for var in eqn.invars]
+        if any(varies):
+            varying.update(eqn.outvars)
+        if eqn.primitive.name == "dot_general" and varies == [False, True]:
+            (left, right), batch = eqn.params["dimension_numbers"]
+            if batch == ((), ()) and len(right) == eqn.invars[1].aval.ndim:
+                params = {**eqn.params, "dimension_numbers": ((right, left), batch)}
+                eqn = eqn.replace(invars=eqn.invars[::-1], params=params)
+        eqns.append(eqn)
+    return jaxpr.replace(eqns=eqns)

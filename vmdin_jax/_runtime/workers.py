@@ -1,0 +1,58 @@
+"""Running chunks side by side, one thread for each core.
+
+XLA keeps a loop of small operations on one core, but runs calls from different threads at once.
+"""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from vmdin_jax._runtime.compiling import Compiled
+
+
+def cores() -> int:
+    """How many chunks can run at once."""
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def progress_bar(total: int, unit: str, progress: bool | None, done: int = 0) -> tqdm:
+    hide = None if progress is None else not progress
+    return tqdm(total=total, initial=done, unit=unit, disable=hide, delay=0 if progress else 1)
+
+
+def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) -> Generator:
+    """`program(*arguments(i))` for each i below `count`, in order and as NumPy arrays."""
+
+    workers = min(cores(), count)
+    if workers <= 1:
+        yield from (jax.device_get(program(*arguments(i))) for i in range(count))
+        return
+    executable, x64 = program.executable(*arguments(0)), jax.enable_x64.value
+
+    def compute(inputs: tuple) -> Any:
+        with jax.enable_x64(x64):  # which is local to a thread, and types the inputs
+            return jax.device_get(executable(*inputs))
+
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(compute, map(arguments, range(count)))
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """LAPACK's own threads would only spin on the cores that the chunks need."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  loads the LAPACK that JAX calls
+
+    return ThreadpoolController()

@@ -1,0 +1,170 @@
+"""`minimize`: a local minimiser, with no schedule to choose."""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from vmdin_jax._linear.cg import CG
+from vmdin_jax._linear.dense import Dense
+from vmdin_jax._methods.trust_region.implicit import attach
+from vmdin_jax._methods.trust_region.iterate import Setup, State, counts, free_variables
+from vmdin_jax._methods.trust_region.iteration import start, step
+from vmdin_jax._methods.trust_region.options import (
+    MAX_STEPS,
+    Options,
+    checked_bounds,
+    flat_box,
+    prepare,
+)
+from vmdin_jax._methods.trust_region.stopping import finish
+from vmdin_jax._model.layout import Layout, restore, split_start
+from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.status import Outcome, warn_unless_ok
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.tracing import Program
+
+_COLUMNS = "value", "grad_norm", "eps", "alpha"
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Minimum(Outcome):
+    """The result of `minimize`: its best point, whether or not it is `ok`.
+
+    Attributes:
+        x, value, grad_norm: the point, f there, and ‖∇f‖ over the variables not held by a bound.
+        aux: the second result of f at x, with `has_aux`.
+        status, ok, message: how the search ended.
+        stats: trial "steps", "rejected_steps", "gradients" and "hessian_products". A dense
+            Hessian counts as n products.
+        history: on request, "value", "grad_norm", "eps" and "alpha" at the start and after each
+            trial step, and NaN from there on.
+
+    >>> found = vm.minimize(lambda x: (x - 2) ** 2, 0.0)
+    >>> float(found.x), found.status.name
+    (2.0, 'OK')
+    """
+
+    x: Tree
+    value: Scalar
+    grad_norm: Scalar
+    aux: Tree
+    stats: dict[str, Array]
+    history: dict[str, Array] | None
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or np.ndim(self._code):
+            return f"Minimum(lanes={np.shape(self._code)})"
+        numbers = f"value={self.value:.6g}, grad_norm={self.grad_norm:.3g}"
+        return f"Minimum({self.status.name}, {numbers}, {self.stats['steps']} steps)"
+
+
+class _Output(NamedTuple):
+    rows: int  # of the history
+    progress: bool
+
+
+def minimize(
+    f: Callable,
+    x0: Tree,
+    args: tuple = (),
+    *,
+    gtol: float | None = None,
+    rtol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    bounds: tuple[Tree, Tree] | None = None,
+    linear_solver: Dense | CG | None = None,
+    mass: float = 0.0,
+    has_aux: bool = False,
+    history: bool = False,
+    progress: bool = False,
+) -> Minimum:
+    """Find a local minimiser of f, which need not be convex, with no schedule to choose.
+
+    It takes the paper's step with γ = β = 1, (∇²f + (ε + α) I) d⁺ = ε d − ∇f. The damping α is the
+    least that keeps d⁺ in a trust region, and ε is `mass` times the α of the step before. This is
+    our extension, outside the paper's theorems.
+
+    It composes with `jit` and `vmap`. Derivatives of the result with respect to `args`, `bounds`
+    and whatever f closes over are implicit, in both modes, and need a regular Hessian there.
+
+    Args:
+        f, x0, args: as in `solve`.
+        gtol, rtol: stop at ‖∇f‖∞ ≤ max(gtol, rtol·‖∇f(x0)‖∞). With neither, it goes on until
+            rounding error stops it, whatever the scale of f.
+        max_steps: the most trial steps.
+        bounds: (lower, upper), each None, a number, or a pytree like x0. f is evaluated within
+            them only.
+        linear_solver: `Dense()` or `CG()`. The default is dense up to n = 32, and up to n = 128
+            if f takes 2n² operations or more. Of the options of `CG`, the preconditioner is used
+            here, and the others serve derivatives.
+        mass: ε as a multiple of the previous α.
+        has_aux: whether f returns (value, aux).
+        history, progress: whether to record, and to print, each step.
+
+    >>> def rosenbrock(x):
+    ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+    >>> vm.minimize(rosenbrock, [-1.2, 1.0]).x.round(12).tolist()
+    [1.0, 1.0]
+    """
+    checks.objective(f, args)
+    moving, fixed = split_start(x0)
+    options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
+    show = _Output(checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress))
+    layout, args, bounds = Layout(moving, fixed), tuple(args), checked_bounds(bounds, moving)
+    program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
+    result = _minimize(program, moving, split(args)[0], bounds, options, show)
+    if fixed is not None:
+        result = dataclasses.replace(result, x=restore(result.x, fixed))
+    warn_unless_ok(result)
+    return result
+
+
+@Compiled
+def _minimize(f: Program, x0: Tree, args: list, bounds: Any, o: Options, show: _Output) -> Minimum:
+    layout = Layout(x0)
+    x, box = layout.flatten(x0), flat_box(bounds, layout)
+    objective = oracle_of(f, args, x)
+    solver = o.bound_solver(args, objective, x.size)
+    end, log = _search(*prepare(objective, box, solver, x, o), show)
+
+    free = free_variables(box, end.at.x, end.at.grad)
+    x = attach(objective, box, solver, end.at.x, free)
+    value, aux = f(x, args)
+    return Minimum(
+        _code=end.code,
+        x=layout.unflatten(x),
+        value=jnp.asarray(value, x.dtype),
+        grad_norm=norm(free * end.at.grad),
+        aux=aux,
+        stats=counts(end),
+        history=dict(zip(_COLUMNS, log.T, strict=True)) if show.rows else None,
+    )
+
+
+def _search(setup: Setup, x: Vector, show: _Output) -> tuple[State, Array]:
+    def noted(s: State, log: Array) -> tuple[State, Array]:
+        row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.trial.alpha])
+        if show.progress:
+            jax.debug.callback(_print_row, s.steps, row)
+        return s, jax.lax.dynamic_update_index_in_dim(log, row, s.steps, 0) if show.rows else log
+
+    first = noted(start(setup, x), jnp.full((show.rows, len(_COLUMNS)), jnp.nan, x.dtype))
+    end, log = jax.lax.while_loop(
+        lambda c: ~c[0].done, lambda c: noted(step(setup, c[0]), c[1]), first
+    )
+    return finish(setup, end), log
+
+
+def _print_row(steps: Array, row: Array) -> None:
+    text = "step {:>4}   f {:<24.16g} ‖∇f‖ {:<10.3g} ε {:<10.3g} α {:.3g}"
+    print(text.format(int(steps), *np.asarray(row)), file=sys.stderr)

@@ -1,0 +1,90 @@
+"""The arguments of `solve`, `sweep` and `tune`: checked, and then traced."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax.tree_util import Partial
+
+from vmdin_jax._methods.task import Method
+from vmdin_jax._model.dynamics import VMDIN, checked_dynamics, traced_dynamics
+from vmdin_jax._model.layout import Layout, restore, split_start
+from vmdin_jax._model.objective import trace_objective
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import split
+from vmdin_jax._runtime.tracing import trace
+from vmdin_jax._verbs.trajectory import STATES, Trajectory
+
+
+class Request(NamedTuple):
+    """The checked arguments of a call."""
+
+    f: Any
+    x0: Tree  # the leaves that move
+    fixed: Tree  # and those that stay
+    v0: Tree
+    args: Tree
+    dynamics: VMDIN
+    method: Method
+    save: str
+    every: int | None
+    observe: Callable | None
+
+
+def request(
+    f: Any,
+    x0: Any,
+    dynamics: Any,
+    method: Any,
+    args: Any,
+    v0: Any,
+    save: Any,
+    every: Any,
+    observe: Any,
+) -> Request:
+    checked_dynamics(dynamics)
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
+    f = _absent if f is None and not method._needs_f else f
+    checks.objective(f, args)
+    if save not in ("all", "summary", "last"):
+        raise ValueError(f'save must be "all", "summary" or "last", not {save!r}.')
+    if observe is not None and not callable(observe):
+        raise TypeError(f"observe must be a function of (t, x, v), not {observe!r}.")
+    every = checks.count("every", every, 1)
+    x0, fixed = split_start(x0)
+    v0 = None if v0 is None else split_start(v0, "v0")[0]
+    every = None if save == "last" else every
+    return Request(f, x0, fixed, v0, tuple(args), dynamics, method, save, every, observe)
+
+
+def _absent(x: Tree, *args: Any) -> float:
+    return 0.0
+
+
+def traced(r: Request, instance: Request) -> Request:
+    """The request as programs and their data. `instance` is `r` without its axis of instances."""
+    layout = Layout(instance.x0, r.fixed)
+    observe = None
+    if r.observe is not None:
+        flat = Partial(_observed, r.observe, layout)
+        observe = trace("observe", flat, layout.scalar, layout.vector, layout.vector)
+    return r._replace(
+        f=trace_objective(r.f, instance.args, layout),
+        fixed=None,
+        args=split(r.args)[0],
+        dynamics=traced_dynamics(r.dynamics, layout),
+        method=r.method._traced(layout, instance.args),
+        observe=observe,
+    )
+
+
+def _observed(observe: Callable, layout: Layout, t: Scalar, x: Vector, v: Vector) -> Tree:
+    return observe(t, layout.tree(x), layout.tree(v))
+
+
+def complete(path: Trajectory, r: Request) -> Trajectory:
+    """Attach what made the run, and the leaves of x0 that did not move."""
+    states = {name: restore(getattr(path, name), r.fixed) for name in STATES}
+    return dataclasses.replace(path, dynamics=r.dynamics, method=r.method, **states)

@@ -1,0 +1,56 @@
+"""`solve`: one trajectory."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from vmdin_jax._methods.task import Method
+from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.status import warn_unless_ok
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._verbs.request import complete, request, traced
+from vmdin_jax._verbs.single_run import trajectory
+from vmdin_jax._verbs.trajectory import Trajectory
+
+_trajectory = Compiled(trajectory)
+
+
+def solve(
+    f: Callable | None,
+    x0: Tree,
+    dynamics: VMDIN,
+    method: Method,
+    *,
+    args: tuple = (),
+    v0: Tree = None,
+    save: Literal["all", "summary", "last"] = "all",
+    every: int = 1,
+    observe: Callable | None = None,
+) -> Trajectory:
+    """Follow ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0 from x = x0, ẋ = v0.
+
+    It compiles itself, and composes with `jit`, `vmap` and `grad`. A numerical failure sets
+    `status`, keeps the last finite state, and warns.
+
+    Args:
+        f: a pure JAX function `f(x, *args)` with a real scalar value. With a prox, it may be None.
+        x0: the start, any pytree. Results have its structure and dtype.
+        dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`.
+        method: how to discretise.
+        args: further arguments of f.
+        v0: the initial velocity, like x0. None is zero.
+        save: "all" keeps x, v, f and ‖∇f‖ at each saved time; "summary" keeps f and ‖∇f‖; "last"
+            keeps those two at the start and the end only. The final x and v are always kept.
+        every: save each `every`-th time, and the last.
+        observe: a function `observe(t, x, v)`, whose results at saved times become `observed`.
+
+    >>> dynamics = vm.VMDIN(eps=vm.Power(1.0, 1.0), alpha=vm.Power(0.1, 2.0))
+    >>> method = vm.SemiImplicit(step_size=0.1, num_steps=200)
+    >>> path = vm.solve(lambda x: jnp.cosh(x - 1).sum(), [0, 3], dynamics, method)
+    >>> path.x.round(4).tolist(), path.xs.shape, bool(path.ok)
+    ([1.0, 1.0], (201, 2), True)
+    """
+    r = request(f, x0, one_lane(dynamics), method, args, v0, save, every, observe)
+    path = complete(_trajectory(traced(r, r)), r)
+    warn_unless_ok(path)
+    return path

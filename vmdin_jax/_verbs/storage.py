@@ -1,0 +1,101 @@
+"""`save` and `load`: a result as one .npz file."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from vmdin_jax._linear.cg import CG
+from vmdin_jax._linear.dense import Dense
+from vmdin_jax._linear.eigenbasis import Eigenbasis
+from vmdin_jax._linear.spectrum import SharedSpectrum
+from vmdin_jax._methods.flow import Flow
+from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
+from vmdin_jax._methods.hessian_free import HessianFree
+from vmdin_jax._methods.semi_implicit import SemiImplicit
+from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton, Zero
+from vmdin_jax._model.layout import restore, split_start
+from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection
+from vmdin_jax._model.schedules import Constant, Exponential, Power, Spline
+from vmdin_jax._runtime import archive, checks, encoding
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._verbs.minimize import Minimum
+from vmdin_jax._verbs.trajectory import STATES, Trajectory
+from vmdin_jax._verbs.tune import Tuned
+
+_KIND = "vmdin_jax result"
+_RESULTS = Trajectory, Minimum, Tuned
+
+# The names of these classes and of their fields are the file format. To change one, raise the
+# version, and migrate older structures in `load`.
+_STORED = (
+    *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
+    SemiImplicit, Flow, HessianFree, Rosenbrock, CG, Dense, Eigenbasis, SharedSpectrum,
+    Projection, L1, ElasticNet, GroupLasso,
+)  # fmt: skip
+
+
+def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned) -> None:
+    """Write a result, with the dynamics and method that made it, to an .npz file at `path`.
+
+    `numpy.load` opens the file without pickle. If writing fails, an earlier file stays whole.
+    Of a function, such as a schedule of your own, only the name is stored.
+
+    >>> vm.save("run.npz", vm.solve(jnp.cosh, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 5)))
+    >>> np.load("run.npz")["xs"].shape
+    (6,)
+    """
+    if not isinstance(result, _RESULTS):
+        raise TypeError(
+            "Call vm.save(path, result) with the result of solve, sweep, tune or minimize, "
+            f"not a {type(result).__name__}."
+        )
+    if checks.is_traced(result):
+        raise TypeError("result is traced. Return it from jit, vmap or grad, and save it then.")
+    arrays: dict[str, np.ndarray] = {}
+    archive.write(Path(path), _KIND, encoding.encode(result, arrays), arrays)
+
+
+def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
+    """Read what `save` wrote. Its arrays are NumPy's, so float64 is kept whatever JAX is set to.
+
+    It imports nothing and runs no stored code. A class of yours in x comes back as itself if its
+    module is imported, and otherwise as a named tuple of its fields.
+
+    Args:
+        path: the file. A truncated, foreign or newer one raises `ValueError`.
+        like: a pytree like the x0 of the run, which lends its classes and functions to x and v.
+
+    >>> vm.save("run.npz", vm.solve(jnp.cosh, 1.0, vm.Newton(2.0), vm.SemiImplicit(0.1, 5)))
+    >>> vm.load("run.npz").dynamics
+    Newton(beta=2.0)
+    """
+    structure, arrays = archive.read(Path(path), _KIND)
+    try:
+        result = encoding.decode(structure, arrays, {cls.__name__: cls for cls in _STORED})
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: its arrays do not fit it ({error!r}).") from error
+    if not isinstance(result, _RESULTS):
+        raise ValueError(f"{path} is damaged: it holds no result.")
+    if like is None:
+        return result
+    states = {name: state for name in STATES if (state := getattr(result, name, None)) is not None}
+    return dataclasses.replace(result, **{k: _shaped_as(like, v) for k, v in states.items()})
+
+
+def _shaped_as(like: Tree, state: Tree) -> Tree:
+    moving, fixed = split_start(like, "like")
+    wanted, treedef = jax.tree.flatten(moving)
+    found = list(filter(eqx.is_inexact_array, jax.tree.leaves(state)))
+    if len(found) != len(wanted) or any(
+        a.shape[a.ndim - b.ndim :] != b.shape for a, b in zip(found, wanted, strict=True)
+    ):
+        raise ValueError(
+            f"like must be shaped as the x0 of the run, but holds {[b.shape for b in wanted]} "
+            f"where the file's x holds {[a.shape for a in found]}."
+        )
+    return restore(jax.tree.unflatten(treedef, found), fixed)

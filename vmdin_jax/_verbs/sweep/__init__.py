@@ -1,0 +1,101 @@
+"""`sweep`: many trajectories at once."""
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+
+from vmdin_jax._methods.task import Method
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.status import warn_unless_ok
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.compiling import is_tracing
+from vmdin_jax._runtime.workers import cores
+from vmdin_jax._verbs.request import Request, complete, request, traced
+from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
+from vmdin_jax._verbs.sweep.chunks import Grid, plan
+from vmdin_jax._verbs.sweep.collect import collect
+from vmdin_jax._verbs.sweep.devices import mesh_of, run_in_one_program
+from vmdin_jax._verbs.sweep.fingerprint import fingerprint
+from vmdin_jax._verbs.trajectory import Trajectory
+
+_SAVES = 8  # how often a small sweep tries to write to its checkpoint
+
+
+def sweep(
+    f: Callable | None,
+    x0: Tree,
+    dynamics: VMDIN,
+    method: Method,
+    *,
+    args: tuple = (),
+    v0: Tree = None,
+    save: Literal["all", "summary", "last"] = "summary",
+    every: int = 1,
+    observe: Callable | None = None,
+    batch: str | Sequence[str] = (),
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Trajectory:
+    """`solve` for every lane of `dynamics`, whose array parameters broadcast as in NumPy.
+
+    Every array of the result gains that leading shape. Lanes run in chunks of bounded memory on
+    all cores or devices, and a lane that fails leaves the others untouched. It composes with `jit`
+    and `grad`; inside those, each device runs its chunks one after another.
+
+    Args:
+        f, x0, dynamics, method, args, v0, save, every, observe: as in `solve`.
+        batch: which of "x0", "v0" and "args" have a leading axis of instances, the same length in
+            all their arrays. Each instance meets each schedule, and that axis leads the result.
+        chunk_size: the most lanes in one chunk. None chooses for speed.
+        devices: where to run. None is all of `jax.devices()`, but inside `jit` or `grad` the
+            default device alone. Under `jax.distributed`, every process must make the same call,
+            and receives the whole result.
+        checkpoint: a folder for finished chunks. The same call again computes only the rest. A
+            folder from another sweep is refused.
+        progress: whether to show a bar. None shows one on a terminal, after a second.
+
+    >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
+    >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))
+    >>> paths = vm.sweep(lambda x: jnp.cosh(x).sum(), jnp.ones(2), grid, vm.SemiImplicit(0.1, 50))
+    >>> paths.x.shape, paths.grad_norms.shape, paths.best_index
+    ((4, 3, 2), (4, 3, 51), (3, 1))
+    """
+    given = request(f, x0, dynamics, method, args, v0, save, every, observe)
+    grid = Grid.of(given, batch)
+    if is_tracing() and checkpoint is not None:
+        raise TypeError("checkpoint writes files. Call sweep outside jit and grad to use it.")
+    # `devices` overrules a mesh that the caller has set.
+    with contextlib.nullcontext() if devices is None or is_tracing() else jax.set_mesh(None):
+        r = traced(given, grid.instance(given, 0))
+        folder = (
+            None
+            if checkpoint is None
+            else Checkpoint(Path(checkpoint), fingerprint(given, r, grid))
+        )
+        paths = complete(_run(r, grid, chunk_size, devices, folder, progress), given)
+    warn_unless_ok(paths)
+    return paths
+
+
+def _run(
+    r: Request,
+    grid: Grid,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+    folder: Checkpoint | None,
+    progress: bool | None,
+) -> Trajectory:
+    mesh = mesh_of(devices)
+    workers = mesh.size if mesh else 1 if is_tracing() else cores()
+    chunks = plan(r, grid, chunk_size, workers, pieces=_SAVES if folder else 1)
+    if chunks.size == grid.size and devices is None and not folder:
+        mesh = None  # one chunk has nothing to share out
+    if is_tracing() or (chunks.size == grid.size and not (mesh or folder or progress)):
+        return run_in_one_program(r, chunks, mesh)
+    return collect(r, chunks, mesh, folder, progress)

@@ -1,0 +1,167 @@
+"""Cutting the lanes of a sweep into equal chunks, and running one chunk."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
+
+from vmdin_jax._model.dynamics import map_parameters, parameters, with_parameters
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._verbs.request import Request
+from vmdin_jax._verbs.single_run import Footprint, footprint, require_result, trajectory
+from vmdin_jax._verbs.trajectory import Trajectory
+
+_CACHE_BYTES = 2**17  # of one state per lane: keeps a chunk's vectors in the processor's cache
+_THREAD_FLOPS = 2e7  # less work than this is done before the workers have started
+CHUNK_BYTES = 2**28  # of everything a chunk holds while it runs
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The lanes: each instance with each schedule, numbered in that order."""
+
+    batch: tuple[str, ...]
+    instances: int
+    schedule_shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, r: Request, batch: str | Sequence[str]) -> "Grid":
+        names = (batch,) if isinstance(batch, str) else batch
+        if not isinstance(names, (tuple, list)) or set(names) - {"x0", "v0", "args"}:
+            raise ValueError(f'batch must name some of "x0", "v0" and "args", but is {batch!r}.')
+        lengths = {
+            name: {
+                leaf.shape[:1] for leaf in jax.tree.leaves(getattr(r, name)) if eqx.is_array(leaf)
+            }
+            for name in names
+        }
+        found = set().union(*lengths.values()) if names else {(1,)}
+        if len(found) != 1 or () in found or not all(lengths.values()):
+            raise ValueError(
+                "batch needs one leading axis of the same length in every array it names, "
+                f"but found {lengths}. Close over data that all instances share."
+            )
+        grid = cls(tuple(names), found.pop()[0], r.dynamics.shape)
+        if not grid.size:
+            raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
+        return grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.instances,) * bool(self.batch) + self.schedule_shape
+
+    @property
+    def schedules(self) -> int:
+        return math.prod(self.schedule_shape)
+
+    @property
+    def size(self) -> int:
+        return self.instances * self.schedules
+
+    def instance(self, r: Request, index: Any) -> Request:
+        """The request for the instance at `index`, or for an array of them."""
+
+        def member(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
+            # NumPy would compile nothing, but knows neither tracers nor random keys.
+            in_jax = checks.is_traced((leaf, index)) or not isinstance(leaf.dtype, np.dtype)
+            return (jnp if in_jax else np).asarray(leaf)[index]
+
+        return r._replace(**{name: jax.tree.map(member, getattr(r, name)) for name in self.batch})
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """Equal chunks, so that one compilation serves all. The last of a group repeats a lane."""
+
+    grid: Grid
+    size: int
+    by_instance: bool  # whether each chunk stays within one instance, and so shares its data
+    serial: bool = False  # whether its lanes run one after another
+
+    def lanes(self) -> Int[np.ndarray, "chunks size"]:
+        group = self.grid.schedules if self.by_instance else self.grid.size
+        within = np.minimum(np.arange(-(-group // self.size) * self.size), group - 1)
+        starts = np.arange(0, self.grid.size, group)
+        return (starts[:, None] + within).reshape(-1, self.size)
+
+    def take(self, r: Request, lanes: Any) -> Request:
+        """The request cut down to `lanes`. With NumPy indices, NumPy does the work."""
+        xp, grid = np if isinstance(lanes, np.ndarray) else jnp, self.grid
+        instance, schedule = lanes // grid.schedules, lanes % grid.schedules
+        instance = instance[0] if self.by_instance else instance
+
+        def parameter(leaf: Any) -> Any:
+            if not np.ndim(leaf):
+                return leaf
+            index = xp.unravel_index(schedule, grid.schedule_shape)
+            return xp.broadcast_to(leaf, grid.schedule_shape)[index]
+
+        return grid.instance(r, instance)._replace(dynamics=map_parameters(parameter, r.dynamics))
+
+    def run(self, r: Request) -> Trajectory:
+        """The lanes of a request that `take` returned."""
+        names = () if self.by_instance else self.grid.batch
+        instances = {name: eqx.filter(getattr(r, name), eqx.is_array) for name in names}
+        own = instances, eqx.filter(parameters(r.dynamics), lambda p: np.ndim(p) > 0)
+
+        def lane(own: tuple[dict, dict]) -> Trajectory:
+            parts = {name: eqx.combine(own[0][name], getattr(r, name)) for name in names}
+            dynamics = with_parameters(r.dynamics, eqx.combine(own[1], parameters(r.dynamics)))
+            variant = r._replace(dynamics=dynamics, **parts)
+            return trajectory(variant, 1 if self.serial else self.size)
+
+        if self.serial or self.size == 1:
+            return jax.lax.scan(lambda _, own: (None, lane(own)), None, own, self.size)[1]
+        return jax.vmap(lane, axis_size=self.size)(own)
+
+    def run_in_turn(self, r: Request, lanes: Int[jax.Array, "chunks size"]) -> Trajectory:
+        """Several chunks of the whole request, one after another."""
+
+        def one(lanes: Any) -> Trajectory:
+            return self.run(self.take(r, lanes))
+
+        if len(lanes) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(lanes[0]))
+        # With many chunks, reverse mode runs each again instead of storing the steps of all.
+        return jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, lanes)
+
+
+@Compiled
+def _measure(r: Request, chunks: Chunks) -> tuple[Footprint, Tree]:
+    return footprint(chunks.take(r, jnp.zeros(1, int)), chunks.size), None
+
+
+def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int) -> Chunks:
+    """Chunks that suit the cache and the memory bound, and that the workers share evenly.
+
+    There are at least `pieces` of them, if that leaves each enough lanes to run at full speed.
+    """
+    sharing = grid.schedules if "args" in grid.batch else grid.size
+    need, _ = _measure.shapes(r, Chunks(grid, min(sharing, 128), by_instance=True))
+    require_result(grid.size * need.result)
+
+    by_instance = "args" in grid.batch and (need.shared > 0 or grid.schedules >= 8)
+    group = grid.schedules if by_instance else grid.size
+    if chunk_size is not None:
+        count = -(-group // checks.count("chunk_size", chunk_size, 1))
+    else:
+        fast = max(_CACHE_BYTES // need.state, 128 if need.shared else 1)
+        fast = 8 if need.serial else fast
+        most = max(1, min(fast, CHUNK_BYTES // (need.working + need.result)))
+        count = -(-group // most)
+        # Each chunk pays for its own shared factorisation, so few lanes stay together.
+        least, groups = 8 if need.shared else 1, grid.size // group
+        count = max(count, min(pieces // groups, group // (4 * least)))
+        if groups < workers and group >= workers * least and grid.size * need.flops > _THREAD_FLOPS:
+            count = min(group, -(-count // workers) * workers)
+    return Chunks(grid, -(-group // count), by_instance, need.serial)

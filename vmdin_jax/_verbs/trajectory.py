@@ -1,0 +1,128 @@
+"""The result of `solve` and `sweep`."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from vmdin_jax._model.dynamics import map_parameters
+from vmdin_jax._model.status import Outcome
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.checks import is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Trajectory(Outcome):
+    """One run, or the lanes of a sweep, whose shape then leads every array.
+
+    Attributes:
+        t, x, v, value, grad_norm: time, position, velocity, f(x) and ‖∇f(x)‖ where the run ended.
+            With a prox, these two and their histories are those of f + g: see `HessianFree`.
+        ts: the saved times. Index 0 is the start.
+        xs, vs: x and v at `ts`, with `save="all"`; otherwise None.
+        values, grad_norms: f(x) and ‖∇f(x)‖ at `ts`. Times that a lane never reached hold NaN.
+        observed: the results of `observe` at `ts`, or None.
+        status, ok, message: how each lane ended.
+        stats: counts of the work done for each lane.
+        dynamics, method: what was run.
+        linear_solver: the name of the linear solver that was chosen, if the method needs one.
+
+    Indexing selects lanes.
+
+    >>> grid = vm.VMDIN(eps=jnp.array([10.0, 0.1]), alpha=0.0)
+    >>> paths = vm.sweep(lambda x: x**2, 1.0, grid, vm.SemiImplicit(0.1, 100))
+    >>> paths.grad_norms.shape, paths[0].grad_norms.shape, paths.best_index
+    ((2, 101), (101,), (1,))
+    """
+
+    t: Float[Array, "*lanes"]
+    x: Tree
+    v: Tree
+    value: Float[Array, "*lanes"]
+    grad_norm: Float[Array, "*lanes"]
+    ts: Float[Array, "*lanes times"]
+    xs: Tree
+    vs: Tree
+    values: Float[Array, "*lanes times"]
+    grad_norms: Float[Array, "*lanes times"]
+    observed: Tree
+    stats: dict[str, Int[Array, "*lanes"]]
+    dynamics: Any
+    method: Any
+    linear_solver: str | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the lanes: () for the result of `solve`."""
+        return self._code.shape
+
+    @property
+    def best_index(self) -> tuple[Any, ...]:
+        """The index of the `ok` lane with the smallest final gradient norm.
+
+        If some lanes stopped early at a gradient tolerance, the first to do so wins.
+        """
+        lane = ranking(self)[0]
+        if is_traced(lane):
+            return jnp.unravel_index(lane, self.shape)
+        if not self.ok.any():
+            raise ValueError(f"No lane is ok, so none is best.\n{self.message}")
+        return tuple(map(int, np.unravel_index(int(lane), self.shape)))
+
+    @property
+    def best(self) -> "Trajectory":
+        """The lane at `best_index`. Its `dynamics` is the winning schedule."""
+        return self[self.best_index]
+
+    def __getitem__(self, index: Any) -> "Trajectory":
+        size = self._code.size
+        # NumPy refuses an index out of range, where JAX would clamp it.
+        lanes = (jnp if is_traced(index) else np).arange(size).reshape(self.shape)[index]
+
+        def pick(leaf: Any) -> Any:
+            return leaf.reshape(size, *leaf.shape[len(self.shape) :])[lanes]
+
+        def pick_parameter(leaf: Any) -> Any:
+            if not np.ndim(leaf):
+                return leaf
+            return pick((jnp if is_traced((leaf, lanes)) else np).broadcast_to(leaf, self.shape))
+
+        states = {name: getattr(self, name) for name in STATES}
+        blanks: dict[str, Any] = dict.fromkeys([*STATES, "dynamics", "method"])
+        rest = dataclasses.replace(self, **blanks)
+        return dataclasses.replace(
+            jax.tree.map(pick, rest),
+            dynamics=map_parameters(pick_parameter, self.dynamics),
+            method=self.method,
+            **jax.tree.map(lambda leaf: pick(leaf) if eqx.is_inexact_array(leaf) else leaf, states),
+        )
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self._code) or is_traced(self):
+            return "Trajectory(<traced>)"
+        saved = f"{self.ts.shape[-1]} saved times"
+        if self.shape:
+            ok = np.asarray(self.ok)
+            best = (
+                f", best grad_norm={np.asarray(self.grad_norm)[ok].min():.3g}" if ok.any() else ""
+            )
+            return f"Trajectory(lanes={self.shape}, {ok.sum()} of {ok.size} ok{best}, {saved})"
+        return (
+            f"Trajectory({self.status.name}, t={self.t:.4g}, value={self.value:.6g}, "
+            f"grad_norm={self.grad_norm:.3g}, {saved})"
+        )
+
+
+def ranking(paths: Trajectory) -> Int[Array, " lanes"]:
+    """The flat indices of the lanes, best first and failed ones last."""
+    xp: Any = jnp if is_traced(paths) else np  # a loaded result may be wider than JAX's floats
+    return xp.lexsort([xp.ravel(key) for key in (paths.grad_norm, paths.t, ~paths.ok)])
+
+
+STATES = ("x", "v", "xs", "vs")
+"""The fields that are pytrees like x0."""

@@ -1,0 +1,116 @@
+"""Where to start, and how each start descends."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from vmdin_jax._verbs.tune.coordinates import Point
+from vmdin_jax._verbs.tune.landscape import Landscape, Losses, Points
+
+Descent = Iterator[tuple[Points, Losses]]
+"""The point of each start and its loss, step after step."""
+
+
+def scout(
+    landscape: Landscape, axes: tuple[Point, ...], count: int, rng: np.random.Generator
+) -> Points:
+    """`count` points in different valleys: from a spread over the range, then around its best."""
+    from scipy.stats.qmc import Halton  # slow to import
+
+    _, lower, upper, first, last = axes
+    width, spread = np.maximum(last - first, 1e-9), Halton(len(first), seed=rng)
+    us = first + (last - first) * spread.random(32 * count)
+    losses = landscape.values(us)
+    spacing = width / len(us) ** (1 / len(width))
+    leaders = np.repeat(us[_valleys_first(us / width, losses)[:count]], 8, axis=0)
+    near = np.clip(leaders + spacing * (2 * spread.random(len(leaders)) - 1), lower, upper)
+    us, losses = np.vstack([us, near]), np.concatenate([losses, landscape.values(near)])
+    return us[_valleys_first(us / width, losses)[:count]]
+
+
+def _valleys_first(points: Points, losses: Losses) -> np.ndarray:
+    """Indices by rising loss, with the points that beat all their neighbours ahead of the rest."""
+    from scipy.spatial import KDTree
+
+    _, neighbours = KDTree(points).query(points, min(len(points), 2 * points.shape[1] + 3))
+    valley = np.isfinite(losses) & (losses <= losses[neighbours].min(axis=1))
+    return np.lexsort([losses, ~valley])
+
+
+def quasi_newton(landscape: Landscape, us: Points, lower: Point, upper: Point) -> Descent:
+    """BFGS in a trust region. The radius adapts, so there is no learning rate to choose."""
+    losses, grads = landscape.values_and_grads(us)
+    identity, radii = np.eye(us.shape[1]), np.full(len(us), 0.3)
+    curvatures = identity * (np.linalg.norm(grads, axis=1) / radii + 1e-12)[:, None, None]
+    yield us, losses
+    while True:
+        free = ~((us <= lower) & (grads > 0) | (us >= upper) & (grads < 0))
+        reduced = np.where(free[:, None] & free[..., None], curvatures, identity)
+        steps = -(np.linalg.pinv(reduced, hermitian=True) @ (grads * free)[..., None])[..., 0]
+        steps *= (radii / np.maximum(np.linalg.norm(steps, axis=1), radii))[:, None]
+        trials = np.clip(us + steps, lower, upper)
+        steps = trials - us
+        if np.all(-np.sum(grads * steps, axis=1) < 1e-7):  # no start can gain any more
+            return
+
+        new_losses, new_grads = landscape.values_and_grads(trials)
+        better, lengths = new_losses < losses, np.linalg.norm(steps, axis=1)
+        for i in np.flatnonzero(better):
+            curvatures[i] = _bfgs(curvatures[i], steps[i], new_grads[i] - grads[i])
+        radii = np.clip(np.where(better, np.maximum(radii, 2 * lengths), lengths / 3), 1e-12, 3)
+        us, grads = (
+            np.where(better[:, None], trials, us),
+            np.where(better[:, None], new_grads, grads),
+        )
+        losses = np.minimum(losses, new_losses)
+        yield us, losses
+
+
+def _bfgs(matrix: np.ndarray, s: Point, y: Point) -> np.ndarray:
+    """With Powell's damping, which keeps the matrix positive where the loss is concave."""
+    bent = matrix @ s
+    if s @ bent <= 0:
+        return matrix
+    if s @ y < 0.2 * s @ bent:
+        y = bent + 0.8 * (s @ bent) / (s @ bent - s @ y) * (y - bent)
+    return matrix - np.outer(bent, bent) / (s @ bent) + np.outer(y, y) / (s @ y)
+
+
+def with_optax(
+    optimizer: Any, landscape: Landscape, us: Points, lower: Point, upper: Point
+) -> Descent:
+    """Each start has its own optimiser state. One that fails goes halfway back, and carries on."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def update(grads: Any, states: Any, us: Any, losses: Any) -> Any:
+        def one(start: tuple) -> Any:
+            grad, state, u, loss = start
+            return optimizer.update(grad, state, u, value=loss, grad=grad, value_fn=value_fn)
+
+        return jax.lax.map(one, (grads, states, us, losses))
+
+    def value_fn(u: Any) -> Any:
+        return landscape.value_fn(jax.numpy.clip(u, lower, upper))
+
+    states, safe = jax.vmap(optimizer.init)(jax.numpy.asarray(us)), us
+    while True:
+        losses, grads = landscape.values_and_grads(us)
+        yield us, losses
+        steps, advanced = update(grads, states, us, losses)
+        sound = np.isfinite(losses) & np.isfinite(steps).all(axis=1)
+        states = _where(sound, advanced, states)
+        safe = _where(sound, us, safe)
+        us = np.clip(_where(sound, us + np.asarray(steps), (us + safe) / 2), lower, upper)
+
+
+def _where(rows: np.ndarray, new: Any, old: Any) -> Any:
+    def pick(a: Any, b: Any) -> Any:
+        xp = np if isinstance(a, np.ndarray) else jax.numpy
+        return xp.where(rows.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(pick, new, old)

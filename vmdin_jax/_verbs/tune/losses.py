@@ -1,0 +1,54 @@
+"""The built-in losses. Each is a logarithm, so that a gain counts the same at any accuracy."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
+from vmdin_jax._runtime.annotations import Scalar
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._verbs.trajectory import Trajectory
+
+Rerun = Callable[[VMDIN], Trajectory]
+"""Runs other dynamics on the same problem."""
+
+
+def _log(value: Array) -> Array:
+    return jnp.log(jnp.maximum(value, jnp.finfo(value.dtype).tiny))
+
+
+def _grad_norm(path: Trajectory, rerun: Rerun) -> Scalar:
+    return _log(path.grad_norm)
+
+
+def _area(path: Trajectory, rerun: Rerun) -> Scalar:
+    # A run that stopped at its gradient tolerance stays there.
+    logs = _log(jnp.where(jnp.isnan(path.grad_norms), path.grad_norm, path.grad_norms))
+    return jnp.trapezoid(logs, path.ts) / (path.ts[-1] - path.ts[0])
+
+
+def _distance(path: Trajectory, other: Trajectory) -> Scalar:
+    pairs = zip(jax.tree.leaves(path.xs), jax.tree.leaves(other.xs), strict=True)
+    gaps = jnp.concatenate([jnp.ravel(a - b) for a, b in pairs if eqx.is_inexact_array(a)])
+    size = norm(jnp.where(jnp.isnan(gaps), 0, gaps)) / len(path.ts) ** 0.5
+    return jnp.where(other.ok, _log(size), jnp.inf)
+
+
+def _newton(path: Trajectory, rerun: Rerun) -> Scalar:
+    return _distance(path, rerun(Newton(path.dynamics.beta)))
+
+
+def _levenberg_marquardt(path: Trajectory, rerun: Rerun) -> Scalar:
+    return _distance(path, rerun(LevenbergMarquardt(path.dynamics.alpha, path.dynamics.beta)))
+
+
+LOSSES: dict[str, tuple[Callable[[Trajectory, Rerun], Scalar], str]] = {
+    "grad_norm": (_grad_norm, "last"),
+    "area": (_area, "summary"),
+    "newton": (_newton, "all"),
+    "levenberg_marquardt": (_levenberg_marquardt, "all"),
+}
+"""Each loss, and what a run must save for it."""
