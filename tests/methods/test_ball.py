@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from vmdin_jax._methods.trust_region.ball import Ball
+from vmdin_jax._methods.trust_region.ball import minimise_on_ball
+from vmdin_jax._methods.trust_region.quadratics import Symmetric, reduction
 
 
 def symmetric(rng, spectra):
@@ -17,16 +18,18 @@ def test_a_step_meets_the_conditions_of_the_trust_region_problem(n):
     matrices, bases = symmetric(rng, spectra)
     parts, radii = rng.normal(size=(90, n)), 10 ** rng.uniform(-2, 2, 90)
     parts[::3, 0] = 0  # a ridge, where the matrix is indefinite
-    bs, ones = np.einsum("kij,kj->ki", bases, parts), np.ones(n)
+    bs = np.einsum("kij,kj->ki", bases, parts)
 
-    def solve(matrix, b, radius):
-        return Ball(matrix, b, 0 * radius, radius, ones, ones, radius > 0).solve()
-
-    step = jax.device_get(jax.jit(jax.vmap(solve))(matrices, bs, radii))
-    pushed, share = np.einsum("kij,kj->ki", matrices, step.d), step.length / radii
-    np.testing.assert_allclose(pushed + step.alpha[:, None] * step.d, bs, atol=1e-9)
-    np.testing.assert_allclose(step.length, np.linalg.norm(step.d, axis=1))
-    np.testing.assert_allclose(step.bend, np.sum(step.d * pushed, axis=1), atol=1e-9)
+    step = jax.device_get(jax.jit(jax.vmap(minimise_on_ball))(Symmetric(matrices, bs), radii))
+    share = np.linalg.norm(step.y, axis=1) / radii
     assert np.all(step.alpha >= np.maximum(-spectra[:, 0] - 1e-12, 0))
-    assert np.all(share < 1.1) and np.all(step.interior | (share > 0.8))
-    np.testing.assert_array_equal(step.concave, spectra[:, 0] < 0)
+    assert np.all(share < 1.1) and np.all(step.interior | (share > 0.9))
+    assert not np.any(step.interior & (step.alpha > 0)) and not np.any(
+        step.concave & (spectra[:, 0] > 0)
+    )
+
+    # By duality, each α that makes the matrix definite bounds the gain from above.
+    gains = jax.vmap(reduction)(Symmetric(matrices, bs), step.y)
+    alphas = np.maximum(-spectra[:, :1], 0) + np.geomspace(1e-9, 1e3, 2000)
+    dual = np.sum(parts[:, None] ** 2 / (spectra[:, None] + alphas[..., None]), axis=2)
+    assert np.all(gains > 0.7 * np.min(dual + alphas * radii[:, None] ** 2, axis=1) / 2)

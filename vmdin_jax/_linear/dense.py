@@ -1,7 +1,10 @@
 """Direct solves with the Hessian as a matrix."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
@@ -55,8 +58,35 @@ def substitute(factor: Matrix, b: Vector) -> Vector:
 def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
-    noise = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    return factor, jnp.all(jnp.diagonal(factor) ** 2 > noise)
+    return factor, _clear(jnp.diagonal(factor) ** 2, matrix)
+
+
+def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
+    """b ↦ M⁻¹b by Cholesky's method, and whether M is positive definite."""
+    n = len(matrix)
+    if n > SMALL:
+        factor, definite = cholesky(matrix)
+        return lambda b: substitute(factor, b), definite
+
+    def eliminate(k: Count, table: Matrix) -> Matrix:
+        row = jax.lax.dynamic_index_in_dim(table, k, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k)
+        return table - jnp.where(np.arange(n) > k, row[:n] / pivot, 0)[:, None] * row
+
+    # Elimination turns [M I] into [DLᵀ L⁻¹], where M = LDLᵀ.
+    table = jax.lax.fori_loop(
+        0, n - 1, eliminate, jnp.hstack([matrix, np.eye(n, dtype=matrix.dtype)])
+    )
+    pivots, inverse = jnp.diagonal(table), table[:, n:]
+
+    def solve(b: Vector) -> Vector:
+        return jnp.sum(inverse * (jnp.sum(inverse * b, axis=1) / pivots)[:, None], axis=0)
+
+    return solve, _clear(pivots, matrix)
+
+
+def _clear(pivots: Vector, matrix: Matrix) -> Flag:
+    return jnp.all(pivots > 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)))
 
 
 def _regular(work: Vector, magnitudes: Vector) -> Flag:

@@ -83,7 +83,8 @@ class Frame(NamedTuple):
 
 
 def diagonalise(objective: Oracle, x0: Vector) -> Frame:
-    differentiated = _is_differentiated(objective) > 0
+    # The checkpoint keeps a surrounding scan from hoisting the call, and dropping its rule.
+    differentiated = eqx.filter_checkpoint(_is_differentiated)(objective) > 0
     objective, x0 = jax.lax.stop_gradient((objective, x0))
     x, _ = elect(jnp.all(jnp.isfinite(x0)).astype(x0.dtype), x0)
     hessian = objective.hessian(x)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -11,33 +12,35 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from vmdin_jax._runtime.annotations import Tree, Vector
-from vmdin_jax._runtime.compiling import numpy_rules
+from vmdin_jax._runtime.compiling import is_table, numpy_rules
 
 
 def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     """`x0` as (the leaves that move, as floats; the leaves that stay), None filling the gaps.
 
-    Inside an equinox module only floating-point arrays move. Elsewhere integer arrays and Python
-    floats move too, and a list or tuple of numbers is a vector. Python integers count as settings
-    when they stand beside arrays.
+    Inside an equinox module only floating-point arrays move, and inside one of flax's nnx only
+    parameters. Elsewhere integer arrays and Python floats move too, and a list or tuple of numbers
+    is a vector. Python integers count as settings when they stand beside arrays.
     """
     if isinstance(x0, (jax.Array, np.ndarray)) and x0.dtype in (np.float32, np.float64) and x0.size:
         return x0, None
     integers_move = not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(x0))
 
     def convert(node: Any) -> Any:
-        if is_number_list(node):
-            node = jnp.asarray(node)
+        if _is_nnx(node):
+            return node
+        if is_number_list(node) or is_table(node):
+            node = jnp.asarray(node if is_number_list(node) else np.asarray(node))
         if isinstance(node, (float, complex)) or (type(node) is int and integers_move):
             return jnp.asarray(node * 1.0)
         if eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.integer):
             return jnp.asarray(node, float)
         return node
 
-    x0 = jax.tree.map(
-        convert, x0, is_leaf=lambda node: isinstance(node, eqx.Module) or is_number_list(node)
-    )
-    moving, fixed = eqx.partition(x0, eqx.is_inexact_array)
+    def is_whole(node: Any) -> bool:
+        return isinstance(node, eqx.Module) or _is_nnx(node) or is_number_list(node)
+
+    moving, fixed = partition(jax.tree.map(convert, x0, is_leaf=is_whole))
     leaves = jax.tree.leaves(moving)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"{name} holds no numbers to move: pass an array or a pytree of arrays.")
@@ -47,6 +50,27 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"{name} has dtype {dtype}. Convert it to float32 or float64.")
     return moving, fixed
+
+
+def partition(tree: Tree) -> tuple[Tree, Tree]:
+    """`split_start` of a pytree that needs no converting, such as a result."""
+
+    def moves(node: Any) -> Any:
+        if not _is_nnx(node):
+            return eqx.is_inexact_array
+        nnx = sys.modules["flax.nnx"]
+        return jax.tree.map(
+            lambda part: isinstance(part, nnx.Param) and eqx.is_inexact_array,
+            node,
+            is_leaf=lambda part: isinstance(part, nnx.Variable),
+        )
+
+    return eqx.partition(tree, jax.tree.map(moves, tree, is_leaf=_is_nnx))
+
+
+def _is_nnx(node: Any) -> bool:
+    nnx = sys.modules.get("flax.nnx")  # whoever passes such a module has imported it
+    return nnx is not None and isinstance(node, (nnx.Module, nnx.Variable))
 
 
 def is_number_list(node: Any) -> bool:
@@ -99,7 +123,7 @@ class Layout:
         return layout
 
     def flatten(self, tree: Tree, name: str = "x") -> Vector:
-        leaves, treedef = jax.tree.flatten(eqx.filter(tree, eqx.is_inexact_array))
+        leaves, treedef = jax.tree.flatten(partition(tree)[0])
         shapes = [leaf.shape for leaf in leaves]
         if self._treedef != treedef or shapes != self._shapes:
             raise ValueError(

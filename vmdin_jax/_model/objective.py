@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.oracle import Modes, Oracle
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.jaxprs import opened, primitives
 from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
@@ -21,7 +21,7 @@ class Objective(Oracle):
 
     consts: list
     terms: tuple[tuple[int, Any], ...] = eqx.field(static=True)  # f = Σ sign · jaxpr(*consts, x)
-    forward_mode: bool = eqx.field(static=True)
+    workable: Modes = eqx.field(static=True)
 
     def __call__(self, x: Vector) -> Scalar:
         values = [s * jax.core.eval_jaxpr(jaxpr, (), *self.consts, x)[0] for s, jaxpr in self.terms]
@@ -34,13 +34,13 @@ class Objective(Oracle):
         return Structure(max(degrees), sum(flops), sum(floats), any(lapack), any(mutable))
 
     @property
-    def allows_forward_mode(self) -> bool:
-        return self.forward_mode
+    def modes(self) -> Modes:
+        return self.workable
 
     def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
         ((_, jaxpr),) = self.terms
         quadratic, rest = (
-            Objective(self.consts, tuple(terms), self.forward_mode) for terms in split_terms(jaxpr)
+            Objective(self.consts, tuple(terms), self.workable) for terms in split_terms(jaxpr)
         )
         if not quadratic.terms or quadratic.structure.flops < n**2:  # cheaper as it is
             return self
@@ -62,6 +62,10 @@ class _PartlyQuadratic(Oracle):
     def structure(self) -> Structure:
         flops = self.matrix.size + (self.rest.structure.flops if self.rest else 0)
         return self.whole.structure._replace(flops=flops)
+
+    @property
+    def modes(self) -> Modes:
+        return self.whole.modes
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         return self.whole.value_and_grad(x)
@@ -102,10 +106,10 @@ def oracle_of(f: Program, args: Tree, x: Vector, second_order: bool = True) -> O
     """What `trace_objective` returned, with its arguments."""
     closed = jax.make_jaxpr(lambda x: f(x, args)[0])(x)
     parts = list(closed.consts), ((1, vectors_first(opened(closed))),)
-    objective = Objective(*parts, forward_mode=True)
-    if not second_order or not primitives(closed.jaxpr) & {"custom_vjp_call", "while"}:
-        return objective
-    return _with_working_products([objective, Objective(*parts, forward_mode=False)], x)
+    candidates = [Objective(*parts, modes) for modes in Modes]
+    if not primitives(closed.jaxpr) & {"custom_vjp_call", "while"}:
+        return candidates[0]
+    return _first_that_works(candidates, x, second_order)
 
 
 def _real_scalar(value: Any) -> Scalar:
@@ -123,19 +127,22 @@ def _real_scalar(value: Any) -> Scalar:
     return value
 
 
-def _with_working_products(candidates: list[Objective], x: Vector) -> Objective:
-    """The first candidate whose Hessian-vector product can be built."""
+def _first_that_works(candidates: list[Objective], x: Vector, second_order: bool) -> Objective:
     cause = None
     for objective in candidates:
+
+        def derivative(x: Vector, objective: Objective = objective) -> Vector:
+            return objective.linearize(x)[1](x) if second_order else objective.grad(x)
+
         try:
-            jaxpr = jax.make_jaxpr(lambda x, o=objective: o.linearize(x)[1](x))(x)
+            jaxpr = jax.make_jaxpr(derivative)(x)
         except Exception as error:  # libraries raise many kinds for a missing derivative rule
             cause = error
         else:
             if "custom_lin" not in primitives(jaxpr.jaxpr):  # a custom_vjp met forward mode
                 return objective
     raise TypeError(
-        "f cannot be differentiated twice: it holds a while_loop, or a custom_vjp whose rule has "
-        "no derivative. Use lax.scan or jax.custom_jvp, or pass adjoint=diffrax.DirectAdjoint() "
-        "to diffeqsolve."
+        "f cannot be differentiated twice: it holds a custom_vjp whose rule has no derivative. "
+        "Use jax.custom_jvp, or pass adjoint=diffrax.DirectAdjoint() or diffrax.ForwardMode() to "
+        "diffeqsolve."
     ) from cause

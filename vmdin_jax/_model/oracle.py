@@ -1,6 +1,7 @@
 """The oracle: what a method may ask of f, on flat vectors."""
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,14 @@ KEEP = "vmdin_keep"
 _HESSIAN_FLOATS = 2**24  # bounds the intermediates while a dense Hessian is built
 
 
+class Modes(enum.Enum):
+    """How JAX can take the second derivative of a function, fastest first."""
+
+    FORWARD_OVER_REVERSE = enum.auto()
+    REVERSE_OVER_REVERSE = enum.auto()  # a custom_vjp
+    FORWARD_OVER_FORWARD = enum.auto()  # a while_loop; a gradient then costs n passes
+
+
 class Oracle(eqx.Module):
     """A scalar function of a flat vector. Every array it depends on is a leaf."""
 
@@ -29,10 +38,13 @@ class Oracle(eqx.Module):
     def structure(self) -> Structure: ...
 
     @property
-    def allows_forward_mode(self) -> bool:
-        return True
+    def modes(self) -> Modes:
+        return Modes.FORWARD_OVER_REVERSE
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        if self.modes is Modes.FORWARD_OVER_FORWARD:
+            grad, value = jax.jacfwd(lambda x: (self(x),) * 2, has_aux=True)(x)
+            return value, grad
         return jax.value_and_grad(self.__call__)(x)
 
     def grad(self, x: Vector) -> Vector:
@@ -40,7 +52,9 @@ class Oracle(eqx.Module):
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         """∇f(x) and the map p ↦ ∇²f(x) p. Work that depends on x alone is done once, here."""
-        if self.allows_forward_mode:
+        if self.modes is Modes.FORWARD_OVER_FORWARD:
+            return self.grad(x), lambda p: jax.jvp(self.grad, (x,), (p,))[1]
+        if self.modes is Modes.FORWARD_OVER_REVERSE:
             return jax.linearize(self.grad, x)
         grad, pull_back = jax.vjp(self.grad, x)  # the Hessian is its own transpose
         return grad, lambda p: pull_back(p)[0]
@@ -96,8 +110,8 @@ class _Tilted(Oracle):
         return base._replace(flops=2 * base.flops, floats=2 * base.floats)
 
     @property
-    def allows_forward_mode(self) -> bool:
-        return self.base.allows_forward_mode
+    def modes(self) -> Modes:
+        return self.base.modes
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         value, (grad, product) = self.base(x), self.base.linearize(x)

@@ -73,7 +73,10 @@ _MESSAGES = {
         "rounding error stopped the search short of the tolerance. Loosen it, or use float64."
     ),
     Status.SADDLE: "the search ended at a saddle point. Start again a little to one side of it.",
-    Status.UNBOUNDED: "x ran off to infinity: f seems unbounded below. Add bounds or a penalty.",
+    Status.UNBOUNDED: (
+        "x runs off to infinity: f keeps falling that way, and has no minimiser, as in a fit to "
+        "separable data. Add bounds or a penalty."
+    ),
 }
 
 

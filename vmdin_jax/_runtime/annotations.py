@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 Scalar: TypeAlias = Float[Array, ""]
 Vector: TypeAlias = Float[Array, " n"]
 Matrix: TypeAlias = Float[Array, "n n"]
+Mask: TypeAlias = Bool[Array, " n"]
 Flag: TypeAlias = Bool[Array, ""]
 Count: TypeAlias = Int[Array, ""]
 

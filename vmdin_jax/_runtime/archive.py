@@ -1,11 +1,12 @@
 """Writing an .npz so that it is whole or absent, and reading one that may be neither."""
 
 import contextlib
+import functools
 import json
 import os
+import stat
 import uuid
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,8 @@ VERSION = 1
 _HEADER = ("format", "version", "structure")
 
 
-class Damaged(ValueError):
-    """A file that was cut short or corrupted."""
+class Unreadable(ValueError):
+    """A file that was cut short or corrupted, or never was of its kind."""
 
 
 def write(path: Path, kind: str, structure: Any, arrays: dict[str, np.ndarray]) -> None:
@@ -27,15 +28,29 @@ def write(path: Path, kind: str, structure: Any, arrays: dict[str, np.ndarray]) 
     header = dict(zip(_HEADER, (kind, VERSION, json.dumps(structure)), strict=True))
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("xb") as stream:
+        # It is never more widely readable than the file that it replaces.
+        mode = stat.S_IMODE(path.stat().st_mode) if path.exists() else None
+        opener = functools.partial(os.open, mode=0o666 if mode is None else mode)
+        with open(partial, "xb", opener=opener) as stream:
             np.savez(stream, **header, **arrays)  # type: ignore[arg-type]
             stream.flush()
             os.fsync(stream.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            partial.chmod(path.stat().st_mode)
+        if mode is not None:
+            partial.chmod(mode)  # which the umask may have narrowed
         partial.replace(path)
+        _sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _sync(folder: Path) -> None:
+    """Makes the rename outlast a power cut, on systems that can open a folder."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def read(path: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
@@ -43,19 +58,28 @@ def read(path: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
     foreign = f"{path} is not a {kind} file"
     with path.open("rb") as stream:
         if not b"PK\x03\x04".startswith(stream.read(4)):
-            raise ValueError(f"{foreign}: it is not an .npz archive.")
-        stream.seek(0)
+            raise Unreadable(f"{foreign}: it is not an .npz archive.")
         try:
-            with np.load(stream, allow_pickle=False) as archive:
-                found = str(archive["format"]) if "format" in archive else None
-                if found == kind and (version := int(archive["version"])) <= VERSION:
-                    arrays = {name: archive[name] for name in archive if name not in _HEADER}
-                    return json.loads(str(archive["structure"])), arrays
-        except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, ValueError) as error:
-            raise Damaged(f"{path} is truncated or damaged ({error}).") from error
+            with zipfile.ZipFile(stream) as archive:
+                names = [name.removesuffix(".npy") for name in archive.namelist()]
+                found = str(_array(archive, "format")) if "format" in names else None
+                if found == kind and (version := int(_array(archive, "version"))) <= VERSION:
+                    arrays = {name: _array(archive, name) for name in names if name not in _HEADER}
+                    return json.loads(str(_array(archive, "structure"))), arrays
+        except Exception as error:  # one wrong bit can make a zip file raise nearly anything
+            raise Unreadable(f"{path} is truncated or damaged ({error}).") from error
     if found != kind:
-        raise ValueError(f"{foreign}. numpy.load opens it.")
+        raise Unreadable(f"{foreign}. numpy.load opens it.")
     raise ValueError(
         f"{path} has format version {version}, newer than the {VERSION} that this release reads. "
         "Upgrade vmdin_jax."
     )
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """`numpy.load` would take "a.npy" for "a"."""
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read():  # reading to the end also verifies the checksum
+            raise ValueError(f"{name} is longer than its header says")
+    return array

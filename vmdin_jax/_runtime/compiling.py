@@ -30,6 +30,16 @@ def join(data: Sequence, structure: tuple) -> Tree:
     return treedef.unflatten(next(supply) if leaf is None else leaf for leaf in rest)
 
 
+def is_table(leaf: Any) -> bool:
+    """Whether it is another library's array of numbers, such as a pandas Series."""
+    foreign = hasattr(leaf, "__array__") and not isinstance(leaf, (*_DATA, np.generic, type))
+    return foreign and np.asarray(leaf).dtype.kind in "biuf"
+
+
+def tables_as_arrays(tree: Tree, convert: Callable = np.asarray) -> Tree:
+    return jax.tree.map(lambda leaf: convert(np.asarray(leaf)) if is_table(leaf) else leaf, tree)
+
+
 @contextlib.contextmanager
 def numpy_rules() -> Iterator[None]:
     """The library broadcasts and promotes as NumPy does, however strict the caller's own code."""

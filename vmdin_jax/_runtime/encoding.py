@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any, NoReturn
@@ -62,6 +63,7 @@ def encode(tree: Tree, arrays: dict[str, np.ndarray], place: str = "") -> Any:
 
 
 def _encode_array(leaf: Any, arrays: dict[str, np.ndarray], name: str) -> dict[str, str]:
+    name = re.sub(r"[\x00\\\ud800-\udfff]", "_", name[:1000])  # which a zip file cannot name
     while name in arrays or name in ("format", "version", "structure", "file", "allow_pickle"):
         name += "_"
     entry = {"array": name}
@@ -96,6 +98,23 @@ def _name(thing: Any) -> str:
     )
 
 
+def require_stored_keys(node: Any, in_key: bool = False) -> None:
+    """Refuse a structure in which a dictionary's key is an object with only a name."""
+    match node:
+        case {"missing": name} if in_key:
+            raise TypeError(
+                f"A dictionary in the result has a key of type {name}, which cannot be saved. "
+                "Use strings, numbers or tuples of them."
+            )
+        case {"dict": list(pairs)} | {"ordered": list(pairs)}:
+            for key, value in pairs:
+                require_stored_keys(key, in_key=True)
+                require_stored_keys(value)
+        case dict() | list():
+            for child in node.values() if isinstance(node, dict) else node:
+                require_stored_keys(child, in_key)
+
+
 def decode(node: Any, arrays: Mapping[str, np.ndarray], own: Mapping[str, type]) -> Tree:
     """Undo `encode`. `own` holds this package's classes by name."""
     inner = functools.partial(decode, arrays=arrays, own=own)
@@ -113,7 +132,7 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray], own: Mapping[str, type])
         case {"tuple": items}:
             return tuple(map(inner, items))
         case {"dict": pairs}:
-            return {inner(key): inner(value) for key, value in pairs}
+            return {_hashable(inner(key)): inner(value) for key, value in pairs}
         case {"ordered": pairs}:
             return collections.OrderedDict(inner({"dict": pairs}))
         case {"missing": name}:
@@ -121,6 +140,11 @@ def decode(node: Any, arrays: Mapping[str, np.ndarray], own: Mapping[str, type])
         case {"class": name, "fields": fields}:
             return _instance(name, {key: inner(value) for key, value in fields.items()}, own)
     return node
+
+
+def _hashable(key: Any) -> Any:
+    """A NumPy scalar is stored as an array."""
+    return jax.tree.map(lambda part: part[()] if isinstance(part, np.ndarray) else part, key)
 
 
 def _instance(name: str, fields: dict[str, Tree], own: Mapping[str, type]) -> Tree:

@@ -1,5 +1,8 @@
 """Small array helpers that stay accurate at the ends of the floating-point range."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,18 +36,14 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def reduce_together(sums: list[Vector], maxima: list[Vector]) -> list[Scalar]:
-    """The sums, then the maxima of non-negative vectors, in one pass and with no derivative.
+def sums(*vectors: Vector) -> Sequence[Scalar]:
+    """The sum of each, in one pass and with no derivative."""
+    if vectors[0].size > 2**15:  # a longer running sum would lose digits
+        return [*map(jnp.sum, vectors)]
+    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
+    return jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [0])
 
-    Taken one by one, each costs the CPU up to four kernel launches.
-    """
-    if sums[0].size > 2**15:  # a longer running sum would lose digits
-        return [*map(jnp.sum, sums), *map(jnp.max, maxima)]
-    joins = [jnp.add] * len(sums) + [jnp.maximum] * len(maxima)
-    terms = [term.astype(sums[0].dtype) for term in sums + maxima]
-    return jax.lax.reduce(
-        terms,
-        [np.zeros((), term.dtype) for term in terms],
-        lambda left, right: [join(a, b) for join, a, b in zip(joins, left, right, strict=True)],
-        [0],
-    )
+
+def patternless(n: int, dtype: Any) -> np.ndarray:
+    """Fixed entries in [−1, 1], to which no eigenvector is likely to be orthogonal."""
+    return np.random.default_rng(0).uniform(-1, 1, n).astype(dtype)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import join, numpy_rules, split
+from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split, tables_as_arrays
 from vmdin_jax._runtime.jaxprs import opened
 from vmdin_jax._runtime.replay import replay
 from vmdin_jax._runtime.signature import describe
@@ -55,6 +55,13 @@ def trace(name: str, fn: Callable, *args: Tree) -> Program:
 
     def fresh(*data: Any) -> Tree:  # JAX would recognise `fn` itself, and not run it again
         fn, args = join(data, structure)
+        try:
+            return fn(*args)
+        except Exception:
+            if not any(map(is_table, jax.tree.leaves((fn, args)))):
+                raise
+        # A function that cannot use its tables as they are, by column say, wants them as arrays.
+        fn, args = tables_as_arrays((fn, args), jnp.asarray)
         return fn(*args)
 
     try:

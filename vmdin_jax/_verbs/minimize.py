@@ -12,24 +12,16 @@ from jaxtyping import Array
 
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
+from vmdin_jax._methods.trust_region.bounds import checked_bounds, flat_box
 from vmdin_jax._methods.trust_region.implicit import attach
-from vmdin_jax._methods.trust_region.iterate import Setup, State, counts, free_variables
-from vmdin_jax._methods.trust_region.iteration import start, step
-from vmdin_jax._methods.trust_region.options import (
-    MAX_STEPS,
-    Options,
-    checked_bounds,
-    flat_box,
-    prepare,
-)
-from vmdin_jax._methods.trust_region.stopping import finish
+from vmdin_jax._methods.trust_region.iteration import Search, advance, start
+from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options, Setup
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.objective import oracle_of, trace_objective
 from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled, split
-from vmdin_jax._runtime.numerics import norm
 from vmdin_jax._runtime.tracing import Program
 
 _COLUMNS = "value", "grad_norm", "eps", "alpha"
@@ -102,11 +94,12 @@ def minimize(
         gtol, rtol: stop at ‖∇f‖∞ ≤ max(gtol, rtol·‖∇f(x0)‖∞). With neither, it goes on until
             rounding error stops it, whatever the scale of f.
         max_steps: the most trial steps.
-        bounds: (lower, upper), each None, a number, or a pytree like x0. f is evaluated within
-            them only.
-        linear_solver: `Dense()` or `CG()`. The default is dense up to n = 32, and up to n = 128
-            if f takes 2n² operations or more. Of the options of `CG`, the preconditioner is used
-            here, and the others serve derivatives.
+        bounds: (lower, upper), each None, a number, or a pytree like x0; or SciPy's `Bounds`, or
+            its pair (low, high) for each entry. Two pairs are read as (lower, upper). f is
+            evaluated within the bounds only.
+        linear_solver: `Dense()` or `CG()`. The default is dense for small n and matrix-free above
+            n = 128. In between, it turns dense once CG's steps cost more. Of the options of `CG`,
+            the preconditioner is used here, and the others serve derivatives.
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
         history, progress: whether to record, and to print, each step.
@@ -134,35 +127,33 @@ def _minimize(f: Program, x0: Tree, args: list, bounds: Any, o: Options, show: _
     layout = Layout(x0)
     x, box = layout.flatten(x0), flat_box(bounds, layout)
     objective = oracle_of(f, args, x)
-    solver = o.bound_solver(args, objective, x.size)
-    end, log = _search(*prepare(objective, box, solver, x, o), show)
+    setup, x = o.prepare(objective, args, box, x)
+    end, log = _search(setup, x, show)
 
-    free = free_variables(box, end.at.x, end.at.grad)
-    x = attach(objective, box, solver, end.at.x, free)
+    x = attach(objective, box, o.derivative_solver(setup, args), end.at.x, end.at.free)
     value, aux = f(x, args)
     return Minimum(
         _code=end.code,
         x=layout.unflatten(x),
         value=jnp.asarray(value, x.dtype),
-        grad_norm=norm(free * end.at.grad),
+        grad_norm=end.at.grad_norm,
         aux=aux,
-        stats=counts(end),
+        stats=end.counts,
         history=dict(zip(_COLUMNS, log.T, strict=True)) if show.rows else None,
     )
 
 
-def _search(setup: Setup, x: Vector, show: _Output) -> tuple[State, Array]:
-    def noted(s: State, log: Array) -> tuple[State, Array]:
-        row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.trial.alpha])
+def _search(setup: Setup, x: Vector, show: _Output) -> tuple[Search, Array]:
+    def noted(s: Search, log: Array) -> tuple[Search, Array]:
+        row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.step.alpha])
         if show.progress:
             jax.debug.callback(_print_row, s.steps, row)
         return s, jax.lax.dynamic_update_index_in_dim(log, row, s.steps, 0) if show.rows else log
 
     first = noted(start(setup, x), jnp.full((show.rows, len(_COLUMNS)), jnp.nan, x.dtype))
-    end, log = jax.lax.while_loop(
-        lambda c: ~c[0].done, lambda c: noted(step(setup, c[0]), c[1]), first
+    return jax.lax.while_loop(
+        lambda c: ~c[0].done, lambda c: noted(advance(setup, c[0]), c[1]), first
     )
-    return finish(setup, end), log
 
 
 def _print_row(steps: Array, row: Array) -> None:

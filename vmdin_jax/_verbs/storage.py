@@ -57,7 +57,9 @@ def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned) -> None:
     if checks.is_traced(result):
         raise TypeError("result is traced. Return it from jit, vmap or grad, and save it then.")
     arrays: dict[str, np.ndarray] = {}
-    archive.write(Path(path), _KIND, encoding.encode(result, arrays), arrays)
+    structure = encoding.encode(result, arrays)
+    encoding.require_stored_keys(structure)
+    archive.write(Path(path), _KIND, structure, arrays)
 
 
 def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
@@ -88,7 +90,7 @@ def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
 
 
 def _shaped_as(like: Tree, state: Tree) -> Tree:
-    moving, fixed = split_start(like, "like")
+    moving, fixed = eqx.partition(restore(*split_start(like, "like")), eqx.is_inexact_array)
     wanted, treedef = jax.tree.flatten(moving)
     found = list(filter(eqx.is_inexact_array, jax.tree.leaves(state)))
     if len(found) != len(wanted) or any(

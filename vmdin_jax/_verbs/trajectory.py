@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from vmdin_jax._model.dynamics import map_parameters
+from vmdin_jax._model.layout import partition, restore
 from vmdin_jax._model.status import Outcome
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.checks import is_traced
@@ -92,14 +93,14 @@ class Trajectory(Outcome):
                 return leaf
             return pick((jnp if is_traced((leaf, lanes)) else np).broadcast_to(leaf, self.shape))
 
-        states = {name: getattr(self, name) for name in STATES}
+        moving, fixed = partition({name: getattr(self, name) for name in STATES})
         blanks: dict[str, Any] = dict.fromkeys([*STATES, "dynamics", "method"])
         rest = dataclasses.replace(self, **blanks)
         return dataclasses.replace(
             jax.tree.map(pick, rest),
             dynamics=map_parameters(pick_parameter, self.dynamics),
             method=self.method,
-            **jax.tree.map(lambda leaf: pick(leaf) if eqx.is_inexact_array(leaf) else leaf, states),
+            **restore(jax.tree.map(pick, moving), fixed),
         )
 
     def __repr__(self) -> str:

@@ -16,13 +16,13 @@ from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
 from vmdin_jax._methods.semi_implicit import velocity as semi_implicit_velocity
 from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane
-from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.layout import Layout, partition, restore
 from vmdin_jax._model.objective import oracle_of, trace_objective
 from vmdin_jax._model.penalties import checked_prox
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
-from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.compiling import Compiled, numpy_rules
 from vmdin_jax._runtime.numerics import select
 from vmdin_jax._runtime.tracing import Program
 
@@ -36,8 +36,21 @@ class State(NamedTuple):
 
 
 def _init(params: Tree) -> State:
-    time = jnp.zeros((), jnp.result_type(jnp.float32, *jax.tree.leaves(params)))
-    return State(jnp.int32(0), time, time, optax.tree.zeros_like(params), jnp.int32(0))
+    """No two leaves share a buffer, so the state can be donated."""
+    momentum = optax.tree.zeros_like(_widened(params))
+    with numpy_rules():
+        dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(momentum))
+    return State(jnp.int32(0), jnp.zeros((), dtype), jnp.zeros((), dtype), momentum, jnp.int32(0))
+
+
+def _widened(tree: Tree) -> Tree:
+    """In half precision, the momentum would round its own decay away."""
+
+    def widen(leaf: Any) -> Any:
+        narrow = eqx.is_inexact_array(leaf) and leaf.dtype.itemsize < 4
+        return leaf.astype(jnp.float32) if narrow else leaf
+
+    return jax.tree.map(widen, tree)
 
 
 def _checked_step(step_size: Any) -> Any:
@@ -52,11 +65,15 @@ def _clock(s: State, step_size: Any, t0: Parameter) -> tuple[Scalar, Scalar]:
     return s.elapsed + jnp.asarray(t0, s.elapsed.dtype), jnp.asarray(gamma, s.elapsed.dtype)
 
 
-def _next(s: State, gamma: Scalar, momentum: Tree, code: Count) -> State:
+def _ticked(s: State, gamma: Scalar) -> State:
     elapsed = s.elapsed + (gamma + s.lost)
     lost = (gamma + s.lost) - (elapsed - s.elapsed)
+    return s._replace(steps=optax.safe_increment(s.steps), elapsed=elapsed, lost=lost)
+
+
+def _next(s: State, gamma: Scalar, momentum: Tree, code: Count) -> State:
     status = first_failure((s.status != 0, s.status), (gamma != 0, code))
-    return State(optax.safe_increment(s.steps), elapsed, lost, momentum, status)
+    return _ticked(s, gamma)._replace(momentum=momentum, status=status)
 
 
 def optax_hessian_free(
@@ -90,15 +107,17 @@ def optax_hessian_free(
     dynamics, step_size, prox = one_lane(dynamics), _checked_step(step_size), checked_prox(prox)
     lipschitz, t0 = checks.scalar("lipschitz", lipschitz, "non-negative"), checks.scalar("t0", t0)
 
+    @numpy_rules()
     def update(grads: Tree, s: State, params: Tree = None, **ignored: Any) -> tuple[Tree, State]:
         if prox is not None and params is None:
             raise ValueError("With a prox, call update(grads, state, params).")
-        x = grads if params is None else params  # without a prox, the move does not depend on x
+        # Without a prox, the move does not depend on x.
+        x, wide = _widened((grads if params is None else params, grads))
         t, gamma = _clock(s, step_size, t0)
         limit = jnp.asarray(lipschitz, t.dtype)
-        c = weights(dynamics, t, gamma, limit)
-        at_rest = first_z(dynamics, t, gamma, limit, prox, x, None, grads)
-        _, move, z = advance(c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), grads)
+        c = weights(dynamics, t, _clock(_ticked(s, gamma), gamma, t0)[0], gamma, limit)
+        at_rest = first_z(dynamics, t, gamma, limit, prox, x, None, wide)
+        _, move, z = advance(c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), wide)
         move, z = select(c.valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
         code = first_failure((~c.valid, Status.BAD_SCHEDULE))
         return _like(grads, move), _next(s, gamma, _like(s.momentum, z), code)
@@ -136,6 +155,7 @@ def optax_semi_implicit(
     dynamics, step_size = one_lane(dynamics), _checked_step(step_size)
     solver, t0 = checked_stateless(linear_solver), checks.scalar("t0", t0)
 
+    @numpy_rules()
     def update(
         grads: Tree, s: State, params: Tree = None, *, value_fn: Any = None, **extra: Any
     ) -> tuple[Tree, State]:
@@ -144,18 +164,22 @@ def optax_semi_implicit(
         names = list(inspect.signature(value_fn).parameters)[1:] if extra else []
         keywords = {name: extra[name] for name in names if name in extra}
         t, gamma = _clock(s, step_size, t0)
-        layout = Layout(*eqx.partition(params, eqx.is_inexact_array))
-        f = trace_objective(Partial(_with_keywords, value_fn, keywords), (), layout)
-        states = eqx.filter((params, s.momentum, grads), eqx.is_inexact_array)
-        traced = solver and solver._traced(layout, ())
+        moving, fixed = partition(params)
+        if not jax.tree.leaves(moving):  # as in a group of `multi_transform` with no member
+            return grads, _ticked(s, gamma)
+        # f is given the parameters in their own dtypes.
+        layout = Layout(_widened(moving))
+        f = trace_objective(Partial(_as_given, value_fn, keywords, moving, fixed), (), layout)
+        states = _widened(partition((params, s.momentum, grads))[0])
+        traced = solver and solver._traced(Layout(layout.moving, fixed), ())
         move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)
-        return move, _next(s, gamma, v, code)
+        return _like(moving, move), _next(s, gamma, v, code)
 
     return optax.GradientTransformationExtraArgs(_init, update)
 
 
-def _with_keywords(f: Callable, keywords: dict[str, Any], x: Tree) -> Scalar:
-    return f(x, **keywords)
+def _as_given(f: Callable, keywords: dict[str, Any], like: Tree, fixed: Tree, x: Tree) -> Scalar:
+    return f(restore(_like(like, x), fixed), **keywords)
 
 
 @Compiled

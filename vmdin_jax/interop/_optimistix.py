@@ -9,19 +9,24 @@ import optimistix as optx
 
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
-from vmdin_jax._methods.trust_region.iterate import Setup, State, counts
-from vmdin_jax._methods.trust_region.iteration import start, step
-from vmdin_jax._methods.trust_region.options import Options, checked_bounds, flat_box, prepare
-from vmdin_jax._methods.trust_region.stopping import finish_if_done
+from vmdin_jax._methods.trust_region.bounds import flat_box, sides
+from vmdin_jax._methods.trust_region.implicit import attach
+from vmdin_jax._methods.trust_region.iteration import Search, advance, start
+from vmdin_jax._methods.trust_region.options import Options
+from vmdin_jax._methods.trust_region.subproblem import Box
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
-from vmdin_jax._runtime.annotations import Flag, Tree, Vector
+from vmdin_jax._runtime.annotations import Flag, Tree
+from vmdin_jax._runtime.numerics import select
 
 
 class _State(eqx.Module):
-    search: State
+    search: Search
     gtol: Any  # relative to the start, which later steps no longer see
+    seen: Flag  # whether a step has been called with the latest point
+    watched: bool = eqx.field(static=True)
 
 
 class OptimistixSolver(optx.AbstractMinimiser):
@@ -63,28 +68,42 @@ class OptimistixSolver(optx.AbstractMinimiser):
         gtol, rtol = (self.atol, self.rtol) if state is None else (state.gtol, None)
         return Options.of(gtol, rtol, 2**31, self.mass, self.linear_solver)  # optimistix counts
 
-    def _prepare(
+    def _problem(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State | None
-    ) -> tuple[Setup, Vector, Layout]:
-        layout, o = Layout(y), self._options(state)
-        x = layout.flatten(y)
-        objective = oracle_of(trace_objective(lambda y: fn(y, args)[0], (), layout), (), x)
-        sides = options.get("lower"), options.get("upper")
-        bounds = None if sides[0] is None and sides[1] is None else checked_bounds(sides, y)
-        solver = o.traced(layout, (args,)).bound_solver(args, objective, x.size)
-        return *prepare(objective, flat_box(bounds, layout), solver, x, o), layout
+    ) -> tuple[Oracle, Box, Options, Layout]:
+        layout = Layout(y)
+        program = trace_objective(lambda y: fn(y, args)[0], (), layout)
+        lower, upper = options.get("lower"), options.get("upper")
+        box = None if lower is None and upper is None else flat_box(sides(lower, upper, y), layout)
+        o = self._options(state).traced(layout, (args,))
+        return oracle_of(program, (), layout.flatten(y)), box, o, layout
 
-    def init(self, fn: Callable, y: Tree, args: Tree, options: dict, *_: Any, **__: Any) -> _State:
-        setup, x, _layout = self._prepare(fn, y, args, options, None)
-        return _State(finish_if_done(setup, start(setup, x)), setup.gtol)
+    def init(
+        self,
+        fn: Callable,
+        y: Tree,
+        args: Tree,
+        options: dict,
+        f_struct: Tree,
+        aux_struct: Tree,
+        tags: Any,
+    ) -> _State:
+        objective, box, o, layout = self._problem(fn, y, args, options, None)
+        setup, x = o.prepare(objective, args, box, layout.flatten(y))
+        # `BestSoFarMinimiser` puts f in the aux, and knows only points that a step is called with.
+        watched = isinstance(aux_struct, tuple) and aux_struct[0:1] and aux_struct[0] is f_struct
+        return _State(start(setup, x), setup.gtol, jnp.array(True), bool(watched))
 
     def step(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any
     ) -> tuple[Tree, _State, Tree]:
-        setup, _, layout = self._prepare(fn, y, args, options, state)
-        search = finish_if_done(setup, step(setup, state.search))
-        y = layout.unflatten(search.at.x)
-        return y, _State(search, state.gtol), fn(y, args)[1]
+        objective, box, o, layout = self._problem(fn, y, args, options, state)
+        setup, _ = o.prepare(objective, args, box, layout.flatten(y))
+        search = select(state.search.done, state.search, advance(setup, state.search))
+        # For an adjoint that differentiates the steps, their result has the implicit derivative.
+        x = attach(objective, box, o.derivative_solver(setup, args), search.at.x, search.at.free)
+        seen = state.search.done | ~search.accepted
+        return layout.unflatten(x), _State(search, state.gtol, seen, state.watched), fn(y, args)[1]
 
     def terminate(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any
@@ -93,7 +112,8 @@ class OptimistixSolver(optx.AbstractMinimiser):
         failure = results.where(
             code == Status.NON_FINITE.value, results.nonfinite, results.nonlinear_divergence
         )
-        return state.search.done, results.where(code == 0, results.successful, failure)
+        done = state.search.done & (state.seen | (not state.watched))
+        return done, results.where(code == 0, results.successful, failure)
 
     def postprocess(
         self,
@@ -107,6 +127,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         **__: Any,
     ) -> tuple[Tree, Tree, dict[str, Any]]:
         search = state.search
-        y = Layout(y).unflatten(search.at.x)  # a start outside the bounds has been moved
+        start = Layout(y).unflatten(search.at.x)  # one outside the bounds has been moved
+        y = select(search.steps == 0, start, y)
         status = jnp.where(search.done, search.code, Status.MAX_STEPS.value)
-        return y, fn(y, args)[1], counts(search) | {"status": status}
+        return y, fn(y, args)[1], search.counts | {"status": status}

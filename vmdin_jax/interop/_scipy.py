@@ -1,5 +1,6 @@
 """`minimize` as a method of `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable
@@ -10,21 +11,18 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from vmdin_jax._methods.trust_region.iterate import Setup, State
-from vmdin_jax._methods.trust_region.iteration import start, step
-from vmdin_jax._methods.trust_region.options import (
-    MAX_STEPS,
-    Options,
-    checked_bounds,
-    flat_box,
-    prepare,
-)
-from vmdin_jax._methods.trust_region.stopping import finish_if_done
-from vmdin_jax._model.layout import Layout, split_start
+from vmdin_jax._methods.trust_region.bounds import checked_bounds, from_pairs
+from vmdin_jax._methods.trust_region.iteration import Search, advance, start
+from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
+from vmdin_jax._methods.trust_region.subproblem import Box
+from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
-from vmdin_jax._runtime.annotations import Count, Vector
+from vmdin_jax._runtime.annotations import Vector
 from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.tracing import Program
+from vmdin_jax.interop._host import HostFunctions
 
 _STOPPED = 99  # SciPy's status for a callback that raises StopIteration
 
@@ -50,9 +48,10 @@ def scipy_method(
 ) -> OptimizeResult:
     """The steps of `minimize`, as `scipy.optimize.minimize(f, x0, method=scipy_method)`.
 
-    f must be a JAX function. Its derivatives come from autodiff, so `jac`, `hess` and `hessp` go
-    unused. `tol` or the option `gtol` bounds ‖∇f‖∞, and `maxiter` the trial steps. The callback
-    sees each accepted step. `status` is a `Status` number, or 99 if the callback stopped the run.
+    It computes in float64. A JAX function gets its derivatives from autodiff. A NumPy function needs
+    `jac`, and uses `hess` or `hessp`, or else differences of `jac`. `tol` or the option `gtol`
+    bounds ‖∇f‖∞, and `maxiter` the trial steps. The callback sees each accepted step. `status` is
+    a `Status` number, or 99 if the callback stopped the run.
 
     >>> import scipy.optimize
     >>> method, box = vm.interop.scipy_method, [(1, None), (None, None)]
@@ -67,39 +66,65 @@ def scipy_method(
         )
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
-    x0, _ = split_start(np.asarray(x0))
-    limit = MAX_STEPS if maxiter is None else int(maxiter)
+    x0, args = np.array(x0, float, ndmin=1), tuple(args)
+    limit = MAX_STEPS if maxiter is None else int(min(maxiter, 2**31))
     options = Options.of(tol if gtol is None else gtol, None, limit, mass, linear_solver)
-    # For jac=True, SciPy wraps f in a cache that cannot be traced.
-    paired = getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
-    f = getattr(fun, "fun") if paired else fun  # noqa: B009
-    layout, args = Layout(x0), tuple(args)
-    program = trace_objective(Partial(_value, f, paired), args, layout)
-    bounds = checked_bounds(_sides(bounds, x0.size), x0)
-    problem = program, x0, split(args)[0], bounds, options.traced(layout, args)
+    box = _box(bounds, x0)
+    x0 = x0 if box is None else np.clip(x0, *box)
 
-    s, stopped = _advance(problem, None, False), False
-    while not (s.done or stopped):
-        s = _advance(problem, s, callback is not None)
-        stopped = callback is not None and bool(s.accepted) and _asks_to_stop(callback, s)
+    program, x64 = _traced(fun, jac, x0, args)
+    host = None if program else HostFunctions(fun, jac, hess, hessp, args, box)
+    with jax.enable_x64(x64):
+        options = options.traced(Layout(x0), args)
+
+    with host.oracle() if host else contextlib.nullcontext(program) as f:
+        data = split(args)[0] if program or linear_solver else []
+        s, stopped = None, False
+        while s is None or not (s.done or stopped):
+            with jax.enable_x64(x64):
+                s = jax.device_get(_advance(f, data, x0, box, options, s, callback is not None))
+            if host and host.error:
+                raise host.error
+            stopped = callback is not None and bool(s.accepted) and _asks_to_stop(callback, s)
     result = _snapshot(s)
     code = _STOPPED if stopped else int(s.code)
     message = "`callback` raised `StopIteration`." if stopped else str(Status(code))
-    result.update(status=code, success=code == Status.OK, message=message)
+    result.update(host.calls if host else {}, status=code, success=code == 0, message=message)
+    result.x = result.x if box is None else np.clip(result.x, *box)
     if disp:
         print(result)
     return result
 
 
-def _sides(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
-    if bounds is None:
-        return None
-    if isinstance(bounds, Bounds):
-        return np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
-    table = np.array(list(bounds), float)  # None becomes NaN
-    if table.shape not in ((n, 2), (1, 2)):
-        raise ValueError(f"bounds must be a Bounds, or a pair (low, high) for each of {n} entries.")
-    return np.fmax(table[:, 0], -np.inf), np.fmin(table[:, 1], np.inf)
+def _box(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    if bounds is None or isinstance(bounds, Bounds):
+        return checked_bounds(bounds, x0)
+    pairs = list(bounds)
+    if np.shape(pairs) not in ((x0.size, 2), (1, 2)):
+        raise ValueError(f"bounds must be a Bounds, or a pair (low, high) for each of {x0.size}.")
+    return from_pairs(pairs * (x0.size // len(pairs)), x0)
+
+
+def _traced(fun: Callable, jac: Any, x0: np.ndarray, args: tuple) -> tuple[Program | None, bool]:
+    """f as a program, unless it is NumPy's; and whether that is in float64."""
+    # For jac=True, SciPy wraps f in a cache that cannot be traced.
+    paired = getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
+    f = Partial(_value, getattr(fun, "fun") if paired else fun, paired)  # noqa: B009
+    if callable(jac):
+        # A function that needs JAX's arrays fails here, and one that uses JAX returns them.
+        with contextlib.suppress(AttributeError):
+            if not any(isinstance(g(x0.copy(), *args), jax.Array) for g in (fun, jac)):
+                return None, True
+    for x64 in dict.fromkeys([True, jax.enable_x64.value]):  # some f hold in float32 only
+        try:
+            with jax.enable_x64(x64):
+                return trace_objective(f, args, Layout(x0)), x64
+        except Exception as error:
+            failure = error
+    if callable(jac):
+        return None, True
+    failure.add_note("For a NumPy function, pass its gradient as jac=.")
+    raise failure
 
 
 def _value(f: Callable, paired: bool, x: Vector, *args: Any) -> Any:
@@ -108,31 +133,35 @@ def _value(f: Callable, paired: bool, x: Vector, *args: Any) -> Any:
 
 
 @Compiled
-def _advance(problem: tuple, s: State | None, pause: bool) -> State:
+def _advance(
+    f: Program | Oracle, args: list, x0: Vector, box: Box, o: Options, s: Search | None, pause: bool
+) -> Search:
     """The first state, or the last; with `pause`, the one after the next accepted step."""
-    f, x0, args, bounds, options = problem
-    layout, objective = Layout(x0), oracle_of(f, args, x0)
-    solver = options.bound_solver(args, objective, x0.size)
-    setup, x = prepare(objective, flat_box(bounds, layout), solver, x0, options)
-    s = start(setup, x) if s is None else _steps(setup, s, s.steps, pause)
-    return finish_if_done(setup, s)
-
-
-def _steps(setup: Setup, s: State, first: Count, pause: bool) -> State:
+    objective = f if isinstance(f, Oracle) else oracle_of(f, args, x0)
+    setup, x = o.prepare(objective, args, box, x0)
+    if s is None:
+        return start(setup, x)
+    first = s.steps
     return jax.lax.while_loop(
-        lambda s: ~(s.done | (pause & s.accepted & (s.steps > first))), lambda s: step(setup, s), s
+        lambda s: ~(s.done | (pause & s.accepted & (s.steps > first))),
+        lambda s: advance(setup, s),
+        s,
     )
 
 
-def _snapshot(s: State) -> OptimizeResult:
-    steps = int(s.steps)
+def _snapshot(s: Search) -> OptimizeResult:
     return OptimizeResult(
-        x=np.array(s.at.x), fun=float(s.at.value), jac=np.array(s.at.grad), nit=steps,
-        nfev=steps + 1, njev=steps + 1, nhev=int(s.products),
-    )  # fmt: skip
+        x=np.array(s.at.x, float),
+        fun=float(s.at.value),
+        jac=np.array(s.at.grad, float),
+        nit=int(s.steps),
+        nfev=int(s.steps) + 1,
+        njev=int(s.steps) + 1,
+        nhev=int(s.products),
+    )
 
 
-def _asks_to_stop(callback: Callable, s: State) -> bool:
+def _asks_to_stop(callback: Callable, s: Search) -> bool:
     try:
         by_name = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except ValueError:  # some built-in functions have no signature

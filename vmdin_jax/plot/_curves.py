@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.layout import partition
 from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -131,7 +132,7 @@ def _rows(path: Trajectory) -> np.ndarray:
         raise ValueError(
             'This needs single lanes saved with save="all". Index a sweep to pick one.'
         )
-    return _flat(eqx.filter(path.xs, eqx.is_inexact_array), len(path.ts))
+    return _flat(partition(path.xs)[0], len(path.ts))
 
 
 def _flat(tree: Tree, rows: int) -> np.ndarray:

@@ -4,6 +4,7 @@ Each bounds a difference of gradients by some G(t). Strong convexity turns that 
 G/μ, and a growth function φ into the s at which φ(s)/s = G.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -15,19 +16,21 @@ from vmdin_jax._model.layout import Layout, split_start
 from vmdin_jax._model.objective import oracle_of, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.compiling import split
 from vmdin_jax._runtime.numerics import norm
 from vmdin_jax.theory._assumptions import assumptions
 from vmdin_jax.theory._calculus import Mesh, Times, checked_times, sample
+from vmdin_jax.theory._convexity import refutation
 
 
 class Bound(NamedTuple):
     """A bound on a distance, or the reason why the theory gives none.
 
     Attributes:
-        holds: whether the schedules meet the assumptions.
+        holds: whether the schedules meet the assumptions, and spot checks of f contradict none.
         values: the bound at each time, or None.
         constants: by the paper's names. With a growth function they are those of μ = 1.
-        reason: which assumption fails, or that it was only sampled.
+        reason: which assumption fails, or what is assumed without proof.
 
     >>> dynamics = vm.VMDIN(vm.Power(1, 2), 1)
     >>> bound = vm.theory.newton_bound(lambda x: x**2, 1.0, dynamics, [0, 1], mu=2)
@@ -163,13 +166,18 @@ class _Setting:
         moving, fixed = split_start(x0)
         layout = Layout(moving, fixed)
         x = layout.flatten(moving)
-        value, grad = oracle_of(trace_objective(f, args, layout), args, x, False).value_and_grad(x)
+        program = trace_objective(f, args, layout)
+        value, grad = oracle_of(program, args, x, second_order=False).value_and_grad(x)
         gap = float(norm(grad)) ** 2 / (2 * self.mu) if minimum is None else float(value) - minimum
         if not 0 <= gap < np.inf:
             raise ValueError(f"f(x0) = {value} must be finite, and no less than minimum.")
         speed = 0.0 if v0 is None else float(norm(layout.flatten(split_start(v0, "v0")[0], "v0")))
         mass = float(sample(dynamics.eps, self.ts[0]))
         self.energy = mass * speed**2 / 2 + gap
+        level = float(value) + mass * speed**2 / 2
+        self.refute = functools.partial(
+            refutation, program, split(args)[0], x, level, mu, growth, minimum
+        )
         self.fade = np.exp(-(self.ts - self.ts[0]) / (self.beta or 1))
         self.kick = self.fade * mass * speed
 
@@ -203,9 +211,14 @@ class _Setting:
         return _inverse(lambda r: quad(lambda s: growth(s) / s, 0, r)[0], self.energy)
 
     def bound(self, values: Times, constants: dict[str, float]) -> Bound:
+        if refuted := self.refute():
+            return Bound(False, None, {}, refuted)
         if (growth := self.growth) is not None:
             values = np.array([_inverse(lambda s: growth(s) / s, value) for value in values])
-        reason = "" if self.found.exact else "The assumptions were sampled, not proved."
+        assumed = "convex, and to grow by φ" if growth else f"{self.mu:g}-strongly convex"
+        reason = f"f is assumed to be {assumed}, which was checked at sample points only."
+        if not self.found.exact:
+            reason += " The assumptions on the schedules were sampled, not proved."
         return Bound(True, values, constants, reason)
 
     def refusal(self, reason: str) -> Bound:

@@ -7,20 +7,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from vmdin_jax._linear.choice import checked, choose_stateless
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.system import LinearSolver
-from vmdin_jax._methods.flow.controller import Controller
+from vmdin_jax._methods.flow.controller import Controller, JumpAware, within
 from vmdin_jax._methods.flow.fields import PositionVelocityField, Source
 from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
 from vmdin_jax._methods.task import Method, Point, Run, Task, kept
 from vmdin_jax._model.dynamics import admissible, coefficients
+from vmdin_jax._model.jumps import may_jump
 from vmdin_jax._model.oracle import Oracle, evaluate
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.tracing import replace
 
 
 class Flow(Method):
@@ -111,6 +114,18 @@ class Flow(Method):
         # The clock starts at 0, where it can resolve an initial layer as short as ε.
         t0, elapsed = times[0].astype(x0.dtype), (saved_times - times[0]).astype(x0.dtype)
 
+        dynamics, span = task.dynamics, (times[-1] - times[0]).astype(x0.dtype)
+        rough = {
+            name: Partial(within, schedule, t0, span)
+            for name in ("eps", "alpha")
+            if may_jump(schedule := getattr(dynamics, name))
+        }
+        stepping = self._stepping((times - times[0]).astype(x0.dtype))
+        if rough:
+            dynamics = replace(dynamics, **rough)
+            if isinstance(controller := stepping["stepsize_controller"], Controller):
+                stepping["stepsize_controller"] = JumpAware(controller, dynamics, t0, span)
+
         frozen = jax.lax.stop_gradient((objective, x0, jnp.zeros_like(t0)))
         memory = solver._refresh(solver._init(*frozen[:2]), *frozen)
         source = Source(objective, solver=solver, memory=memory)
@@ -144,7 +159,7 @@ class Flow(Method):
             diffrax.SubSaveAt(t1=True),
         ]
         solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(PositionVelocityField(source, task.dynamics, t0)),
+            diffrax.ODETerm(PositionVelocityField(source, dynamics, t0)),
             self.solver or Rosenbrock(),
             jnp.zeros_like(t0),
             elapsed[-1],
@@ -154,7 +169,7 @@ class Flow(Method):
             max_steps=self.max_steps,
             adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(),
             throw=False,
-            **self._stepping((times - times[0]).astype(x0.dtype)),
+            **stepping,
         )
         (ts, (s_end,)), (rest, last) = solution.ts, solution.ys
         end = point(s_end, (last[0][0], last[1][0]))

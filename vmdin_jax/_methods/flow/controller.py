@@ -1,11 +1,14 @@
-"""Step control that does not depend on where the origin is."""
+"""Step control that does not depend on where the origin is, and stops at a schedule's jumps."""
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
 
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.jumps import first_jump, jumps_between
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import norm
 
@@ -35,3 +38,50 @@ class Controller(diffrax.PIDController):
 
 def _rms(x: Vector) -> Scalar:
     return norm(x) / x.size**0.5
+
+
+class JumpAware(diffrax.AbstractAdaptiveStepSizeController):
+    """Ends a step just before a jump of ε or α, and starts the next just after it.
+
+    x and v carry over unchanged. A jump is looked for once a step has been rejected. diffrax's own
+    clipping would need the times in advance.
+    """
+
+    inner: Controller
+    dynamics: VMDIN
+    origin: Scalar  # the time at which the solver's clock reads 0
+    span: Scalar
+
+    rtol = property(lambda self: self.inner.rtol)  # type: ignore[assignment]
+    atol = property(lambda self: self.inner.atol)  # type: ignore[assignment]
+    norm = property(lambda self: self.inner.norm)  # type: ignore[assignment]
+
+    def wrap(self, direction: Any) -> "JumpAware":
+        return self
+
+    def init(self, *args: Any) -> Any:  # type: ignore[override]
+        return self.inner.init(*args)
+
+    def adapt_step_size(self, tried_t0: Scalar, tried_t1: Scalar, *rest: Any) -> Any:  # type: ignore[override]
+        keep, t0, t1, _, state, result = self.inner.adapt_step_size(tried_t0, tried_t1, *rest)
+        dynamics, origin, span, start, end = jax.lax.stop_gradient(
+            (self.dynamics, self.origin, self.span, t0, jnp.where(keep, t0, tried_t1))
+        )
+        gap = _gap(origin, span)
+        jumped = jumps_between(dynamics, origin + start, origin + start + 4 * gap) > 0
+        jump = first_jump(dynamics, origin + start, origin + end, gap) - origin
+        t1 = jnp.where(jumped, t1 + 4 * gap, jnp.where(jump < jnp.inf, jump - gap, t1))
+        # A step that ends at the jump and is rejected even so finds no jump, and shrinks as usual.
+        return keep, t0 + jumped * 4 * gap, t1, jumped, state, result
+
+
+def _gap(origin: Scalar, span: Scalar) -> Scalar:
+    """A few roundings of the time."""
+    return 4 * jnp.finfo(origin.dtype).eps * (jnp.abs(origin) + span)
+
+
+def within(schedule: Callable, origin: Scalar, span: Scalar, t: Scalar) -> Scalar:
+    """The schedule, but for a jump at the very start or end, where diffrax leaves no room."""
+    first = origin + _gap(origin, 0 * span) + jnp.finfo(origin.dtype).tiny
+    inside = jnp.clip(t, first, origin + span - 32 * _gap(origin, span))
+    return schedule(t + jax.lax.stop_gradient(inside - t))

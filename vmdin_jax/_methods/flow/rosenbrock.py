@@ -25,9 +25,11 @@ from vmdin_jax._linear.system import Report, System, invert
 from vmdin_jax._methods.flow import tableau
 from vmdin_jax._methods.flow.fields import Flat, PositionVelocityField
 from vmdin_jax._model.dynamics import VMDIN, admissible, with_slopes
+from vmdin_jax._model.jumps import may_jump, unexplained
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
+from vmdin_jax._runtime.numerics import select
 
 Stages = Float[Array, "8 3 n"]
 """The increments (X, V, P) of all stages."""
@@ -60,8 +62,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """Rodas5P, a linearly implicit method of order 5, for the term of `position_velocity`.
 
     A step takes one factorisation of an n×n shifted Hessian, or CG for large n, and eight solves
-    with it. It is L-stable, and holds its accuracy for any ε ≥ 0. It runs forward in time only,
-    and uses third derivatives of f and the second derivative of ε, all by autodiff.
+    with it. It is L-stable, and holds its accuracy for any ε ≥ 0. It uses third derivatives of f
+    and the second derivative of ε, all by autodiff. If a schedule jumps, give the step size
+    controller `jump_ts`.
 
     >>> import diffrax
     >>> term, y0 = vm.ode.position_velocity(lambda x: x**2, 1.0, vm.VMDIN(1e-12, 0.0))
@@ -98,19 +101,26 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             raise TypeError("Rosenbrock solves the term of vm.ode.position_velocity, and no other.")
         flat = field.source.flat(y0[0])
         x, v = map(flat.layout.flatten, y0)
-        h = jnp.where(t1 > t0, t1 - t0, 1).astype(x.dtype)  # a finished lane has t1 = t0
-        t = field.time(t0, flat)
-        stages, sound, carried = _stages(flat, field.dynamics, t, h, x, v, solver_state)
+        direction = getattr(terms, "direction", 1)  # `diffeqsolve` reverses the clock to go back
+        t, h = field.time(direction * t0, flat), jnp.asarray(direction * (t1 - t0), x.dtype)
+        stages, sound, carried = _stages(
+            flat, field.dynamics, t, jnp.where(h == 0, 1, h), x, v, solver_state
+        )
+        stages, sound, carried = select(h == 0, (0, True, solver_state), (stages, sound, carried))
+        estimate = stages[-1]
+        if may_jump(field.dynamics.eps):  # the stages would keep εv continuous, and not notice
+            jump, before, after = unexplained(field.dynamics.eps, t, t + h)
+            share = jump / jnp.maximum(before + after, jnp.finfo(x.dtype).tiny)
+            estimate = estimate.at[1].add(jax.lax.stop_gradient(share * v))
 
         def pair(array: Array) -> tuple[Tree, Tree]:
             return flat.layout.unflatten(array[..., 0, :]), flat.layout.unflatten(array[..., 1, :])
 
         k = _combine(jnp.vstack([tableau.WEIGHTS, tableau.DENSE]), stages)
         y1 = jax.tree.map(jnp.add, tuple(y0), pair(k[0]))
-        error = pair(jnp.where(sound, stages[-1], jnp.inf))  # asks for a shorter step
-        forward = getattr(terms, "direction", 1) > 0
+        error = pair(jnp.where(sound, estimate, jnp.inf))  # asks for a shorter step
         results = diffrax.RESULTS
-        result = results.where(sound & forward, results.successful, results.nonfinite)
+        result = results.where(sound, results.successful, results.nonfinite)
         return y1, error, {"y0": y0, "k": pair(k)}, carried, result
 
 

@@ -126,7 +126,7 @@ class HessianFree(Method):
         first_slope = jax.lax.stop_gradient(norm(grad0))
 
         def step(s: _State, k: Count) -> _State:
-            c = weights(task.dynamics, t0 + k * gamma, gamma, s.lipschitz)
+            c = weights(task.dynamics, t0 + k * gamma, t0 + (k + 1) * gamma, gamma, s.lipschitz)
             running = (s.code == 0) & c.valid
             # A stopped lane goes through the motions on zeros, so that its derivatives are finite.
             x, move, z = advance(c, g.prox, *select(running, (s.x, s.z, s.grad), (0, 0, 0)))

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 
 from vmdin_jax._methods.hessian_free.composite import residual
 from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, with_slopes
+from vmdin_jax._model.jumps import may_jump, unexplained
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
 from vmdin_jax._runtime.numerics import select
+
+_SUDDEN = 0.01  # of the change in ε over a step; a smooth ε leaves far less unexplained by ε′
 
 
 class Weights(NamedTuple):
@@ -23,7 +26,9 @@ class Weights(NamedTuple):
     valid: Flag
 
 
-def weights(dynamics: VMDIN, t: Scalar, gamma: Scalar, lipschitz: Scalar) -> Weights:
+def weights(
+    dynamics: VMDIN, t: Scalar, next_t: Scalar, gamma: Scalar, lipschitz: Scalar
+) -> Weights:
     """β cancels from m/β and from θν, so β = 0 needs no special case."""
     (eps, alpha, beta), (slope, _, _) = with_slopes(dynamics, t)
     valid = admissible(eps, alpha, beta) & jnp.isfinite(slope) & (gamma > 0)
@@ -33,7 +38,12 @@ def weights(dynamics: VMDIN, t: Scalar, gamma: Scalar, lipschitz: Scalar) -> Wei
     used = jnp.maximum(wanted, lipschitz)
     scale = 1 / jnp.where(used > 0, used, 1 / gamma)
     floored = (wanted < lipschitz) | (used <= 0)
-    return Weights(scale, lag, beta / lag, (beta * damping - eps) / lag, floored, valid)
+    coupling = (beta * damping - eps) / lag
+    if may_jump(dynamics.eps):  # z holds −εv, and it is v that stays continuous
+        jump, before, after = unexplained(dynamics.eps, t, next_t)
+        sudden = valid & (jnp.abs(jump) > _SUDDEN * jnp.abs(after - before)) & (after != before)
+        coupling -= jnp.where(sudden, jump, 0) / jnp.where(valid, gamma, 1)
+    return Weights(scale, lag, beta / lag, coupling, floored, valid)
 
 
 def advance(

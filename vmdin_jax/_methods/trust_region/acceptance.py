@@ -1,67 +1,69 @@
-"""Judging a trial step: how much f gains, and whether rounding error hides that."""
+"""The trust-region rule: compare the actual reduction in f with the predicted one.
+
+Where f changes by less than its own rounding error, the trapezoidal rule on the gradients at both
+ends of the step gives the actual reduction instead.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from vmdin_jax._methods.trust_region.iterate import Point, Setup, State, free_variables
-from vmdin_jax._methods.trust_region.subproblem import Step
-from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
-from vmdin_jax._runtime.numerics import reduce_together
+from vmdin_jax._methods.trust_region.subproblem import Point, Step, finite_part
+from vmdin_jax._runtime.annotations import Flag, Scalar
+from vmdin_jax._runtime.numerics import sums
+
+# Thresholds on actual/predicted, and what each does to the radius.
+_ACCEPTABLE = 1e-4  # any real descent is kept
+_POOR, _SHRINK = 0.25, 0.5  # the model has been trusted too far
+_GOOD, _GROW = 0.75, 2  # it could be trusted further
+_EXACT, _LEAP = 0.01, 8  # f is quadratic here, to within 1%
+_STEEPEST_CUT, _BLIND_CUT = 0.1, 0.25  # after a rejection; the latter where f is not finite
+
+_ULPS = 4  # the least rounding error of any f
+_UNEXPLAINED = 10  # how far f must stray beyond what smoothness allows to count as noise
 
 
-class Finding(NamedTuple):
-    at: Point
-    ratio: Scalar  # of the gain in f to the predicted one, or −1
-    retreat: Scalar  # the share of the step at which a parabola through its ends is lowest
-    shrink: Scalar  # of the gradient
-    whole: Flag  # whether it is as long as the model asks, or as f can tell
-    quiet: Flag  # whether f or x can barely resolve the step
-    still: Flag  # whether x cannot resolve it at all
+class Trial(NamedTuple):
+    end: Point
+    noise: Scalar  # the level of the rounding error in f
+    accepted: Flag
+    widened: Flag  # whether the radius held the step back, and has grown
+    radius: Scalar  # for the next step
 
 
-def judge(setup: Setup, s: State, trial: Step, x: Vector, value: Scalar, grad: Vector) -> Finding:
-    """The trial step, kept within the box, has led to x."""
-    old, info = s.at, jnp.finfo(s.at.x.dtype)
-    tiny = info.eps
-    d, cut = trial.d, jnp.array(False)
-    if setup.box is not None:
-        outside = (old.x + d < setup.box[0]) | (old.x + d > setup.box[1])
-        d, cut = jnp.where(outside, x - old.x, d), jnp.any(outside)
+def judge(
+    old: Point, new: Point, step: Step, radius: Scalar, resolution: Scalar, first_value: Scalar
+) -> Trial:
+    floor, ceiling = _noise_limits(old.value, first_value, step, resolution)
+    slope, end_slope = sums(old.projected_grad * step.d, finite_part(new.grad) * step.d)
+    observed, trapezoid = old.value - new.value, -(slope + end_slope) / 2
+    # On a smooth f, the trapezoid is nearer to the truth than the model is to the trapezoid.
+    stray = jnp.abs(observed - trapezoid)
+    is_noise = (stray > _UNEXPLAINED * jnp.abs(trapezoid - step.predicted)) & (stray < ceiling)
+    noise = jnp.maximum(floor, jnp.where(is_noise, 2 * stray, 0))
 
-    pressing, unit = free_variables(setup.box, x, grad) * grad, jnp.maximum(old.steepest, info.tiny)
-    slope, end_slope, square, steepest, largest, long, coarse, moved = reduce_together(
-        [old.grad * d, grad * d, (pressing * (1 / unit)) ** 2],
-        [
-            jnp.abs(pressing),
-            jnp.abs(x),
-            jnp.abs(d) > tiny**0.25 * jnp.abs(old.x) + 100 * tiny * old.largest,
-            jnp.abs(d) > tiny**0.5 * jnp.abs(old.x) + 100 * tiny * old.largest,
-            jnp.abs(d) > tiny * (jnp.abs(old.x) + tiny**0.5 * s.extent),
-        ],
-    )
-    size = jnp.clip(unit * jnp.sqrt(square), steepest, steepest * x.size**0.5)  # past overflow
-    finite, shrink = jnp.isfinite(value + end_slope), size / old.grad_norm
-    predicted = jnp.where(cut, -slope / 2, -(slope + trial.bend / 2))
-    # An f that is near 0 by cancellation keeps the rounding error of its terms.
-    terms = jnp.where(long == 0, jnp.abs(s.first.value), 0)
-    unbound = trial.interior | ((trial.alpha == 0) & (trial.length < trial.radius / 2))
-    gain = _gain(old.value, value, -(slope + end_slope) / 2, unbound | (shrink < 0.5), terms)
-    ratio = jnp.where(finite & (predicted > 0), gain / predicted, -1)
-    retreat = jnp.where(finite & (-gain > slope), slope / (2 * (gain + slope)), 0.25)
-    unseen = (predicted <= 4 * tiny * jnp.abs(old.value)) & ~cut
-    quiet = finite & ((coarse == 0) | unseen | (value == old.value))
-    new = Point(x, value, grad, size, steepest, largest)
-    whole = (trial.interior & ~cut) | (unbound & unseen)  # CG may run out of steps every time
-    return Finding(new, ratio, retreat, shrink, whole, quiet, moved == 0)
+    actual = jnp.where(jnp.abs(observed) <= noise, trapezoid, observed)
+    ratio = jnp.where(new.finite & (step.predicted > 0), actual / step.predicted, -1)
+    accepted = ratio > _ACCEPTABLE
+
+    growth = jnp.where(jnp.abs(ratio - 1) < _EXACT, _LEAP, jnp.where(ratio > _GOOD, _GROW, 1))
+    # After a rejection, go to the lowest point of the parabola through the ends of the step.
+    lowest = jnp.where(new.finite & (actual < -slope), slope / (2 * (actual + slope)), _BLIND_CUT)
+    cut = jnp.where(accepted, _SHRINK, jnp.clip(lowest, _STEEPEST_CUT, _SHRINK))
+    revised = jnp.where(ratio > _POOR, jnp.maximum(radius, growth * step.length), cut * step.length)
+    return Trial(new, noise, accepted, ~step.interior & (revised > radius), revised)
 
 
-def _gain(
-    before: Scalar, after: Scalar, by_gradients: Scalar, trusted: Flag, terms: Scalar
-) -> Scalar:
-    """The decrease in f, or its trapezoidal estimate from the gradients where rounding hides it."""
-    tiny, gain = jnp.finfo(before.dtype).eps, before - after
-    # A step that the region does not bind, or that halves the gradient, overrules a noisier f.
-    size = jnp.abs(before)
-    noise = jnp.where(trusted, tiny**0.75 * size + 100 * tiny * terms, 8 * tiny * size)
-    return jnp.where(jnp.abs(gain) <= noise, by_gradients, gain)
+def _noise_limits(
+    value: Scalar, first_value: Scalar, step: Step, resolution: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The rounding error that f surely has, and the most that may be put down to rounding.
+
+    Rounding x changes f by `resolution`² at a minimiser. In a fit, that is the square of the
+    residual's rounding error. An f that is near 0 by cancellation has the error of its terms, for
+    which its first value stands in once the steps are short.
+    """
+    eps, size = jnp.finfo(value.dtype).eps, jnp.abs(value)
+    floor = _ULPS * eps * size + resolution * (jnp.sqrt(size) + resolution)
+    terms = jnp.where(step.length < eps**0.25, jnp.abs(first_value), 0)
+    return floor, eps ** (1 / 3) * (size + terms)

@@ -1,44 +1,110 @@
-"""The shifted solve within a trust region, from a dense Hessian."""
+"""Steps from a dense Hessian, in a region where each variable moves in proportion to its size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 
-from vmdin_jax._methods.trust_region.ball import Ball
-from vmdin_jax._methods.trust_region.subproblem import Step, Subproblem
-from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
-from vmdin_jax._runtime.numerics import magnitude
+from vmdin_jax._linear.dense import SMALL
+from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
+from vmdin_jax._methods.trust_region.quadratics import Symmetric, reduction
+from vmdin_jax._methods.trust_region.subproblem import Box, Check, Point, Step, Subproblem, typical
+from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
+from vmdin_jax._runtime.lanes import any_lane
+from vmdin_jax._runtime.numerics import magnitude, norm, select
+
+_LEAST_SHARE = 0.1  # of the largest variable, for one that is small in value and in effect
+_MOST_FACES = 8  # of the box, visited in one step
 
 
 class DenseModel(NamedTuple):
-    """The region is a ball in scales·x, which undoes ill-matched units of x."""
+    """It keeps the Hessian, so a step after a rejection takes no new derivative."""
 
-    scales: Vector  # roughly √|Hᵢᵢ|
+    quadratic: Symmetric
 
     @classmethod
-    def blank(cls, x: Vector, steepest: Scalar) -> "DenseModel":
-        return cls(jnp.zeros_like(x))
+    def blank(cls, objective: Oracle, at: Point) -> "DenseModel":
+        return cls(Symmetric.blank(at.x))
 
-    def solve(self, problem: Subproblem) -> tuple[Step, "DenseModel"]:
-        hessian = problem.objective.hessian(problem.x)
-        x, free = problem.x, problem.free
-        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0) * free * free[:, None]
-        scales = self._rescaled(hessian, problem)
-        inverse = 1 / scales
-        matrix = hessian * inverse * inverse[:, None] + jnp.diag(1 - free)
-        b = free * (problem.eps * scales * problem.previous - problem.grad * inverse)
-        step = Ball(
-            matrix, b, problem.eps, problem.radius, scales * jnp.abs(x), scales, problem.wanted
-        ).solve()
-        model = DenseModel(jnp.where(problem.wanted, scales, self.scales))
-        return step._replace(d=free * step.d * inverse), model
+    @property
+    def diagonal(self) -> Vector:
+        return jnp.abs(self.quadratic.diagonal)
 
-    def _rescaled(self, hessian: Matrix, problem: Subproblem) -> Vector:
-        """√|Hᵢᵢ|, raised where a row outweighs its diagonal. It at most halves in a step."""
-        rows = jnp.abs(hessian).max(axis=1)
-        top = jnp.sqrt(magnitude(rows))
-        scales = jnp.maximum(jnp.sqrt(jnp.abs(hessian.diagonal())), rows / top)
-        # Differences within a factor 100 are taken as the shape of f, not as a choice of units.
-        scales = jnp.maximum(jnp.minimum(100 * scales, top), self.scales / 2)
-        flat = jnp.sqrt(problem.steepest) / jnp.sqrt(1 + jnp.abs(problem.x))  # f has no curvature
-        return jnp.where(scales > 0, scales, flat)
+    def propose(self, p: Subproblem) -> tuple[Step, "DenseModel"]:
+        x = p.at.x
+        model = DenseModel(
+            jax.lax.cond(
+                any_lane(p.moved),
+                lambda: self.quadratic.at(p.objective, p.at),
+                lambda: self.quadratic,
+            )
+        )
+        sizes = _sizes(x, p.extent, model.diagonal) * x.size**0.5
+        unit = jnp.maximum(
+            magnitude(model.diagonal * sizes * sizes), magnitude(p.at.projected_grad * sizes)
+        )
+        q = model.quadratic.scaled(sizes, unit)
+        room = p.box and ((p.box[0] - x) / sizes, (p.box[1] - x) / sizes)
+
+        # Lanes take turns at LAPACK, which also keeps each lane's loops as short as it needs.
+        solve = _minimise_in_box if x.size <= SMALL else sequential_vmap(_minimise_in_box)
+        pulled = q if p.eps is None else q.pulled(p.eps / unit, p.previous.d / sizes)
+        solution = solve(pulled, p.radius, p.at.free, room)
+        step = Step(
+            d=sizes * solution.y,
+            length=norm(solution.y),
+            predicted=unit * reduction(q, solution.y),
+            alpha=unit * solution.alpha,
+            interior=solution.interior,
+            concave=solution.concave,
+            products=p.moved * jnp.int32(x.size),
+        )
+        return step, model
+
+    def check(self, *_: Any) -> tuple["DenseModel", Check]:
+        return self, Check()
+
+
+def _sizes(x: Vector, extent: Vector, diagonal: Vector) -> Vector:
+    """Roughly |x|. A tiny entry is a choice of units if f is as sensitive to it as to the others.
+    Otherwise it is merely near 0, and borrows a size from them."""
+    own, roots = typical(x, extent), jnp.sqrt(diagonal)
+    largest, effect = jnp.max(own), jnp.max(own * roots)
+    borrowed = jnp.fmin(largest, jnp.where(effect > 0, effect / roots, largest))
+    return jnp.where(largest > 0, jnp.maximum(own, _LEAST_SHARE * borrowed), 1)
+
+
+class _Face(NamedTuple):
+    solution: Solution
+    free: Mask
+    blocked: Flag
+    visits: Count
+
+
+def _minimise_in_box(q: Symmetric, radius: Scalar, free: Mask, box: Box) -> Solution:
+    """Variables that meet a bound stay there, and the others are solved for again."""
+    zeros = jnp.zeros_like(q.b)
+    if box is None:
+        return minimise_on_ball(q.restricted(free, zeros), radius)
+
+    def visit(face: _Face) -> _Face:
+        start = face.solution.y
+        found = minimise_on_ball(q.restricted(face.free, start), radius)
+        target = jnp.where(face.free, found.y, start)
+        projected = jnp.clip(target, *box)
+        outside = projected != target
+        shares = jnp.where(outside, (projected - start) / (target - start), 1)
+        first = outside & (shares == jnp.min(shares))
+        truncated = jnp.where(first, projected, start + jnp.min(shares) * (target - start))
+        # Projecting meets many bounds at once, but only truncating is sure to descend.
+        project = reduction(q, projected) >= reduction(q, truncated)
+        y, met = select(project, (projected, outside), (truncated, first))
+        blocked = jnp.any(outside)
+        solution = found._replace(y=y, interior=found.interior & ~blocked)
+        return _Face(solution, face.free & ~met, blocked, face.visits + 1)
+
+    no = jnp.array(False)
+    start = _Face(Solution(zeros, jnp.zeros_like(radius), no, no), free, ~no, jnp.int32(0))
+    return jax.lax.while_loop(lambda f: f.blocked & (f.visits < _MOST_FACES), visit, start).solution

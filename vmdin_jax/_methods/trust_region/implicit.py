@@ -1,14 +1,13 @@
 """The derivative of a minimiser, from the condition that defines it."""
 
-from collections.abc import Callable
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.system import LinearSolver, System, invert
-from vmdin_jax._methods.trust_region.iterate import Box
-from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Scalar, Vector
+from vmdin_jax._methods.trust_region.subproblem import Box
+from vmdin_jax._model.oracle import Modes, Oracle
+from vmdin_jax._runtime.annotations import Mask, Scalar, Tree, Vector
 from vmdin_jax._runtime.structure import Structure
 
 
@@ -17,35 +16,48 @@ class _Held(Oracle):
 
     base: Oracle
     at: Vector
-    free: Vector
+    free: Mask
 
     def __call__(self, x: Vector) -> Scalar:
-        return self.base(jnp.where(self.free > 0, x, self.at)) + (1 - self.free) @ x**2 / 2
+        return (
+            self.base(jnp.where(self.free, x, self.at))
+            + jnp.sum(jnp.where(self.free, 0, x) ** 2) / 2
+        )
 
     @property
     def structure(self) -> Structure:
         return self.base.structure
 
     @property
-    def allows_forward_mode(self) -> bool:
-        return self.base.allows_forward_mode
+    def modes(self) -> Modes:
+        return self.base.modes
 
 
-def attach(objective: Oracle, box: Box, solver: LinearSolver, x: Vector, free: Vector) -> Vector:
+def attach(objective: Oracle, box: Box, solver: LinearSolver, x: Vector, free: Mask) -> Vector:
     """x, differentiable as the root of ∇f in the free variables and of x − bound in the others."""
-    edge = x if box is None else jnp.where(x <= jax.lax.stop_gradient(box[0]), *box)
+    # The checkpoint keeps a surrounding scan from hoisting the call, and dropping its rule.
+    return eqx.filter_checkpoint(_attach)((objective, box), solver, x, free)
 
-    def condition(y: Vector) -> Vector:
-        return jnp.where(free > 0, objective.grad(y), y - edge)
 
-    def tangent_solve(jacobian: Callable, b: Vector) -> Vector:
-        def operator(p: Vector) -> Vector:
-            return free * jacobian(free * p) + (1 - free) * p
+@eqx.filter_custom_jvp
+def _attach(data: tuple[Oracle, Box], solver: LinearSolver, x: Vector, free: Mask) -> Vector:
+    return x
 
-        system = System(_Held(objective, x, free), x, *jnp.array([0, 1], x.dtype))
-        held = (1 - free) * b
-        return (
-            held + invert(solver, system, operator=operator)(free * (b - jacobian(held)), None)[0]
-        )
 
-    return jax.lax.custom_root(condition, x, lambda _, x: x, tangent_solve)
+@_attach.def_jvp
+def _(primals: Tree, tangents: Tree) -> tuple[Vector, Vector]:
+    (objective, box), solver, x, free = primals
+    at_lower = box and x <= box[0]
+    x = _attach(*primals)
+
+    def condition(data: tuple[Oracle, Box]) -> tuple[Vector, Vector]:
+        """∇f, and the bounds of the variables that they hold."""
+        objective, box = data
+        held = jnp.zeros_like(x) if box is None else jnp.where(free, 0, jnp.where(at_lower, *box))
+        return objective.grad(x + (held - jax.lax.stop_gradient(held))), held
+
+    _, (d_grad, d_held) = eqx.filter_jvp(condition, primals[:1], tangents[:1])
+    d_grad, d_held = (jnp.zeros_like(x) if d is None else d for d in (d_grad, d_held))
+    system = System(_Held(objective, x, free), x, *jnp.array([0, 1], x.dtype))
+    d_free, _ = invert(solver, system)(jnp.where(free, -d_grad, 0), None)
+    return x, d_free + d_held

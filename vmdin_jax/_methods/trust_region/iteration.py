@@ -1,118 +1,164 @@
-"""One trial step of the minimiser: propose, try, adapt, and decide whether to stop."""
+"""One trial step of the minimiser: propose, judge, and decide whether to stop."""
 
-import jax
+from typing import NamedTuple
+
 import jax.numpy as jnp
 
-from vmdin_jax._methods.trust_region.acceptance import Finding, judge
-from vmdin_jax._methods.trust_region.dense_model import DenseModel
-from vmdin_jax._methods.trust_region.iterate import (
-    Model,
+from vmdin_jax._methods.trust_region.acceptance import judge
+from vmdin_jax._methods.trust_region.options import Model, Setup
+from vmdin_jax._methods.trust_region.stopping import (
     Origin,
-    Point,
-    Setup,
-    State,
-    free_variables,
+    Progress,
+    has_run_off,
+    is_stationary,
+    review,
+    spacing,
 )
-from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
-from vmdin_jax._methods.trust_region.subproblem import Step, Subproblem
+from vmdin_jax._methods.trust_region.subproblem import Box, Point, Step, Subproblem
 from vmdin_jax._model.status import Status, first_failure
-from vmdin_jax._runtime.annotations import Scalar, Vector
-from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import magnitude, norm, select
+from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
+from vmdin_jax._runtime.numerics import norm, select
+
+_FIRST_RADIUS = 1.0  # the first step is at most as long as x
+_QUADRATIC_RADIUS = 1e3  # unless the model is exact
+_ROUGHEST = 0.3  # the largest relative residual at which CG may stop
 
 
-def start(setup: Setup, x: Vector) -> State:
-    value, grad = setup.objective.value_and_grad(x)
-    pressing = free_variables(setup.box, x, grad) * grad
-    at = Point(x, value, grad, norm(pressing), jnp.max(jnp.abs(pressing)), jnp.max(jnp.abs(x)))
-    finite = jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
-    # A dense search first looks at the curvature, in case this is a saddle.
-    arrived = setup.is_met_at(at) & ((not setup.dense) | (setup.max_steps == 0))
+class Search(NamedTuple):
+    at: Point
+    origin: Origin
+    extent: Vector  # the largest |x| so far
+    model: Model
+    step: Step  # the last one
+    eps: Scalar  # its mass
+    accepted: Flag
+    stale: Flag  # whether the model has yet to see `at`
+    radius: Scalar
+    forcing: Scalar
+    progress: Progress
+    steps: Count
+    rejections: Count
+    products: Count
+    code: Count
+    done: Flag
+
+    @property
+    def counts(self) -> dict[str, Count]:
+        return {
+            "steps": self.steps,
+            "rejected_steps": self.rejections,
+            "gradients": self.steps + 1,
+            "hessian_products": self.products,
+        }
+
+
+def start(setup: Setup, x: Vector) -> Search:
+    at = Point.of(setup.objective, setup.box, x)
     code = first_failure(
-        (~finite, Status.NON_FINITE), (~arrived & (setup.max_steps == 0), Status.MAX_STEPS)
+        (~(at.finite & jnp.all(jnp.isfinite(x))), Status.NON_FINITE),
+        ((setup.max_steps == 0) & ~setup.is_met_at(at), Status.MAX_STEPS),
     )
-    zero, none, no = jnp.zeros_like(value), jnp.int32(0), jnp.array(False)
-    model = (DenseModel if setup.dense else KrylovModel).blank(x, magnitude(pressing))
-    trial = Step(jnp.zeros_like(x), zero, zero, zero, zero, no, no, none)
-    return State(
-        at, model, trial, ~no, zero, jnp.abs(x), zero + jnp.inf, zero + 0.3, none - 1, none, none,
-        none, code, arrived | (code != 0), Origin(value, at.steepest, at.largest),
-    )  # fmt: skip
-
-
-def step(setup: Setup, s: State) -> State:
-    trial, model, eps = _propose(setup, s)
-    x = s.at.x + trial.d
-    x = x if setup.box is None else jnp.clip(x, *setup.box)
-    value, grad = setup.objective.value_and_grad(x)
-    return _next_state(setup, s, trial, model, eps, judge(setup, s, trial, x, value, grad))
-
-
-def _next_state(
-    setup: Setup, s: State, trial: Step, model: Model, eps: Scalar, finding: Finding
-) -> State:
-    info = jnp.finfo(s.at.x.dtype)
-    tiny = info.eps
-    new, ratio, retreat, shrink, whole, quiet, still = finding
-    rested = setup.is_met_at(s.at) & ~trial.concave  # there was no need for this step
-    accept = (ratio > 1e-4) & ~rested
-
-    # Once Newton's step is quiet, progress shows in the gradient alone.
-    newton = whole & (eps == 0)
-    stuck = still & (newton | ~accept)
-    settled = (newton & (quiet | stuck)) | ((s.strikes >= 0) & ~(accept & ~quiet))
-    progress = accept & (~quiet | (shrink < 0.9))
-    strikes = jnp.where(settled, jnp.where(progress, 0, jnp.maximum(s.strikes, 0) + 1), -1)
-
-    at = select(accept, new, s.at)
-    # A whole step saw no negative curvature. A matrix-free search probes for it at the end.
-    arrived = rested | (accept & setup.is_met_at(new) & (whole | (not setup.dense)))
-    radius = _next_radius(trial, ratio, retreat)
-    exhausted = stuck | (strikes >= 3) | ~(radius > info.tiny / tiny)
-    code = first_failure(
-        (arrived, Status.OK),
-        (exhausted & ~settled, Status.STALLED),
-        (exhausted, setup.at_the_limit),
-        (at.largest > info.max**0.5, Status.UNBOUNDED),
-        (s.steps + 1 >= setup.max_steps, Status.MAX_STEPS),
+    zero, none, yes = jnp.zeros_like(at.value), jnp.int32(0), jnp.array(True)
+    return Search(
+        at=at,
+        origin=Origin(x, at.value, at.steepest),
+        extent=jnp.abs(x),
+        model=setup.model.blank(setup.objective, at),
+        step=Step.none(x),
+        eps=zero,
+        accepted=~yes,
+        stale=yes,
+        radius=zero + _first_radius(setup),
+        forcing=zero + _ROUGHEST,
+        progress=Progress.at(at),
+        steps=none,
+        rejections=none,
+        products=none,
+        code=code,
+        done=(code != 0) | (setup.max_steps == 0),
     )
-    # Eisenstat and Walker's rule: solve more exactly as the gradient falls faster.
-    needed = 0 if setup.gtol is None else setup.gtol / new.steepest / 2
-    forcing = jnp.clip(jnp.maximum(shrink * jnp.sqrt(shrink), needed), tiny**0.5, 0.3)
-    forcing = jnp.where(accept, forcing, s.forcing)
-    return State(
-        at, model, trial, accept, eps, jnp.maximum(s.extent, jnp.abs(at.x)), radius,
-        forcing, strikes, s.steps + 1, s.rejections + ~accept,
-        s.products + trial.products, code, arrived | exhausted | (code != 0), s.first,
-    )  # fmt: skip
 
 
-def _propose(setup: Setup, s: State) -> tuple[Step, Model, Scalar]:
-    """A new step and its ε; or after a rejection the same step cut shorter, which costs nothing."""
-    last, eps = s.trial, jnp.where(s.accepted, setup.mass * s.trial.alpha, 0)
-    fresh = s.accepted | (s.eps > 0)  # a step with momentum may point uphill, however short it is
-    free = free_variables(setup.box, s.at.x, s.at.grad)
-    grad, steepest = free * s.at.grad, jnp.maximum(s.at.steepest, jnp.finfo(free.dtype).tiny)
+def advance(setup: Setup, s: Search) -> Search:
+    eps = None if setup.mass is None else jnp.where(s.accepted, setup.mass * s.step.alpha, 0)
     problem = Subproblem(
-        setup.objective, s.at.x, grad, steepest, s.first.steepest, free, last.d, eps, s.radius,
-        s.forcing, setup.preconditioner, fresh,
-    )  # fmt: skip
-    new, model = jax.lax.cond(
-        any_lane(fresh), lambda: s.model.solve(problem), lambda: (last, s.model)
+        objective=setup.objective,
+        box=setup.box,
+        at=s.at,
+        moved=s.stale,
+        extent=s.extent,
+        previous=s.step,
+        eps=eps,
+        radius=s.radius,
+        forcing=s.forcing,
+        preconditioner=setup.preconditioner,
     )
-    return select(fresh, new, _shortened(last, s.radius)), model, eps
+    step, model = s.model.propose(problem)
+
+    end = Point.of(setup.objective, setup.box, _destination(s.at.x, step.d, setup.box))
+    resolution = norm(jnp.sqrt(model.diagonal) * spacing(s.at.x, s.extent))
+    trial = judge(s.at, end, step, s.radius, resolution, s.origin.value)
+    # A point that meets the tolerance is left only along negative curvature.
+    needless = setup.is_met_at(s.at) & ~step.concave
+    accepted = trial.accepted & ~needless
+    at = select(accepted, end, s.at)
+
+    progress, exhausted = review(s.progress, step, trial, s.extent)
+    arrived = needless | (accepted & setup.is_met_at(end) & (step.interior | setup.matrix_free))
+    if setup.gtol is None:  # a gradient of 0 may have underflowed
+        arrived, exhausted = jnp.array(False), exhausted | arrived
+    last = s.steps + 1 >= setup.max_steps
+    diagonal = model.diagonal
+    model, check = model.check(setup.objective, at, step, arrived | exhausted, last)
+    arrived, exhausted = arrived & ~check.restart, exhausted & ~check.restart
+    code = first_failure(
+        (check.saddle, Status.SADDLE),
+        (arrived, Status.OK),
+        (has_run_off(at, s.origin, progress, exhausted), Status.UNBOUNDED),
+        (
+            exhausted & is_stationary(at, s.origin, diagonal, trial.noise, resolution),
+            Status.OK if setup.gtol is None else Status.PRECISION_LIMIT,
+        ),
+        (exhausted, Status.STALLED),
+        (last, Status.MAX_STEPS),
+    )
+    return Search(
+        at=at,
+        origin=s.origin,
+        extent=jnp.maximum(s.extent, jnp.abs(at.x)),
+        model=model,
+        step=step,
+        eps=s.eps if eps is None else eps,
+        accepted=accepted,
+        stale=accepted | check.restart,
+        radius=jnp.where(check.restart, _first_radius(setup), trial.radius),
+        forcing=jnp.where(accepted, _forcing(s.at, end, setup.gtol), s.forcing),
+        progress=progress._replace(idle=jnp.where(check.restart, 0, progress.idle)),
+        steps=s.steps + 1,
+        rejections=s.rejections + ~accepted,
+        products=s.products + step.products + check.products,
+        code=code,
+        done=arrived | exhausted | (code != 0),
+    )
 
 
-def _shortened(last: Step, radius: Scalar) -> Step:
-    share = radius / last.length
-    return last._replace(
-        d=share * last.d, length=radius, radius=radius, bend=share**2 * last.bend,
-        interior=jnp.array(False), products=jnp.int32(0),
-    )  # fmt: skip
+def _first_radius(setup: Setup) -> float:
+    return _QUADRATIC_RADIUS if setup.objective.structure.degree <= 2 else _FIRST_RADIUS
 
 
-def _next_radius(trial: Step, ratio: Scalar, retreat: Scalar) -> Scalar:
-    growth = jnp.where(jnp.abs(ratio - 1) < 0.01, 8, jnp.where(ratio > 0.75, 2, 1))
-    share = jnp.where(ratio > 1e-4, 0.5, jnp.fmin(jnp.fmax(retreat, 0.1), 0.5))
-    longer = jnp.maximum(trial.radius, growth * trial.length)
-    return jnp.where(ratio > 0.25, longer, share * trial.length)
+def _destination(x: Vector, d: Vector, box: Box) -> Vector:
+    """x + d. A step to a bound ends exactly on it, whatever the rounding."""
+    if box is None:
+        return x + d
+    (lower, upper), slack = box, 4 * jnp.finfo(x.dtype).eps * jnp.abs(d)
+    return jnp.where(
+        x + d - lower <= slack, lower, jnp.where(upper - (x + d) <= slack, upper, x + d)
+    )
+
+
+def _forcing(old: Point, new: Point, gtol: Scalar | None) -> Scalar:
+    """Eisenstat and Walker's rule: solve more exactly as the gradient falls faster, but no more so
+    than the tolerance needs."""
+    needed = 0 if gtol is None else gtol / new.steepest / 2
+    wanted = jnp.fmax((new.grad_norm / old.grad_norm) ** 1.5, needed)
+    return jnp.fmin(jnp.fmax(wanted, jnp.finfo(new.x.dtype).eps ** 0.5), _ROUGHEST)

@@ -49,8 +49,8 @@ class Memory(NamedTuple):
         nilpotent = -jnp.where(age[:, None] < age, gram, 0)
         inverse = jnp.eye(_PAIRS, dtype=self.s.dtype) + nilpotent
         for _ in range(_PAIRS.bit_length() - 2):  # the finite Neumann series of (I − nilpotent)⁻¹
-            nilpotent = _product(nilpotent, nilpotent)
-            inverse += _product(inverse, nilpotent)
+            nilpotent = nilpotent @ nilpotent
+            inverse += inverse @ nilpotent
         return inverse
 
     def apply(self, triangle: Float[Array, "pairs pairs"], r: Vector) -> Vector:
@@ -58,8 +58,3 @@ class Memory(NamedTuple):
         a = jnp.sum(triangle * (self.s @ r), axis=1)
         z = (r - a @ self.y) / self.diagonal
         return z + jnp.sum(triangle.T * (a - self.y @ z), axis=1) @ self.s
-
-
-def _product(a: Array, b: Array) -> Array:
-    """a @ b as one small kernel, which is quicker than a library call."""
-    return jnp.sum(a[:, :, None] * b, axis=1)

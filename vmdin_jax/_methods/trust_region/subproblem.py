@@ -1,39 +1,93 @@
-"""The shifted solve with its damping α left open, and a bound on the step in its place."""
+"""What a model is asked, and what it answers."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
+from vmdin_jax._runtime.numerics import norm
+
+Box = tuple[Vector, Vector] | None
 
 
-class Subproblem(NamedTuple):
-    """Minimise ⟨∇f, d⟩ + ⟨d, ∇²f d⟩/2 + ε‖d − previous‖²/2 over ‖d‖ ≤ radius.
-
-    Its solution is the paper's step (∇²f + (ε + α) I) d = ε·previous − ∇f, where α ≥ 0 is the
-    multiplier of the bound.
-    """
-
-    objective: Oracle
+class Point(NamedTuple):
     x: Vector
+    value: Scalar
     grad: Vector
-    steepest: Scalar  # ‖∇f‖∞, kept above 0
-    first_steepest: Scalar  # the same at the start
-    free: Vector  # 1 where a variable may move, and otherwise 0
-    previous: Vector
-    eps: Scalar
-    radius: Scalar  # infinite at the start, where the solver chooses it
-    forcing: Scalar  # the relative residual at which an iterative solver may stop
-    preconditioner: Callable | None
-    wanted: Flag  # false in a lane that only keeps others company; its solver must not change
+    free: Mask  # the variables that the gradient does not press against a bound
+    grad_norm: Scalar  # this and the next are over the free variables
+    steepest: Scalar  # ‖∇f‖∞
+
+    @classmethod
+    def of(cls, objective: Oracle, box: Box, x: Vector) -> "Point":
+        value, grad = objective.value_and_grad(x)
+        free = jnp.ones(x.shape, bool)
+        if box is not None:
+            lower, upper = box
+            free = ~(((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)) | (lower == upper))
+        projected = jnp.where(free, grad, 0)
+        return cls(x, value, grad, free, norm(projected), jnp.max(jnp.abs(projected)))
+
+    @property
+    def projected_grad(self) -> Vector:
+        return jnp.where(self.free, self.grad, 0)
+
+    @property
+    def finite(self) -> Flag:
+        return jnp.isfinite(self.value + self.grad_norm)
 
 
 class Step(NamedTuple):
     d: Vector
-    length: Scalar  # of d, in the norm of the region
-    radius: Scalar
+    length: Scalar  # in the model's norm, in which 1 is as long as x
+    predicted: Scalar  # the reduction in f
     alpha: Scalar
-    bend: Scalar  # ⟨d, ∇²f d⟩
-    interior: Flag  # whether neither the radius nor a limit on work played a part
-    concave: Flag  # whether ∇²f seems to have a negative eigenvalue
+    interior: Flag  # whether it is the model's minimiser, cut short by no radius or limit on work
+    concave: Flag  # whether ∇²f was seen to have a negative eigenvalue
     products: Count
+
+    @classmethod
+    def none(cls, x: Vector) -> "Step":
+        zero, no = jnp.zeros((), x.dtype), jnp.array(False)
+        return cls(jnp.zeros_like(x), zero, zero, zero, no, no, jnp.int32(0))
+
+
+class Check(NamedTuple):
+    """A model's last word on a trial."""
+
+    saddle: Any = np.False_  # the search ends on one that no step has seen
+    restart: Any = np.False_  # another model takes over
+    products: Any = 0
+
+
+class Subproblem(NamedTuple):
+    """Minimise ⟨∇f, d⟩ + ⟨d, ∇²f d⟩/2 + ε‖d − previous‖²/2 over ‖d‖ ≤ radius, within the box.
+
+    Its solution is the paper's step (∇²f + (ε + α) I) d = ε·previous − ∇f, where α ≥ 0 is the
+    multiplier of the radius.
+    """
+
+    objective: Oracle
+    box: Box
+    at: Point
+    moved: Flag  # whether x has changed since the previous step was proposed
+    extent: Vector  # the largest |x| so far
+    previous: Step
+    eps: Scalar | None
+    radius: Scalar
+    forcing: Scalar  # the relative residual at which an iterative solver may stop
+    preconditioner: Callable | None
+
+
+def finite_part(array: Array) -> Array:
+    """Curvature that is infinite or undefined counts as none, which leaves a gradient step."""
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def typical(x: Vector, extent: Vector) -> Vector:
+    """|x|, except that a variable keeps a tenth of its largest size, so that it can cross 0."""
+    return jnp.maximum(jnp.abs(x), extent / 10)

@@ -16,7 +16,7 @@ from vmdin_jax._runtime.compiling import is_tracing
 from vmdin_jax._runtime.workers import cores
 from vmdin_jax._verbs.request import Request, complete, request, traced
 from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
-from vmdin_jax._verbs.sweep.chunks import Grid, plan
+from vmdin_jax._verbs.sweep.chunks import Grid, plan, with_grid
 from vmdin_jax._verbs.sweep.collect import collect
 from vmdin_jax._verbs.sweep.devices import mesh_of, run_in_one_program
 from vmdin_jax._verbs.sweep.fingerprint import fingerprint
@@ -67,7 +67,7 @@ def sweep(
     ((4, 3, 2), (4, 3, 51), (3, 1))
     """
     given = request(f, x0, dynamics, method, args, v0, save, every, observe)
-    grid = Grid.of(given, batch)
+    given, grid = with_grid(given, batch)
     if is_tracing() and checkpoint is not None:
         raise TypeError("checkpoint writes files. Call sweep outside jit and grad to use it.")
     # `devices` overrules a mesh that the caller has set.

@@ -53,11 +53,12 @@ class Checkpoint:
         for file in self._chunk_files():
             try:
                 structure, arrays = archive.read(file, _CHUNK)
-            except archive.Damaged:
+                part = encoding.decode(structure["part"], arrays, {})
+            except (archive.Unreadable, KeyError):
                 continue
             if structure["sweep"] != self._sweep:
                 raise ValueError(f"{file} belongs to another sweep. Move it out of the folder.")
-            span, part = slice(*structure["lanes"]), encoding.decode(structure["part"], arrays, {})
+            span = slice(*structure["lanes"])
             if self._targets.keys() <= part.keys():
                 for name, target in self._targets.items():
                     target[span] = part[name]

@@ -14,7 +14,7 @@ from jaxtyping import Int
 from vmdin_jax._model.dynamics import map_parameters, parameters, with_parameters
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.compiling import Compiled, tables_as_arrays
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.single_run import Footprint, footprint, require_result, trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -31,28 +31,6 @@ class Grid:
     batch: tuple[str, ...]
     instances: int
     schedule_shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, r: Request, batch: str | Sequence[str]) -> "Grid":
-        names = (batch,) if isinstance(batch, str) else batch
-        if not isinstance(names, (tuple, list)) or set(names) - {"x0", "v0", "args"}:
-            raise ValueError(f'batch must name some of "x0", "v0" and "args", but is {batch!r}.')
-        lengths = {
-            name: {
-                leaf.shape[:1] for leaf in jax.tree.leaves(getattr(r, name)) if eqx.is_array(leaf)
-            }
-            for name in names
-        }
-        found = set().union(*lengths.values()) if names else {(1,)}
-        if len(found) != 1 or () in found or not all(lengths.values()):
-            raise ValueError(
-                "batch needs one leading axis of the same length in every array it names, "
-                f"but found {lengths}. Close over data that all instances share."
-            )
-        grid = cls(tuple(names), found.pop()[0], r.dynamics.shape)
-        if not grid.size:
-            raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
-        return grid
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -77,6 +55,29 @@ class Grid:
             return (jnp if in_jax else np).asarray(leaf)[index]
 
         return r._replace(**{name: jax.tree.map(member, getattr(r, name)) for name in self.batch})
+
+
+def with_grid(r: Request, batch: str | Sequence[str]) -> tuple[Request, Grid]:
+    """The request, with arrays for all that `batch` names, and its lanes."""
+    names = (batch,) if isinstance(batch, str) else batch
+    if not isinstance(names, (tuple, list)) or set(names) - {"x0", "v0", "args"}:
+        raise ValueError(f'batch must name some of "x0", "v0" and "args", but is {batch!r}.')
+    if "args" in names:
+        r = r._replace(args=tables_as_arrays(r.args))
+    lengths = {
+        name: {leaf.shape[:1] for leaf in jax.tree.leaves(getattr(r, name)) if eqx.is_array(leaf)}
+        for name in names
+    }
+    found = set().union(*lengths.values()) if names else {(1,)}
+    if len(found) != 1 or () in found or not all(lengths.values()):
+        raise ValueError(
+            "batch needs one leading axis of the same length in every array it names, "
+            f"but found {lengths}. Close over data that all instances share."
+        )
+    grid = Grid(tuple(names), found.pop()[0], r.dynamics.shape)
+    if not grid.size:
+        raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
+    return r, grid
 
 
 @dataclasses.dataclass(frozen=True)

@@ -11,16 +11,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.penalties import PENALTIES
 from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime import encoding, signature
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import join, numpy_rules, split
-from vmdin_jax._runtime.tracing import Program
+from vmdin_jax._runtime.compiling import Compiled, numpy_rules, split
+from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.chunks import Grid
 
@@ -134,12 +134,9 @@ def _functions(r: Request, layout: Layout) -> dict[str, Callable]:
 
 
 def _probe(fn: Callable, x0: np.ndarray, args: tuple) -> list[list[str]]:
-    data, structure = split(args)
-
-    @jax.jit
-    def probe(t: Scalar, x: Vector, data: list) -> list:
-        with numpy_rules():
-            return list(map(jnp.asarray, jax.tree.leaves(fn(t, x, join(data, structure)))))
+    layout = Layout(x0)
+    program = trace("f", Partial(_leaves, fn), layout.scalar, layout.vector, args)
+    probe, data = Compiled(Program.__call__), split(args)[0]
 
     # Small moves stay within most domains, and large ones reach other branches.
     pattern = np.cos(np.arange(1.0, x0.size + 1) ** 2) * (1 + np.abs(x0))
@@ -147,7 +144,11 @@ def _probe(fn: Callable, x0: np.ndarray, args: tuple) -> list[list[str]]:
         (np.asarray(t, x0.dtype), (x0 + reach * pattern).astype(x0.dtype), data)
         for t, reach in ((0.3, 1e-3), (2.0, 0.1), (30.0, 2.0))
     ]
-    return [_sizes(leaf) for point in points for leaf in probe(*point)]
+    return [_sizes(leaf) for point in points for leaf in probe(program, *point)]
+
+
+def _leaves(fn: Callable, *args: Any) -> list:
+    return jax.tree.leaves(fn(*args))
 
 
 def _sizes(leaf: Any) -> list[str]:

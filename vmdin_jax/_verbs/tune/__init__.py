@@ -19,7 +19,7 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_tracing
 from vmdin_jax._runtime.workers import progress_bar
 from vmdin_jax._verbs.request import request, traced
-from vmdin_jax._verbs.sweep.chunks import Grid
+from vmdin_jax._verbs.sweep.chunks import with_grid
 from vmdin_jax._verbs.tune.coordinates import Space
 from vmdin_jax._verbs.tune.descent import quasi_newton, scout, with_optax
 from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
@@ -119,7 +119,8 @@ def tune(
     steps, starts = checks.count("steps", steps), checks.count("starts", starts, 1)
     save = "all" if callable(loss) else LOSSES[loss][1]
     given_request = request(f, x0, one_lane(dynamics), method, args, v0, save, 1, None)
-    space, grid = Space.of(dynamics, parameters, bounds), Grid.of(given_request, batch)
+    given_request, grid = with_grid(given_request, batch)
+    space = Space.of(dynamics, parameters, bounds)
     first_instance = grid.instance(given_request, 0)
     r = traced(given_request, first_instance)
     instances = [grid.instance(r, i) for i in range(grid.instances)]
