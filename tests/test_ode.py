@@ -1,4 +1,5 @@
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -80,3 +81,16 @@ def test_misuse_is_named():
         vm.ode.hessian_free(f, X0, vm.VMDIN(1, 1, 0))
     with pytest.raises(TypeError, match="position_velocity"):
         integrate(vm.ode.newton(f, X0), vm.ode.Rosenbrock())
+
+
+def test_rosenbrock_steps_backwards_and_stands_still_as_diffrax_expects():
+    term, y0 = vm.ode.position_velocity(lambda x: x**2 / 2, 1.0, vm.VMDIN(1, 0, beta=0))
+    solver = vm.ode.Rosenbrock()
+    state = solver.init(term, 0.0, 0.1, y0, None)
+    step = jax.jit(lambda t1: solver.step(term, 0.0, t1, y0, None, state, False))
+    for t1 in 0.0, -0.1:
+        y1, error, *_, result = step(t1)
+        assert result == diffrax.RESULTS.successful and np.abs(error).max() <= 1e-5 * abs(t1)
+        np.testing.assert_allclose(y1, [np.cos(t1), -np.sin(t1)], atol=1e-8)
+    x, v = diffrax.diffeqsolve(term, solver, 1.0, 0.0, -0.05, y0).ys
+    np.testing.assert_allclose([x[0], v[0]], [np.cos(1), np.sin(1)], atol=1e-8)

@@ -93,3 +93,64 @@ def test_scipy_bounds_in_both_forms_with_a_paired_gradient():
 def test_scipy_refuses_what_it_cannot_honour(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         by_scipy(**options)
+
+
+def counted(function, calls):
+    def call(*inputs):
+        assert all(type(vector) is np.ndarray and vector.dtype == float for vector in inputs)
+        calls.append(function.__name__)
+        return function(*inputs)
+
+    return call
+
+
+@pytest.mark.parametrize("n", [3, 150])
+@pytest.mark.parametrize("second", ["hess", "hessp", None])
+def test_scipy_uses_the_derivatives_of_a_numpy_function(second, n):
+    calls, given = [], {"hess": scipy.optimize.rosen_hess, "hessp": scipy.optimize.rosen_hess_prod}
+    options = {second: counted(given[second], calls)} if second else {}
+    with jax.enable_x64(False):
+        result = scipy.optimize.minimize(
+            counted(scipy.optimize.rosen, calls), np.full(n, 1.3), method=vm.interop.scipy_method,
+            jac=counted(scipy.optimize.rosen_der, calls), **options,
+        )  # fmt: skip
+    assert result.success and np.abs(result.x - 1).max() < 1e-12
+    assert result.nhev == sum("hess" in name for name in calls) and bool(result.nhev) == bool(
+        second
+    )
+
+
+def test_scipy_keeps_a_numpy_function_within_bounds_and_passes_its_errors_on():
+    def paired(x, limit):
+        if x[0] > limit:
+            raise ZeroDivisionError("outside")
+        return scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)
+
+    result = by_scipy(paired, (0.5,), jac=True, bounds=[(None, 0.5), (None, None)])
+    np.testing.assert_allclose(result.x, [0.5, 0.25])
+    with pytest.raises(ZeroDivisionError, match="outside"):
+        by_scipy(paired, (0.5,), jac=True)
+
+
+def test_scipy_computes_in_float64_and_takes_an_infinite_maxiter():
+    with jax.enable_x64(False):
+        result = by_scipy(args=(0.1,), bounds=[(0.7, None)] * 2, options={"maxiter": np.inf})
+    assert result.success and result.x[1] == 0.7
+    exact = scipy.optimize.brentq(lambda x: 400 * x * (x**2 - 0.7) + 2 * (x - 0.1), 0.7, 1)
+    assert result.x[0] == pytest.approx(exact, rel=1e-11)
+
+
+@pytest.mark.parametrize("atol", [None, 1e-8])
+def test_best_so_far_returns_the_minimiser(atol):
+    solver = optx.BestSoFarMinimiser(vm.interop.OptimistixSolver(atol=atol))
+    np.testing.assert_allclose(optx.minimise(rosenbrock, solver, X0, 1.0).value, 1, atol=1e-8)
+    found = optx.minimise(lambda y, a: (y - a) ** 2, solver, 3.0, 0.5)
+    assert float(found.value) == pytest.approx(0.5)
+
+
+def test_an_adjoint_that_differentiates_the_steps_gets_the_true_gradient():
+    def solution(a):
+        adjoint, solver = optx.RecursiveCheckpointAdjoint(), vm.interop.OptimistixSolver()
+        return optx.minimise(rosenbrock, solver, X0, a, adjoint=adjoint).value[1]
+
+    assert float(jax.grad(solution)(1.5)) == pytest.approx(3)

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,3 +77,44 @@ def test_failures_and_mistakes_are_reported():
     assert negative.update(x, negative.init(x))[1].status == vm.Status.BAD_SCHEDULE
     with pytest.raises(ValueError, match="params"):
         vm.interop.optax_hessian_free(DYNAMICS, 0.1, prox=vm.prox.L1(1)).update(x, state)
+
+
+FACTORIES = [vm.interop.optax_hessian_free, vm.interop.optax_semi_implicit]
+
+
+@pytest.mark.parametrize("factory", FACTORIES)
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_half_precision_parameters_train_with_a_donated_state(factory, dtype):
+    def loss(x):
+        assert x.dtype == dtype
+        return jnp.sum((x - 1) ** 2)
+
+    optimizer, x = factory(vm.VMDIN(1.0, 1.0), 0.03), jnp.array([0.0, 0.25], dtype)
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(x, state):
+        updates, state = optimizer.update(jax.grad(loss)(x), state, x, value_fn=loss)
+        assert updates.dtype == dtype
+        return optax.apply_updates(x, updates), state
+
+    state = optimizer.init(x)
+    for _ in range(500):
+        x, state = step(x, state)
+    assert state.status == 0 and np.abs(x.astype(float) - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("factory", FACTORIES)
+def test_a_group_of_multi_transform_may_hold_some_parameters_or_none(factory):
+    def loss(x):
+        return sum(jnp.sum((leaf - 1) ** 2) for leaf in jax.tree.leaves(x))
+
+    groups = {
+        "ours": factory(DYNAMICS, 0.1),
+        "empty": factory(DYNAMICS, 0.1),
+        "sgd": optax.sgd(0.5),
+    }
+    optimizer = optax.multi_transform(groups, {"w": "ours", "b": "sgd"})
+    updates, _ = optimizer.update(jax.grad(loss)(X0), optimizer.init(X0), X0, value_fn=loss)
+    alone, w = groups["ours"], X0["w"]
+    own, _ = alone.update(jax.grad(loss)(w), alone.init(w), w, value_fn=loss)
+    assert updates["b"] == 0.5 and updates["w"].tolist() == own.tolist()

@@ -102,3 +102,29 @@ def test_the_dissipation_is_the_derivative_of_the_energy():
     )
     rate = np.gradient(theory.energy(path), ts, edge_order=2)
     np.testing.assert_allclose(theory.dissipation(f, path, args=args), rate, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "reason"),
+    [
+        (lambda x: x @ x / 2, {"mu": 1.1}, "not 1.1-strongly convex"),
+        (lambda x: jnp.sum(x**4 + x**2 / 100), {"mu": 1}, "not 1-strongly convex"),
+        (lambda x: jnp.sum((x**2 - 1) ** 2), {"mu": 0.01}, "not convex"),
+        (lambda x: x @ x / 2, {"mu": 1, "minimum": 1}, "below minimum"),
+        (lambda x: jnp.sum(x**4), {"growth": lambda s: 9 * s**4, "minimum": 0}, "less than φ"),
+    ],
+)
+def test_a_false_assumption_about_f_is_caught(f, options, reason):
+    for bound in vm.theory.newton_bound, vm.theory.simple_newton_bound, vm.theory.general_bound:
+        result = bound(f, [2.0, 1.5], vm.VMDIN(0.1, 0), [0, 1], **options)
+        assert not result.holds and result.values is None and reason in result.reason
+
+
+@pytest.mark.parametrize("n", [2, 1200])
+def test_a_true_assumption_about_f_is_stated(n):
+    def bound(mu):
+        f = lambda x: np.linspace(1, 2, n) @ x**2 / 2  # noqa: E731
+        return vm.theory.newton_bound(f, np.ones(n), vm.VMDIN(0.1, 0), [0, 1], mu=mu)
+
+    assert bound(1).holds and "assumed to be 1-strongly convex" in bound(1).reason
+    assert not bound(1.1).holds

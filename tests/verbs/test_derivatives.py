@@ -138,3 +138,43 @@ def test_a_failing_lane_of_the_flow_leaves_the_gradient_of_the_other():
     (beside_failure, ok), (alone, _) = (gradient(0.5, jnp.array([3, x])) for x in (0.1, 3.0))
     assert ok.tolist() == [True, False]
     np.testing.assert_allclose(beside_failure, alone, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("f", "method"),
+    [
+        (jnp.cosh, vm.SemiImplicit(0.1, 9)),
+        (jnp.cosh, vm.SemiImplicit(0.1, 9, linear_solver=vm.SharedSpectrum())),
+        (jnp.square, vm.SemiImplicit(0.1, 9, linear_solver=vm.Eigenbasis())),
+        (jnp.cosh, vm.HessianFree(0.1, 9)),
+        (jnp.cosh, vm.Flow([0, 1], 1e-9)),
+    ],
+    ids=["dense", "spectrum", "eigenbasis", "hessian_free", "flow"],
+)
+def test_jacfwd_matches_finite_differences(f, method):
+    def end(p):
+        dynamics, x0 = vm.VMDIN(vm.Power(p[0], 1.0), 0.5), p[1] * np.linspace(0, 1, 14)
+        return vm.solve(lambda x: jnp.sum(f(x - p[2])), x0, dynamics, method).x
+
+    p = np.array([0.7, 1.3, 0.2])
+    differences = [(end(p + h) - end(p - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(jax.jacfwd(end)(p).T, differences, atol=1e-6)
+
+
+@pytest.mark.parametrize("verb", ["solve", "minimize"])
+def test_a_mixed_second_derivative_survives_a_loop_around_the_call(verb):
+    def loss(eps, data):
+        def f(x):
+            return jnp.sum(data * (x - 1) ** 2 + x**2)
+
+        def end(start):
+            if verb == "minimize":
+                return start * eps * vm.minimize(f, jnp.zeros(2)).x[0]
+            method = vm.SemiImplicit(0.3, 4, linear_solver=vm.Eigenbasis())
+            return vm.solve(f, start * jnp.ones(2), vm.VMDIN(eps, 0.1), method).x[0]
+
+        return jax.lax.map(end, jnp.array([2.0, 3.0])).sum()
+
+    slope = jax.grad(loss)
+    difference = float(slope(0.5, 2 + 1e-5) - slope(0.5, 2 - 1e-5)) / 2e-5
+    assert float(jax.grad(slope, 1)(0.5, 2.0)) == pytest.approx(difference, rel=1e-6)

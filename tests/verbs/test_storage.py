@@ -1,6 +1,8 @@
 import collections
+import dataclasses
 import json
 import os
+import stat
 from pathlib import Path
 
 import diffrax
@@ -154,3 +156,40 @@ def test_mistakes_name_their_cause(paths, tmp_path):
         vm.save(tmp_path / "absent" / "run.npz", paths)
     with pytest.raises(TypeError, match="traced"):
         jax.jit(lambda paths: vm.save(tmp_path / "run.npz", paths))(paths)
+
+
+def with_keys(*keys):
+    found = vm.load(VERSION_1 / "minimum.npz")
+    return dataclasses.replace(found, x={key: np.full(2, i) for i, key in enumerate(keys)})
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        (np.int64(1), np.int64(2), np.float32(2.5)),
+        ((np.int32(3), "a"), (4, "a")),
+        ("a", "a.npy", "a.npy.npy", "a_"),
+        ("1", "", "/", "key"),
+        ("a\0b", "a\0c", "a\\b", "a/b", "\ud800", "z" * 70_000),
+    ],
+)
+def test_any_keys_come_back_whole(keys):
+    vm.save("keys.npz", with_keys(*keys))
+    loaded = vm.load("keys.npz").x
+    assert list(loaded) == list(keys) and [loaded[key][0] for key in keys] == list(range(len(keys)))
+
+
+def test_a_key_that_cannot_be_stored_is_refused():
+    with pytest.raises(TypeError, match="key of type frozenset"):
+        vm.save("keys.npz", with_keys(frozenset("a"), frozenset("b")))
+    assert not os.listdir()
+
+
+def test_a_private_file_is_never_more_widely_readable_and_the_folder_is_synced(monkeypatch):
+    result, modes = with_keys("a"), []
+    vm.save("run.npz", result)
+    os.chmod("run.npz", 0o600)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: modes.append(os.fstat(descriptor).st_mode))
+    vm.save("run.npz", result)
+    assert stat.S_IMODE(modes[0]) == 0o600 and stat.S_ISDIR(modes[1])
+    assert stat.S_IMODE(os.stat("run.npz").st_mode) == 0o600

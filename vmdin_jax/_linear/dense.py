@@ -13,6 +13,7 @@ from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
 from vmdin_jax._model.oracle import KEEP
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane, elect
+from vmdin_jax._runtime.numerics import diagonal_of
 
 SMALL = 12
 """Up to this size, elimination in plain array code is faster than a call to LAPACK."""
@@ -39,7 +40,7 @@ class Dense(LinearSolver):
             matrix = system.matrix()
             return lambda b, guess: _checked(matrix, _eliminate(matrix, b), b)
         matrix = system.matrix()
-        factor, definite, diagonal = checkpoint_name((*cholesky(matrix), matrix.diagonal()), KEEP)
+        factor, definite, diagonal = checkpoint_name((*cholesky(matrix), diagonal_of(matrix)), KEEP)
 
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
             d = substitute(factor, b)
@@ -58,7 +59,7 @@ def substitute(factor: Matrix, b: Vector) -> Vector:
 def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
-    return factor, _clear(jnp.diagonal(factor) ** 2, matrix)
+    return factor, _clear(diagonal_of(factor) ** 2, matrix)
 
 
 def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
@@ -77,7 +78,7 @@ def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
     table = jax.lax.fori_loop(
         0, n - 1, eliminate, jnp.hstack([matrix, np.eye(n, dtype=matrix.dtype)])
     )
-    pivots, inverse = jnp.diagonal(table), table[:, n:]
+    pivots, inverse = diagonal_of(table), table[:, n:]
 
     def solve(b: Vector) -> Vector:
         return jnp.sum(inverse * (jnp.sum(inverse * b, axis=1) / pivots)[:, None], axis=0)
@@ -86,7 +87,7 @@ def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
 
 
 def _clear(pivots: Vector, matrix: Matrix) -> Flag:
-    return jnp.all(pivots > 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix)))
+    return jnp.all(pivots > 4 * jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal_of(matrix)))
 
 
 def _regular(work: Vector, magnitudes: Vector) -> Flag:
@@ -122,7 +123,7 @@ def _solve_directly(system: System, b: Vector) -> tuple[Vector, Report]:
     factor, definite = cholesky(matrix)
     d = substitute(factor, b)
     return jax.lax.cond(
-        definite & _regular(d * b, matrix.diagonal() * d * d),
+        definite & _regular(d * b, diagonal_of(matrix) * d * d),
         lambda: (d, Report.of(True)),
         lambda: _checked(matrix, jnp.linalg.solve(matrix, b), b),
     )

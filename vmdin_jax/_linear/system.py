@@ -104,9 +104,10 @@ def invert(
     product = operator or system._shifted(system.objective.linearize(system.x)[1])
 
     def apply(b: Vector, guess: Vector | None = None) -> tuple[Vector, Report]:
-        guess = jax.lax.stop_gradient(guess)
+        guess, n = jax.lax.stop_gradient(guess), b.size
 
-        def at_unit_scale(_: Callable, b: Vector) -> tuple[Vector, Report]:
+        def at_unit_scale(_: Callable, padded: Vector) -> Vector:
+            b = padded[:n]
             size = magnitude(b)  # squares of a tiny b would underflow
             d, report = solve(b * (1 / size), guess)
             d = d * size
@@ -115,8 +116,19 @@ def invert(
             report = report._replace(
                 converged=(report.converged & finite) | trivial, finite=finite | trivial
             )
-            return jnp.where(finite, d, 0), report
+            return jnp.append(jnp.where(finite, d, 0), jnp.array(report, b.dtype))
 
-        return jax.lax.custom_linear_solve(product, b, at_unit_scale, symmetric=True, has_aux=True)
+        # The report rides along as further unknowns. With `has_aux`, `jacfwd` would fail.
+        padded = jax.lax.custom_linear_solve(
+            lambda y: jnp.append(product(y[:n]), y[n:]),
+            jnp.pad(b, (0, len(Report._fields))),
+            at_unit_scale,
+            symmetric=True,
+        )
+        d, (converged, iterations, factorizations, finite) = (
+            padded[:n],
+            jax.lax.stop_gradient(padded[n:]),
+        )
+        return d, Report.of(converged > 0, iterations, factorizations)._replace(finite=finite > 0)
 
     return apply

@@ -73,6 +73,9 @@ class Method(eqx.Module):
         solver = getattr(self, "linear_solver", None)
         return self if solver is None else replace(self, linear_solver=solver._traced(layout, args))
 
+    def _for_forward_mode(self) -> Self:
+        return self
+
     def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver | None:
         """The linear solver to use, if any."""
         return None

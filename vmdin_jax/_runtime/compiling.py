@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.extend
 import numpy as np
+from jax.interpreters.ad import JVPTracer
 
 from vmdin_jax._runtime.annotations import Tree
 
@@ -50,6 +51,13 @@ def numpy_rules() -> Iterator[None]:
 def is_tracing() -> bool:
     """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
     return jax.extend.core.get_opaque_trace_state() != _top_level()
+
+
+def in_forward_mode(tree: Tree) -> bool:
+    """Whether the innermost transformation of some leaf is `jvp` or `jacfwd`."""
+    # Without direct linearisation, `grad` starts with a `jvp` too.
+    distinct = is_tracing() and getattr(jax.config, "jax_use_direct_linearize", True)
+    return distinct and any(isinstance(leaf, JVPTracer) for leaf in jax.tree.leaves(tree))
 
 
 @functools.cache

@@ -6,14 +6,16 @@ that are not batched, so a branch on them is a real branch and work on them is d
 Without a `vmap` they are the identity. They serve to steer work, and have no derivative.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
+from vmdin_jax._runtime.jaxprs import opened
 
 
 def _across_lanes(reduce: Callable) -> Callable[[Array], Array]:
@@ -50,3 +52,10 @@ def _(size: int, batched: list, score: Array, tree: Tree) -> tuple:
     tree = jax.tree.map(lambda leaf, has_axis: leaf[lane] if has_axis else leaf, tree, batched[1])
     tree, won = _elect(score[lane], tree)  # settles any enclosing vmap
     return (tree, won & (jnp.arange(size) == lane)), (jax.tree.map(lambda _: False, tree), True)
+
+
+def in_turn(fn: Callable[[], Tree]) -> Tree:
+    """fn(), which a `vmap` runs for one lane after another. It has no derivative."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    run = sequential_vmap(functools.partial(jax.core.eval_jaxpr, opened(closed), ()))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*closed.consts))

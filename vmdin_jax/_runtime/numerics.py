@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree, Vector
 
@@ -36,12 +37,27 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def sums(*vectors: Vector) -> Sequence[Scalar]:
-    """The sum of each, in one pass and with no derivative."""
+def diagonal_of(table: Array) -> Vector:
+    """As one strided slice. `jnp.diagonal` is a gather in a branch, and slow to compile."""
+    return jax.lax.slice(table.ravel(), (0,), (table.size,), (table.shape[1] + 1,))
+
+
+def reductions(maxima: Sequence[Vector] = (), totals: Sequence[Vector] = ()) -> Sequence[Scalar]:
+    """The maxima of non-negative vectors, then the sums of others, in one pass. No derivative."""
+    vectors = *maxima, *totals
     if vectors[0].size > 2**15:  # a longer running sum would lose digits
-        return [*map(jnp.sum, vectors)]
-    zeros = tuple(np.zeros((), vector.dtype) for vector in vectors)
-    return jax.lax.reduce(vectors, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [0])
+        return [*map(jnp.max, maxima), *map(jnp.sum, totals)]
+    joins = [jnp.maximum] * len(maxima) + [jnp.add] * len(totals)
+    return jax.lax.reduce(
+        vectors,
+        tuple(np.zeros((), vector.dtype) for vector in vectors),
+        lambda left, right: tuple(j(a, b) for j, a, b in zip(joins, left, right, strict=True)),
+        [0],
+    )
+
+
+def sums(*vectors: Vector) -> Sequence[Scalar]:
+    return reductions(totals=vectors)
 
 
 def patternless(n: int, dtype: Any) -> np.ndarray:

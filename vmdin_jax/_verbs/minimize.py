@@ -1,6 +1,7 @@
 """`minimize`: a local minimiser, with no schedule to choose."""
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.lanes import in_turn
 from vmdin_jax._runtime.tracing import Program
 
 _COLUMNS = "value", "grad_norm", "eps", "alpha"
@@ -128,7 +130,10 @@ def _minimize(f: Program, x0: Tree, args: list, bounds: Any, o: Options, show: _
     x, box = layout.flatten(x0), flat_box(bounds, layout)
     objective = oracle_of(f, args, x)
     setup, x = o.prepare(objective, args, box, x)
-    end, log = _search(setup, x, show)
+    search = functools.partial(_search, setup, x, show)
+    # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
+    side_by_side = setup.matrix_free or jax.default_backend() != "cpu"
+    end, log = search() if side_by_side else in_turn(search)
 
     x = attach(objective, box, o.derivative_solver(setup, args), end.at.x, end.at.free)
     value, aux = f(x, args)

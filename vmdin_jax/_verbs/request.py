@@ -12,7 +12,7 @@ from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.objective import trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import split
+from vmdin_jax._runtime.compiling import in_forward_mode, split
 from vmdin_jax._runtime.tracing import trace
 from vmdin_jax._verbs.trajectory import STATES, Trajectory
 
@@ -70,7 +70,7 @@ def traced(r: Request, instance: Request) -> Request:
     if r.observe is not None:
         flat = Partial(_observed, r.observe, layout)
         observe = trace("observe", flat, layout.scalar, layout.vector, layout.vector)
-    return r._replace(
+    r = r._replace(
         f=trace_objective(r.f, instance.args, layout),
         fixed=None,
         args=split(r.args)[0],
@@ -78,6 +78,7 @@ def traced(r: Request, instance: Request) -> Request:
         method=r.method._traced(layout, instance.args),
         observe=observe,
     )
+    return r._replace(method=r.method._for_forward_mode()) if in_forward_mode(r) else r
 
 
 def _observed(observe: Callable, layout: Layout, t: Scalar, x: Vector, v: Vector) -> Tree:

@@ -48,7 +48,7 @@ def scipy_method(
 ) -> OptimizeResult:
     """The steps of `minimize`, as `scipy.optimize.minimize(f, x0, method=scipy_method)`.
 
-    It computes in float64. A JAX function gets its derivatives from autodiff. A NumPy function needs
+    It computes in float64. A JAX function is differentiated by autodiff. A NumPy function needs
     `jac`, and uses `hess` or `hessp`, or else differences of `jac`. `tol` or the option `gtol`
     bounds ‖∇f‖∞, and `maxiter` the trial steps. The callback sees each accepted step. `status` is
     a `Status` number, or 99 if the callback stopped the run.

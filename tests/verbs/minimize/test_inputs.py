@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from reference import bowl, compilations, cosh
 
 import vmdin_jax as vm
@@ -98,3 +99,34 @@ def decay(rate):
 def test_bad_input_names_its_cause(f, x0, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         vm.minimize(f, x0, **options)
+
+
+def off_centre(x):
+    return jnp.sum((x - jnp.array([3.0, -2, 7])[: x.size]) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "answer"),
+    [
+        ([(0, 1)], [1]),
+        ([(0, None), (0, None)], [3, 0]),
+        (([-5, 0], [2, 5]), [2, 0]),
+        (scipy.optimize.Bounds([-5, 0], [2, 5]), [2, 0]),
+        (scipy.optimize.Bounds(-1, 4), [3, -1, 4]),
+        ([(-5, 5), (None, -3), (8, None)], [3, -3, 8]),
+        (np.array([[-5, 5], [-1, 1], [0, 1]]), [3, -1, 1]),
+    ],
+)
+def test_bounds_in_the_forms_of_scipy(bounds, answer):
+    np.testing.assert_allclose(
+        vm.minimize(off_centre, np.zeros(len(answer)), bounds=bounds).x, answer
+    )
+
+
+def test_two_pairs_for_two_variables_name_both_readings():
+    with pytest.warns(UserWarning, match=r"SciPy would read x\[0\] in \[-5, 0\]"):
+        found = vm.minimize(off_centre, [0, 0], bounds=[(-5, 0), (2, 5)])
+    assert found.x.tolist() == [2, 0]
+    for bounds in [(-5, 5), (-5, 5)], [(0, 9), (-5, 5)], np.array([[-5, 5], [-5, 5]]):
+        with pytest.raises(ValueError, match=r"read as \(lower, upper\).*SciPy would"):
+            vm.minimize(off_centre, [0, 0], bounds=bounds)

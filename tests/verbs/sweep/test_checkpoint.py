@@ -123,3 +123,16 @@ def test_two_changed_labels_in_twenty_thousand_are_refused_under_any_jax(tmp_pat
     monkeypatch.setattr("vmdin_jax._runtime.signature.digest", lambda signature: "other")
     with pytest.raises(ValueError, match="objective"):
         run()
+
+
+def test_a_chunk_of_zeros_or_with_any_bit_flipped_is_computed_again(finished, copy):
+    file = min(copy.glob("lanes-*"))
+    whole = file.read_bytes()
+    rng = np.random.default_rng(0)
+    places = [0, *rng.integers(len(whole), size=40), *(len(whole) - rng.integers(1, 900, 40))]
+    flipped = [
+        whole[:i] + bytes([whole[i] ^ 1 << i % 8]) + whole[i + 1 :] for i in map(int, places)
+    ]
+    for content in bytes(len(whole)), *flipped:
+        file.write_bytes(content)
+        np.testing.assert_array_equal(sweep(copy).values, finished[1].values)

@@ -1,6 +1,6 @@
 """`Flow`: the method that integrates the ODE itself."""
 
-from typing import Any
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -41,8 +41,8 @@ class Flow(Method):
         gtol: stop after the first step that ends with ‖∇f‖ ≤ gtol. Later times hold NaN.
         max_steps: the most steps, rejected ones included.
         linear_solver: as in `SemiImplicit`.
-        adjoint: how diffrax differentiates. The default serves reverse mode; for forward mode pass
-            `diffrax.ForwardMode()`.
+        adjoint: how diffrax differentiates. The default serves `grad` and `jacfwd`. If a `jit` or
+            `vmap` stands between `jacfwd` and the call, pass `diffrax.ForwardMode()`.
 
     >>> path = vm.solve(jnp.cosh, 2.0, vm.Newton(), vm.Flow([0.0, 1.0, 2.0]))
     >>> (path.grad_norms * jnp.exp(path.ts)).round(5).tolist()  # ∇f decays as exp(−t/β)
@@ -92,6 +92,9 @@ class Flow(Method):
     @property
     def _evaluations(self) -> int:
         return 1000
+
+    def _for_forward_mode(self) -> Self:
+        return replace(self, adjoint=self.adjoint or diffrax.ForwardMode())
 
     def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver:
         general = choose_stateless(n)

@@ -50,7 +50,10 @@ def judge(
     # After a rejection, go to the lowest point of the parabola through the ends of the step.
     lowest = jnp.where(new.finite & (actual < -slope), slope / (2 * (actual + slope)), _BLIND_CUT)
     cut = jnp.where(accepted, _SHRINK, jnp.clip(lowest, _STEEPEST_CUT, _SHRINK))
-    revised = jnp.where(ratio > _POOR, jnp.maximum(radius, growth * step.length), cut * step.length)
+    trusted = (ratio > _POOR) | (
+        accepted & (step.predicted <= noise)
+    )  # noise is not the model's fault
+    revised = jnp.where(trusted, jnp.maximum(radius, growth * step.length), cut * step.length)
     return Trial(new, noise, accepted, ~step.interior & (revised > radius), revised)
 
 

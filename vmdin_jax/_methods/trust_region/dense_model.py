@@ -9,7 +9,15 @@ from jax.custom_batching import sequential_vmap
 from vmdin_jax._linear.dense import SMALL
 from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
 from vmdin_jax._methods.trust_region.quadratics import Symmetric, reduction
-from vmdin_jax._methods.trust_region.subproblem import Box, Check, Point, Step, Subproblem, typical
+from vmdin_jax._methods.trust_region.subproblem import (
+    Box,
+    Check,
+    Point,
+    Step,
+    Subproblem,
+    coordinate_gain,
+    typical,
+)
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
@@ -63,8 +71,11 @@ class DenseModel(NamedTuple):
         )
         return step, model
 
-    def check(self, *_: Any) -> tuple["DenseModel", Check]:
-        return self, Check()
+    def handed_over(self, *_: Any) -> tuple["DenseModel", Flag]:
+        return self, jnp.array(False)
+
+    def check(self, objective: Oracle, at: Point) -> Check:
+        return Check(coordinate_gain(at, self.diagonal), jnp.array(False), jnp.int32(0))
 
 
 def _sizes(x: Vector, extent: Vector, diagonal: Vector) -> Vector:

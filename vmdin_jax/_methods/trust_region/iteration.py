@@ -2,24 +2,27 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from vmdin_jax._methods.trust_region.acceptance import judge
+from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.options import Model, Setup
 from vmdin_jax._methods.trust_region.stopping import (
     Origin,
     Progress,
-    has_run_off,
     is_stationary,
     review,
     spacing,
+    verdict,
 )
 from vmdin_jax._methods.trust_region.subproblem import Box, Point, Step, Subproblem
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
-from vmdin_jax._runtime.numerics import norm, select
+from vmdin_jax._runtime.lanes import any_lane
+from vmdin_jax._runtime.numerics import select
 
-_FIRST_RADIUS = 1.0  # the first step is at most as long as x
+_FIRST_RADIUS = 0.5  # of the size of x, so that the first step changes no sign unless n is large
 _QUADRATIC_RADIUS = 1e3  # unless the model is exact
 _ROUGHEST = 0.3  # the largest relative residual at which CG may stop
 
@@ -67,7 +70,7 @@ def start(setup: Setup, x: Vector) -> Search:
         step=Step.none(x),
         eps=zero,
         accepted=~yes,
-        stale=yes,
+        stale=~setup.is_met_at(at) | (setup.model is DenseModel),  # CG would only waste products
         radius=zero + _first_radius(setup),
         forcing=zero + _ROUGHEST,
         progress=Progress.at(at),
@@ -96,7 +99,7 @@ def advance(setup: Setup, s: Search) -> Search:
     step, model = s.model.propose(problem)
 
     end = Point.of(setup.objective, setup.box, _destination(s.at.x, step.d, setup.box))
-    resolution = norm(jnp.sqrt(model.diagonal) * spacing(s.at.x, s.extent))
+    resolution = jnp.sqrt(jnp.sum((jnp.sqrt(model.diagonal) * spacing(s.at.x, s.extent)) ** 2))
     trial = judge(s.at, end, step, s.radius, resolution, s.origin.value)
     # A point that meets the tolerance is left only along negative curvature.
     needless = setup.is_met_at(s.at) & ~step.concave
@@ -108,20 +111,22 @@ def advance(setup: Setup, s: Search) -> Search:
     if setup.gtol is None:  # a gradient of 0 may have underflowed
         arrived, exhausted = jnp.array(False), exhausted | arrived
     last = s.steps + 1 >= setup.max_steps
-    diagonal = model.diagonal
-    model, check = model.check(setup.objective, at, step, arrived | exhausted, last)
-    arrived, exhausted = arrived & ~check.restart, exhausted & ~check.restart
-    code = first_failure(
-        (check.saddle, Status.SADDLE),
-        (arrived, Status.OK),
-        (has_run_off(at, s.origin, progress, exhausted), Status.UNBOUNDED),
-        (
-            exhausted & is_stationary(at, s.origin, diagonal, trial.noise, resolution),
-            Status.OK if setup.gtol is None else Status.PRECISION_LIMIT,
-        ),
-        (exhausted, Status.STALLED),
-        (last, Status.MAX_STEPS),
-    )
+    ending = arrived | exhausted | last
+
+    def conclude() -> tuple[Count, Count]:
+        check = model.check(setup.objective, at)
+        stationary = is_stationary(at, s.origin, check.gain, trial.noise, resolution)
+        outcome = verdict(at, s.origin, progress, stationary)
+        code = first_failure(
+            (~(arrived | exhausted), Status.MAX_STEPS),
+            (~arrived & (outcome != 0), outcome),
+            (check.saddle, Status.SADDLE),
+            (~arrived & (setup.gtol is not None), Status.PRECISION_LIMIT),
+        )
+        return ending * code, ending * check.products
+
+    code, checked = jax.lax.cond(any_lane(ending), conclude, lambda: (s.code, 0 * s.code))
+    model, restart = model.handed_over(setup.objective, step, ending, code, last)
     return Search(
         at=at,
         origin=s.origin,
@@ -130,15 +135,15 @@ def advance(setup: Setup, s: Search) -> Search:
         step=step,
         eps=s.eps if eps is None else eps,
         accepted=accepted,
-        stale=accepted | check.restart,
-        radius=jnp.where(check.restart, _first_radius(setup), trial.radius),
+        stale=accepted | restart,
+        radius=jnp.where(restart, _first_radius(setup), trial.radius),
         forcing=jnp.where(accepted, _forcing(s.at, end, setup.gtol), s.forcing),
-        progress=progress._replace(idle=jnp.where(check.restart, 0, progress.idle)),
+        progress=progress._replace(idle=jnp.where(restart, 0, progress.idle)),
         steps=s.steps + 1,
         rejections=s.rejections + ~accepted,
-        products=s.products + step.products + check.products,
-        code=code,
-        done=arrived | exhausted | (code != 0),
+        products=s.products + step.products + checked,
+        code=jnp.where(restart, 0, code),
+        done=ending & ~restart,
     )
 
 

@@ -1,7 +1,7 @@
 """Steps from Hessian-vector products alone, in a Euclidean ball."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from vmdin_jax._methods.trust_region.subproblem import (
     Point,
     Step,
     Subproblem,
+    coordinate_gain,
     finite_part,
     typical,
 )
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
+from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import magnitude, norm, patternless, select, sums
+from vmdin_jax._runtime.numerics import magnitude, patternless, reductions, select, sums
 
 _MOST_PRODUCTS = 1000  # in one step
 _FINAL_RTOL = 1e-3  # a step that x can barely resolve may end the search, so it must not be rough
@@ -47,13 +48,15 @@ class KrylovModel(NamedTuple):
         """A rejected step is cut shorter, which costs nothing. One with momentum may point uphill,
         however short it is, so then the step is solved for again."""
         fresh = p.moved | (p.eps is not None)
-        old = self._replace(unbounded=_shortened(self.unbounded, p))
-        model = jax.lax.cond(
-            any_lane(fresh), lambda: select(fresh, self._solve(p), old), lambda: old
+        new = jax.lax.cond(any_lane(fresh), lambda: self._solve(p, fresh), lambda: self)
+        step = jax.lax.cond(
+            any_lane(~fresh),
+            lambda: select(fresh, new.unbounded, _shortened(self.unbounded, p)),
+            lambda: new.unbounded,
         )
-        return _projected(model.unbounded, p), model
+        return _projected(step, p), new._replace(unbounded=step)
 
-    def _solve(self, p: Subproblem) -> "KrylovModel":
+    def _solve(self, p: Subproblem, wanted: Flag) -> "KrylovModel":
         x, free, grad = p.at.x, p.at.free, p.at.projected_grad
         eps, roundoff = jnp.zeros_like(p.radius) if p.eps is None else p.eps, jnp.finfo(x.dtype).eps
         product, triangle = _product(p.objective, p.at), self.memory.triangle()
@@ -63,21 +66,29 @@ class KrylovModel(NamedTuple):
                 return jnp.where(free, self.memory.apply(triangle, r), 0)
             return jnp.where(free, p.preconditioner(r, x, eps, jnp.ones_like(eps)), 0)
 
+        largest, terms, squares = reductions(
+            maxima=[jnp.abs(x), self.diagonal * jnp.abs(x)], totals=[typical(x, p.extent) ** 2]
+        )
+
         def rtol(length: Scalar) -> Scalar:
-            final = length < (roundoff * x.size) ** 0.5 * magnitude(x)
+            final = length < (roundoff * x.size) ** 0.5 * largest
             return jnp.where(final, jnp.minimum(p.forcing, _FINAL_RTOL), p.forcing)
 
         # A product measures what rounding x does to the gradient, if the solve may get that far.
-        terms = jnp.maximum(magnitude(self.diagonal * x), self.first_steepest)
+        terms = jnp.maximum(terms, self.first_steepest)
         deep = p.forcing * p.at.steepest < _ROUNDING**2 * roundoff * terms
         cancelled = jax.lax.cond(
             any_lane(deep), lambda: product(patternless(x.size, x.dtype) * x), lambda: 0 * x
         )
-        b = jnp.where(free, eps * p.previous.d, 0) - grad
+        b = jnp.where(wanted & free, eps * p.previous.d - grad, 0)
         noise = _ROUNDING * roundoff * (jnp.abs(jnp.where(deep, cancelled, 0)) + jnp.abs(b))
 
-        size = norm(typical(x, p.extent))
-        unit = jnp.where(size > 0, size, 1)
+        # A ball guards no single variable's sign, so it may be twice as wide as the dense region.
+        unit = jnp.where(
+            largest + squares > 0,
+            2 * jnp.clip(jnp.sqrt(squares), largest, jnp.finfo(x.dtype).max ** 0.5),
+            1,
+        )
         most, radius = min(2 * x.size + 10, _MOST_PRODUCTS), p.radius * unit
         end = truncated_cg(
             lambda v: product(v) + eps * v, precondition, b, noise, radius, rtol, most, self.memory
@@ -95,29 +106,32 @@ class KrylovModel(NamedTuple):
         )
         return self._replace(memory=end.memory, unbounded=step)
 
-    def check(
-        self, objective: Oracle, at: Point, step: Step, ending: Flag, last: Flag
-    ) -> tuple["KrylovModel", Check]:
-        """Whether a search ends on a saddle. CG never leaves a ridge that the gradient does not
-        point off, so this starts it from a fixed vector."""
+    def handed_over(self, *_: Any) -> tuple["KrylovModel", Flag]:
+        return self, jnp.array(False)
 
-        def probe() -> tuple[Flag, Count]:
-            product, most = _product(objective, at), min(at.x.size, _PROBE_STEPS)
-            b = jnp.where(at.free, patternless(at.x.size, at.x.dtype), 0)
-            size = magnitude(product(b))
-            _, report = conjugate_gradients(
-                lambda v: product(v) / size + _PROBE_SHIFT * v,
-                lambda r: r,
-                b,
-                None,
-                lambda d, r: r @ r <= jnp.finfo(r.dtype).eps ** 0.5,
-                most + 1,
-            )
-            return ~report.converged & (report.iterations <= most), report.iterations + 1
+    def check(self, objective: Oracle, at: Point) -> Check:
+        """The learnt diagonal may be far off, so a product measures the curvature along the
+        gradient too. CG never leaves a ridge that the gradient does not point off, so it looks for
+        one from a fixed vector."""
+        product, most = _product(objective, at), min(at.x.size, _PROBE_STEPS)
+        downhill = at.projected_grad / magnitude(at.grad_norm)
+        gain = at.grad_norm * (at.grad_norm / magnitude(downhill @ product(downhill)))
 
-        nothing = jnp.array(False), jnp.int32(0)
-        saddle, products = jax.lax.cond(any_lane(ending), probe, lambda: nothing)
-        return self, Check(saddle=ending & saddle, products=ending * products)
+        b = jnp.where(at.free, patternless(at.x.size, at.x.dtype), 0)
+        size = magnitude(product(b))
+        _, report = conjugate_gradients(
+            lambda v: product(v) / size + _PROBE_SHIFT * v,
+            lambda r: r,
+            b,
+            None,
+            lambda d, r: r @ r <= jnp.finfo(r.dtype).eps ** 0.5,
+            most + 1,
+        )
+        return Check(
+            gain=jnp.maximum(gain, coordinate_gain(at, self.diagonal)),
+            saddle=~report.converged & (report.iterations <= most),
+            products=report.iterations + 2,
+        )
 
 
 def _product(objective: Oracle, at: Point) -> Callable[[Vector], Vector]:

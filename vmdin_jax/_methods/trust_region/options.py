@@ -23,7 +23,7 @@ from vmdin_jax._runtime.numerics import magnitude
 
 MAX_STEPS = 10_000
 _MOST_DENSE = 128  # variables for which the default may build a Hessian
-_LEAST_PRICE = 8  # in iterations of CG; a cheaper dense step is taken from the start
+_LEAST_PRICE = 12  # in iterations of CG; a cheaper dense step is taken from the start
 
 Model = DenseModel | KrylovModel | SwitchingModel
 

@@ -9,6 +9,7 @@ from vmdin_jax._linear.dense import factorise
 from vmdin_jax._methods.trust_region.subproblem import Point, finite_part
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Mask, Matrix, Scalar, Vector
+from vmdin_jax._runtime.numerics import diagonal_of
 
 
 class Shifted(NamedTuple):
@@ -39,7 +40,7 @@ class Symmetric(NamedTuple):
 
     @property
     def diagonal(self) -> Vector:
-        return jnp.diagonal(self.matrix)
+        return diagonal_of(self.matrix)
 
     def bend(self, y: Vector) -> Scalar:
         """⟨y, M y⟩."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from vmdin_jax._methods.trust_region.lbfgs import Memory
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import magnitude, sums
+from vmdin_jax._runtime.numerics import reductions, sums
 
 
 class Iterate(NamedTuple):
@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
     residual: Vector
     direction: Vector
     rz: Scalar
+    first_square: Scalar  # of the residual
     products: Count
     inside: Flag
     running: Flag
@@ -39,10 +40,11 @@ def truncated_cg(
     memory: Memory,
 ) -> Iterate:
     """M d = b, where `noise` is the rounding error of b. `rtol` is a function of ‖d‖."""
-    eps = jnp.finfo(b.dtype).eps
+    eps, tiny = jnp.finfo(b.dtype).eps, jnp.finfo(b.dtype).tiny
     # Gradients and steps are measured in their own units, so that no square leaves the range.
-    z, per_gradient = precondition(b), 1 / magnitude(b)
-    rz, first_square = sums(b * z, (b * per_gradient) ** 2)
+    z = precondition(b)
+    steepest, longest, rz = reductions(maxima=[jnp.abs(b), jnp.abs(z)], totals=[b * z])
+    per_gradient, per_direction = (1 / jnp.maximum(size, tiny) for size in (steepest, longest))
 
     def iterate(c: Iterate) -> Iterate:
         p, q = c.direction, operator(c.direction)
@@ -69,6 +71,7 @@ def truncated_cg(
         share = length / per_direction / radius
         square = c.square + share * (2 * pd + share * pp)
         remaining = rr - length * (2 * rq - length * qq)
+        first_square = jnp.where(c.products == 0, rr, c.first_square)
         solved = remaining <= rtol(radius * jnp.sqrt(square)) ** 2 * first_square
         running = inside & ~aimless & ~solved & (c.products < max_products)
         residual = c.residual - length * q
@@ -86,22 +89,23 @@ def truncated_cg(
             residual=residual,
             direction=direction,
             rz=rz,
+            first_square=first_square,
             products=c.products + 1,
             inside=inside,
             running=running,
             memory=c.memory.learn(p, q, jnp.where(informative, curvature, 0), pdp, qdq),
         )
 
-    per_direction = 1 / magnitude(z)
     start = Iterate(
         d=jnp.zeros_like(b),
         square=jnp.zeros_like(rz),
         residual=b,
         direction=z,
         rz=rz,
+        first_square=jnp.zeros_like(rz),
         products=jnp.int32(0),
         inside=jnp.array(True),
-        running=first_square > 0,
+        running=steepest > 0,
         memory=memory,
     )
     return jax.lax.while_loop(lambda c: c.running, iterate, start)

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 
 from vmdin_jax._methods.trust_region.acceptance import Trial
 from vmdin_jax._methods.trust_region.subproblem import Point, Step
+from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
-from vmdin_jax._runtime.numerics import magnitude, norm
+from vmdin_jax._runtime.numerics import magnitude, norm, reductions
 
-_FLATTER = 0.9  # Newton's method beats this even where the Hessian is singular
+_FLATTER = 0.9  # a smaller gradient could be chance
 _PATIENCE = 6  # trials without progress; CG's gradients do not fall steadily
+_ADAPTING = 0.1  # the weight of one that only adapts the radius, which may have far to go
 _MARGIN = 100  # on the noise level, which is only an estimate
 _ESCAPE = 8  # Newton steps that do not shrink while the gradient does: the minimum is at infinity
 _VANISHED = 1e-3  # of the first gradient; along a valley that falls for ever, it stays larger
@@ -31,14 +33,14 @@ class Origin(NamedTuple):
 class Progress(NamedTuple):
     value: Scalar  # the lowest so far
     grad_norm: Scalar  # the smallest since then
-    idle: Count  # trials since either record
-    stride: Scalar  # ‖d‖ of the last accepted step
+    idle: Scalar  # trials since either record
+    stride: Scalar  # ‖d‖∞ of the last accepted step
     escaping: Count  # see `_ESCAPE`
 
     @classmethod
     def at(cls, point: Point) -> "Progress":
-        zero = jnp.int32(0)
-        return cls(point.value, point.grad_norm, zero, jnp.zeros_like(point.value), zero)
+        zero = jnp.zeros_like(point.value)
+        return cls(point.value, point.grad_norm, idle=zero, stride=zero, escaping=jnp.int32(0))
 
 
 def review(best: Progress, step: Step, trial: Trial, extent: Vector) -> tuple[Progress, Flag]:
@@ -46,27 +48,37 @@ def review(best: Progress, step: Step, trial: Trial, extent: Vector) -> tuple[Pr
     end, info = trial.end, jnp.finfo(step.d.dtype)
     lower = trial.accepted & (end.value < best.value - trial.noise)
     record = lower | (trial.accepted & (end.grad_norm < _FLATTER * best.grad_norm))
-    # While the radius still adapts, a trial without a record says nothing about x.
-    negligible = step.predicted <= trial.noise
-    adapting = trial.widened | ~(trial.accepted | negligible)
-    idle = jnp.where(record, 0, best.idle + ~adapting)
+    negligible = jnp.abs(step.predicted) <= trial.noise
+    final = negligible & (step.length < info.eps**0.5)  # neither f nor x has much left to say
+    adapting = ~final & (trial.widened | ~(trial.accepted | negligible))
+    idle = jnp.where(record, 0, best.idle + jnp.where(adapting, _ADAPTING, 1))
 
-    stride, converging = norm(step.d), step.interior & (step.length < info.eps ** (1 / 3))
-    outward = step.interior & (stride > _FLATTER * best.stride) & jnp.any(jnp.abs(end.x) > extent)
+    stride, largest, growth, resolved = reductions(
+        maxima=[
+            jnp.abs(step.d),
+            jnp.abs(end.x),
+            jnp.abs(end.x) > extent,
+            jnp.abs(step.d) > spacing(end.x, extent),
+        ]
+    )
+    converging = step.interior & ((step.length < info.eps ** (1 / 3)) | (stride < best.stride / 10))
+    outward = step.interior & (stride > _FLATTER * best.stride) & growth
     change = jnp.where(outward & (end.grad_norm < best.grad_norm), 1, -1) * trial.accepted
     progress = Progress(
         value=jnp.where(lower, end.value, best.value),
         grad_norm=jnp.where(record, end.grad_norm, best.grad_norm),
         idle=idle,
         stride=jnp.where(trial.accepted, stride, best.stride),
-        escaping=jnp.where(converging, 0, jnp.maximum(best.escaping + change, 0)),
+        escaping=jnp.where(converging & record, 0, jnp.maximum(best.escaping + change, 0)),
     )
 
-    # Three cases need no patience.
-    newton_failed = ~record & negligible & step.interior & (step.length < info.eps**0.5)
-    unresolved = ~trial.widened & jnp.all(jnp.abs(step.d) <= spacing(end.x, extent))
+    # Four cases need no patience. Newton's method halves the gradient even at a singular minimum.
+    halved = end.grad_norm < best.grad_norm / 2
+    newton_failed = final & step.interior & ~lower & ~(trial.accepted & halved)
+    unresolved = ~trial.widened & ~resolved
     underflow = trial.accepted & (end.steepest > 0) & (end.steepest < info.tiny / info.eps)
-    return progress, (idle >= _PATIENCE) | newton_failed | unresolved | underflow
+    overflow = trial.accepted & (largest > info.max**0.5)
+    return progress, (idle >= _PATIENCE) | newton_failed | unresolved | underflow | overflow
 
 
 def spacing(x: Vector, extent: Vector) -> Vector:
@@ -76,26 +88,28 @@ def spacing(x: Vector, extent: Vector) -> Vector:
 
 
 def is_stationary(
-    at: Point, origin: Origin, diagonal: Vector, noise: Scalar, resolution: Scalar
+    at: Point, origin: Origin, gain: Scalar, noise: Scalar, resolution: Scalar
 ) -> Flag:
-    """Whether Σ gᵢ²/|Hᵢᵢ|, which bounds what moving one variable could gain, is negligible.
+    """Whether the `gain` that the gradient still promises is negligible.
 
     It must be below the noise level, or amount to a move in the last half of the digits of x. Near
     a pole even that would change f greatly, so it must also be small beside f.
     """
-    info, grad = jnp.finfo(at.x.dtype), at.projected_grad
-    gain = jnp.sum(jnp.where(jnp.abs(grad) > info.tiny / info.eps, grad * (grad / diagonal), 0))
+    info = jnp.finfo(at.x.dtype)
     hidden = gain <= jnp.maximum(_MARGIN * noise, resolution * (resolution / info.eps))
     minor = gain <= info.eps**0.5 * jnp.maximum(jnp.abs(at.value), jnp.abs(origin.value))
     began_here = norm(at.x - origin.x) <= info.eps**0.5 * norm(at.x)  # so f offers no scale
     return hidden & (minor | began_here)
 
 
-def has_run_off(at: Point, origin: Origin, progress: Progress, exhausted: Flag) -> Flag:
-    """Whether f falls for ever, with a bound or without."""
-    info, largest = jnp.finfo(at.x.dtype), magnitude(at.x)
-    far = largest * info.eps**0.5 > 1 + magnitude(origin.x)
-    steep = at.steepest > _VANISHED * origin.steepest
-    return (largest > info.max**0.5) | (
-        exhausted & ((progress.escaping >= _ESCAPE) | (far & steep))
+def verdict(at: Point, origin: Origin, progress: Progress, stationary: Flag) -> Count:
+    """The status of a search that can make no more progress."""
+    growth = magnitude(at.x) / (1 + magnitude(origin.x))
+    vanished = at.steepest <= _VANISHED * origin.steepest
+    # Rounding error ends a search far along a valley that falls for ever, or along an asymptote.
+    valley = ~vanished & (growth > jnp.finfo(at.x.dtype).eps ** -0.5)
+    asymptote = (progress.escaping >= _ESCAPE) | (vanished & ~stationary & (growth > _ESCAPE))
+    huge = magnitude(at.x) > jnp.finfo(at.x.dtype).max ** 0.5
+    return first_failure(
+        (valley | asymptote | huge, Status.UNBOUNDED), (~stationary, Status.STALLED)
     )

@@ -1,15 +1,13 @@
 """What a model is asked, and what it answers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
-from vmdin_jax._runtime.numerics import norm
 
 Box = tuple[Vector, Vector] | None
 
@@ -30,7 +28,11 @@ class Point(NamedTuple):
             lower, upper = box
             free = ~(((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)) | (lower == upper))
         projected = jnp.where(free, grad, 0)
-        return cls(x, value, grad, free, norm(projected), jnp.max(jnp.abs(projected)))
+        steepest = jnp.max(jnp.abs(projected))
+        unit = jnp.maximum(steepest, jnp.finfo(x.dtype).tiny)  # keeps the squares in range
+        return cls(
+            x, value, grad, free, unit * jnp.sqrt(jnp.sum((projected / unit) ** 2)), steepest
+        )
 
     @property
     def projected_grad(self) -> Vector:
@@ -57,11 +59,11 @@ class Step(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A model's last word on a trial."""
+    """What a model finds at the point where a search ends."""
 
-    saddle: Any = np.False_  # the search ends on one that no step has seen
-    restart: Any = np.False_  # another model takes over
-    products: Any = 0
+    gain: Scalar  # in f, that the gradient still promises
+    saddle: Flag  # whether there is negative curvature that no step has seen
+    products: Count
 
 
 class Subproblem(NamedTuple):
@@ -91,3 +93,9 @@ def finite_part(array: Array) -> Array:
 def typical(x: Vector, extent: Vector) -> Vector:
     """|x|, except that a variable keeps a tenth of its largest size, so that it can cross 0."""
     return jnp.maximum(jnp.abs(x), extent / 10)
+
+
+def coordinate_gain(at: Point, diagonal: Vector) -> Scalar:
+    """Σ gᵢ²/|Hᵢᵢ|, which bounds what moving any one variable could gain."""
+    info, grad = jnp.finfo(at.x.dtype), at.projected_grad
+    return jnp.sum(jnp.where(jnp.abs(grad) > info.tiny / info.eps, grad * (grad / diagonal), 0))

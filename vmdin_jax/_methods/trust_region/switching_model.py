@@ -7,11 +7,22 @@ import jax.numpy as jnp
 
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
-from vmdin_jax._methods.trust_region.subproblem import Check, Point, Step, Subproblem
+from vmdin_jax._methods.trust_region.subproblem import (
+    Check,
+    Point,
+    Step,
+    Subproblem,
+    coordinate_gain,
+)
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Flag, Tree, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import select
+
+_ALWAYS_CONFIRMED = (
+    32  # variables, up to which a Hessian costs little more than CG's look for a saddle
+)
+_PREMIUM = 1.5  # one hard solve is not yet a trend
 
 
 def dense_price(objective: Oracle, n: int) -> float:
@@ -21,7 +32,7 @@ def dense_price(objective: Oracle, n: int) -> float:
     speed alone.
     """
     dense = objective.hessian_flops(n) + n**3 / 2 + 200 * n**2 + 3e5
-    return dense / (8 * objective.structure.flops + 200 * n + 1e5)
+    return dense / (8 * objective.structure.flops + 100 * n + 2e4)
 
 
 class SwitchingModel(NamedTuple):
@@ -47,10 +58,22 @@ class SwitchingModel(NamedTuple):
         (rough, krylov), (exact, dense) = by("krylov", ~self.switched), by("dense", self.switched)
         return select(self.switched, exact, rough), self._replace(krylov=krylov, dense=dense)
 
-    def check(
-        self, objective: Oracle, at: Point, step: Step, ending: Flag, last: Flag
-    ) -> tuple["SwitchingModel", Check]:
-        """A dense step also has the last word, since only it is sure to leave a saddle."""
-        dearer = step.products > dense_price(objective, at.x.size)
-        restart = ~self.switched & ~last & (ending | dearer)
-        return self._replace(switched=self.switched | restart), Check(restart=restart)
+    def handed_over(
+        self, objective: Oracle, step: Step, ending: Flag, code: Count, last: Flag
+    ) -> tuple["SwitchingModel", Flag]:
+        """The model for the next step, and whether it has changed. Dense steps also take over from
+        a search that would fail, or end on a saddle."""
+        n = step.d.size
+        doubtful = ending & ((code != 0) | (n <= _ALWAYS_CONFIRMED))
+        switch = (
+            ~self.switched
+            & ~last
+            & jnp.where(ending, doubtful, step.products > _PREMIUM * dense_price(objective, n))
+        )
+        return self._replace(switched=self.switched | switch), switch
+
+    def check(self, objective: Oracle, at: Point) -> Check:
+        exact = self.dense.check(objective, at)._replace(gain=coordinate_gain(at, self.diagonal))
+        if at.x.size <= _ALWAYS_CONFIRMED:
+            return exact
+        return select(self.switched, exact, self.krylov.check(objective, at))
