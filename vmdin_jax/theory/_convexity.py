@@ -88,4 +88,4 @@ def _extreme_curvatures(f: Program, args: list, x: np.ndarray) -> tuple[float, f
             dtype=float,
         )
         spectrum = eigsh(operator, 2, which="BE", tol=1e-2, return_eigenvectors=False)
-    return spectrum.min(), spectrum.max()
+    return float(spectrum.min()), float(spectrum.max())

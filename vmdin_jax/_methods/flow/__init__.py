@@ -127,7 +127,9 @@ class Flow(Method):
         if rough:
             dynamics = replace(dynamics, **rough)
             if isinstance(controller := stepping["stepsize_controller"], Controller):
-                stepping["stepsize_controller"] = JumpAware(controller, dynamics, t0, span)
+                stepping["stepsize_controller"] = JumpAware(
+                    controller.rtol, controller.atol, dynamics=dynamics, origin=t0, span=span
+                )
 
         frozen = jax.lax.stop_gradient((objective, x0, jnp.zeros_like(t0)))
         memory = solver._refresh(solver._init(*frozen[:2]), *frozen)

@@ -7,7 +7,6 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.jumps import first_jump, jumps_between
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import norm
@@ -40,30 +39,19 @@ def _rms(x: Vector) -> Scalar:
     return norm(x) / x.size**0.5
 
 
-class JumpAware(diffrax.AbstractAdaptiveStepSizeController):
+class JumpAware(Controller):
     """Ends a step just before a jump of ε or α, and starts the next just after it.
 
     x and v carry over unchanged. A jump is looked for once a step has been rejected. diffrax's own
     clipping would need the times in advance.
     """
 
-    inner: Controller
-    dynamics: VMDIN
-    origin: Scalar  # the time at which the solver's clock reads 0
-    span: Scalar
+    dynamics: Any = None
+    origin: Any = None  # the time at which the solver's clock reads 0
+    span: Any = None
 
-    rtol = property(lambda self: self.inner.rtol)  # type: ignore[assignment]
-    atol = property(lambda self: self.inner.atol)  # type: ignore[assignment]
-    norm = property(lambda self: self.inner.norm)  # type: ignore[assignment]
-
-    def wrap(self, direction: Any) -> "JumpAware":
-        return self
-
-    def init(self, *args: Any) -> Any:  # type: ignore[override]
-        return self.inner.init(*args)
-
-    def adapt_step_size(self, tried_t0: Scalar, tried_t1: Scalar, *rest: Any) -> Any:  # type: ignore[override]
-        keep, t0, t1, _, state, result = self.inner.adapt_step_size(tried_t0, tried_t1, *rest)
+    def adapt_step_size(self, tried_t0: Parameter, tried_t1: Parameter, *rest: Any) -> Any:  # type: ignore[override]
+        keep, t0, t1, _, state, result = super().adapt_step_size(tried_t0, tried_t1, *rest)
         dynamics, origin, span, start, end = jax.lax.stop_gradient(
             (self.dynamics, self.origin, self.span, t0, jnp.where(keep, t0, tried_t1))
         )

@@ -11,6 +11,8 @@ from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.numerics import norm, patternless, select
 
 _SLACK = 0.1  # by how much a step may miss the radius, and α the lowest eigenvalue
+_MIRROR = 2  # α ≥ 2|λ| turns curvature λ < 0 into |λ|; leaping along it lands in worse valleys
+_RIDGE = 0.01  # of the radius; a shorter step, where f is concave, would take long to leave
 _MOST_FACTORISATIONS = 30  # with _PLUNGE, enough to cross the exponents of any Hessian
 _PLUNGE = 1000  # how fast α falls while no lower bound on it is known
 
@@ -33,38 +35,45 @@ class _Search(NamedTuple):
 
 
 def minimise_on_ball(q: Symmetric, radius: Scalar) -> Solution:
-    """(M + αI) y = b with M + αI definite, and α = 0 or ‖y‖ = radius. M and b are of order 1."""
+    """(M + αI) y = b with M + αI definite, for the least α ≥ 0 that gives ‖y‖ ≤ radius.
+
+    Where M has an eigenvalue λ < 0, α is at least 2|λ|. M and b are of order 1.
+    """
     eps = jnp.finfo(q.b.dtype).eps
 
     def attempt(s: _Search) -> _Search:
         y, solve, definite = q.shifted(s.alpha)
         length = _length(y)
-        short = definite & (length < (1 - _SLACK) * radius)
-        fits = definite & ~short & (length < (1 + _SLACK) * radius)
 
         # Inverse iteration. The diagonal sets the rounding error of a curvature.
         z = solve(s.eigenvector)
         z = jnp.where(definite, z / norm(z), s.eigenvector)
         lowest, diagonal = q.bend(z), jnp.sum(jnp.abs(q.diagonal) * z * z)
         concave = lowest < -(eps**0.5) * diagonal
-        least = s.alpha <= jnp.maximum(eps**0.75 * diagonal, -(1 + 2 * _SLACK) * lowest)
+        floor = -_MIRROR * lowest
+        least = s.alpha <= jnp.maximum(eps**0.75 * diagonal, (1 + 2 * _SLACK) * floor)
+        allowed = definite & (s.alpha >= (1 - 2 * _SLACK) * floor)
+        short = allowed & (length < (1 - _SLACK) * radius)
+        fits = allowed & ~short & (length < (1 + _SLACK) * radius)
 
-        # The hard case: no α makes y long enough, so the eigenvector fills the rest.
-        hard = short & least & concave
+        # The hard case: b has next to no part along the eigenvector, which then fills the step.
+        hard = short & least & concave & (length < _RIDGE * radius)
         along = jnp.sum(y * z)
         fill = jnp.copysign(jnp.sqrt(along**2 + radius**2 - length**2), along) - along
         solution = Solution(
-            y=jnp.where(hard, y + fill * z, y * jnp.where(fits | short, 1, radius / length)),
+            y=jnp.where(
+                hard, y + fill * z, y * jnp.where(fits, 1, jnp.minimum(radius / length, 1))
+            ),
             alpha=s.alpha,
             interior=(short & least & ~concave) | (fits & (s.alpha == 0)),
             concave=concave,
         )
 
-        low = jnp.maximum(jnp.where(short, s.low, s.alpha), -lowest)
+        low = jnp.maximum(jnp.where(short, s.low, s.alpha), (1 - 2 * _SLACK) * floor)
         high = jnp.where(short, s.alpha, s.high)
         unit = y / length
         newton = s.alpha + (length / radius - 1) / jnp.sum(unit * solve(unit))
-        guess = jnp.where(short, jnp.fmax(newton, -(1 + _SLACK) * lowest), newton)
+        guess = jnp.fmax(newton, floor)
         middle = jnp.maximum(jnp.sqrt(low) * jnp.sqrt(high), high / _PLUNGE)
         return _Search(
             best=select(definite & jnp.isfinite(length), solution, s.best),
@@ -76,7 +85,7 @@ def minimise_on_ball(q: Symmetric, radius: Scalar) -> Solution:
             tries=s.tries + 1,
         )
 
-    high = (1 + _SLACK) * (_length(q.b) / radius + q.spectral_bound())
+    high = (1 + _SLACK) * (_length(q.b) / radius + _MIRROR * q.spectral_bound())
     zero, no, probe = jnp.zeros_like(high), jnp.array(False), patternless(q.b.size, q.b.dtype)
     start = _Search(
         best=Solution(y=q.b / high, alpha=high, interior=no, concave=no),

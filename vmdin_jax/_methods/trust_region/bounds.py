@@ -20,10 +20,8 @@ def checked_bounds(bounds: Any, x0: Tree) -> tuple[Tree, Tree] | None:
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return sides(
-            *(np.squeeze(side) if np.size(side) == 1 else side for side in (bounds.lb, bounds.ub)),
-            x0,
-        )
+        lower, upper = (np.squeeze(s) if np.size(s) == 1 else s for s in (bounds.lb, bounds.ub))
+        return sides(lower, upper, x0)
     if not (isinstance(bounds, (tuple, list)) or getattr(bounds, "ndim", 0) == 2):
         raise TypeError("bounds must be (lower, upper), a list of pairs (low, high), or a Bounds.")
     pairs = eqx.is_array(x0) and len(bounds) == x0.size and all(map(_is_pair, bounds))
@@ -41,7 +39,7 @@ def _is_pair(item: Any) -> bool:
     return len(item) == 2 if isinstance(item, (tuple, list)) else np.shape(item) == (2,)
 
 
-def from_pairs(pairs: Any, x0: Array) -> tuple[Tree, Tree]:
+def from_pairs(pairs: Any, x0: Any) -> tuple[Tree, Tree]:
     """A pair (low, high) for each entry, where None is no bound."""
     xp = jnp if checks.is_traced(pairs) else np
     lower = xp.array([-np.inf if low is None else low for low, _ in pairs], float)
