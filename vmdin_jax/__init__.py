@@ -11,7 +11,8 @@ from vmdin_jax._methods.flow import Flow
 from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
-from vmdin_jax._model.schedules import Constant, Exponential, Power, Spline
+from vmdin_jax._model.losses import LeastSquares, Sampled
+from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
 from vmdin_jax._model.status import Status
 from vmdin_jax._verbs.minimize import Minimum, minimize
 from vmdin_jax._verbs.solve import solve
@@ -35,12 +36,16 @@ __all__ = [
     "Dense",
     "Eigenbasis",
     "Exponential",
+    "Family",
+    "Feedback",
     "Flow",
     "HessianFree",
+    "LeastSquares",
     "LevenbergMarquardt",
     "Minimum",
     "Newton",
     "Power",
+    "Sampled",
     "SemiImplicit",
     "SharedSpectrum",
     "Spline",

@@ -28,7 +28,7 @@ from vmdin_jax._model.dynamics import (
     traced_dynamics,
 )
 from vmdin_jax._model.layout import Layout, split_start
-from vmdin_jax._model.objective import trace_objective
+from vmdin_jax._model.traced_objective import refuse_sampled, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Tree, Vector
 from vmdin_jax._runtime.compiling import split
@@ -129,6 +129,7 @@ def _first_order(f: Callable, x0: Tree, dynamics: VMDIN, args: tuple) -> _Proble
 
 def _prepare(f: Callable, x0: Tree, args: tuple, v0: Tree) -> tuple[Source, Layout, Vector, Vector]:
     checks.objective(f, args)
+    refuse_sampled(f, "An ODE")
     moving, fixed = split_start(x0)
     layout = Layout(moving, fixed)
     x = layout.flatten(moving)

@@ -20,7 +20,9 @@ def test_a_step_meets_the_conditions_of_the_trust_region_problem(n):
     parts[::3, 0] = 0  # a ridge, where the matrix is indefinite
     bs = np.einsum("kij,kj->ki", bases, parts)
 
-    step = jax.device_get(jax.jit(jax.vmap(minimise_on_ball))(Symmetric(matrices, bs), radii))
+    step = jax.device_get(
+        jax.jit(jax.vmap(minimise_on_ball))(Symmetric(matrices, bs), radii, radii < 0)
+    )
     share = np.linalg.norm(step.y, axis=1) / radii
     assert np.all(step.alpha >= np.maximum(-spectra[:, 0] - 1e-12, 0))
     mirrored = (step.alpha <= -2.4 * spectra[:, 0]) & (spectra[:, 0] < 0)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime.structure import analyse
 
 A = np.random.default_rng(0).normal(size=(9, 4))
@@ -42,7 +42,7 @@ def test_only_true_polynomials_get_a_degree(f, degree):
     ],
 )
 def test_storing_the_constant_part_leaves_the_hessian_unchanged(f):
-    plain = oracle_of(trace_objective(f, (), Layout(X)), (), X)
+    plain = trace_objective(f, (), Layout(X)).oracle((), X)
     stored = plain.with_constant_hessian(4, X.dtype)
     assert stored is not plain
     np.testing.assert_allclose(stored.hessian(X), jax.hessian(f)(X), atol=1e-13)

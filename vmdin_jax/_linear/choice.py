@@ -4,14 +4,21 @@ from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import SMALL, Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.spectrum import SharedSpectrum, costs
+from vmdin_jax._linear.squares import QR, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.traced_objective import Minibatches
+
+MOST_DENSE = 1500  # the largest matrix that is factorised for a single use
+_JACOBIAN_FLOATS = 2**26
 
 
 def choose(objective: Oracle, n: int, lanes: int, steps: int) -> LinearSolver:
     """The fastest solver for `steps` systems of size n in each of `lanes` lanes."""
+    if objective.structure.rows or isinstance(objective, Minibatches):
+        return choose_stateless(objective, n)
     solves = lanes * steps
-    if n > min(max(solves, 1500), 4096):  # an O(n³) decomposition would not pay for itself
+    if n > min(max(solves, MOST_DENSE), 4096):  # an O(n³) decomposition would not pay for itself
         return CG()
     if n <= 3 or (n <= SMALL and lanes <= 4):
         return Dense()
@@ -22,9 +29,20 @@ def choose(objective: Oracle, n: int, lanes: int, steps: int) -> LinearSolver:
     return SharedSpectrum() if solves * direct > 10 * refresh else Dense()
 
 
-def choose_stateless(n: int) -> Dense | CG:
-    """The solver for a matrix that serves several right-hand sides, and is then thrown away."""
-    return Dense() if n <= 1500 else CG()
+def choose_stateless(objective: Oracle, n: int) -> LinearSolver:
+    """The solver for a matrix that is used at one point, and then thrown away."""
+    m = objective.structure.rows or n
+    direct = min(m, n) <= MOST_DENSE and m * n <= _JACOBIAN_FLOATS
+    return resolved(Dense() if direct else CG(), objective, n)
+
+
+def resolved(solver: LinearSolver, objective: Oracle, n: int) -> LinearSolver:
+    """For a sum of squares, `Dense` stands for the factorisation that suits the shape of J."""
+    if isinstance(solver, Eigenbasis) and isinstance(objective, Minibatches):
+        raise ValueError("linear_solver=vm.Eigenbasis() needs one quadratic, and batches differ.")
+    if isinstance(solver, Dense) and (m := objective.structure.rows):
+        return QR(m) if m >= n else Woodbury(m)
+    return solver
 
 
 def checked_stateless(solver: object) -> Dense | CG | None:

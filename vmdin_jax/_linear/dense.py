@@ -1,5 +1,6 @@
 """Direct solves with the Hessian as a matrix."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -80,10 +81,12 @@ def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
     )
     pivots, inverse = diagonal_of(table), table[:, n:]
 
-    def solve(b: Vector) -> Vector:
-        return jnp.sum(inverse * (jnp.sum(inverse * b, axis=1) / pivots)[:, None], axis=0)
+    return functools.partial(from_inverse_factor, inverse, pivots), _clear(pivots, matrix)
 
-    return solve, _clear(pivots, matrix)
+
+def from_inverse_factor(inverse: Matrix, pivots: Vector, b: Vector) -> Vector:
+    """M⁻¹b, given L⁻¹ and D of M = LDLᵀ."""
+    return jnp.sum(inverse * (jnp.sum(inverse * b, axis=1) / pivots)[:, None], axis=0)
 
 
 def _clear(pivots: Vector, matrix: Matrix) -> Flag:

@@ -81,6 +81,12 @@ class LinearSolver(eqx.Module):
         """How many dense factorisations preparing that many systems took."""
         return jnp.zeros_like(systems)
 
+    def _step(
+        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
+    ) -> tuple[Vector, Report]:
+        """M⁻¹(mass·v − gamma·grad), where `grad` is the gradient of the system's objective."""
+        return invert(self, system, memory)(mass * v - gamma * grad, v)
+
     @abc.abstractmethod
     def _prepare(self, system: System, memory: Tree) -> Solve:
         """Do the work that all right-hand sides share. Nothing here is differentiated."""

@@ -7,10 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from vmdin_jax._methods.task import Point, Run, Task, kept
 from vmdin_jax._model.oracle import KEEP
-from vmdin_jax._runtime.annotations import Count, Tree
+from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree
+from vmdin_jax._runtime.lanes import any_lane, lane_max
 
 _TAPE_BYTES = 2**28  # above this, the backward pass recomputes steps instead of storing them
 
@@ -32,8 +35,12 @@ def march(
     num_steps: int,
     every: int | None,
     step_bytes: int,
+    going: Callable[[Tree], Flag] | None = None,
 ) -> tuple[Tree, Tree]:
-    """Apply `step` for k = 0, …, num_steps − 1; `record` at each `every`-th k and at the end."""
+    """Apply `step` for k = 0, …, num_steps − 1; `record` at each `every`-th k and at the end.
+
+    Once no lane is `going`, the rest is skipped, and its records are zeros.
+    """
     every = max(1, min(every or num_steps, num_steps))
 
     def guarded(state: Tree, k: Count) -> tuple[Tree, None]:
@@ -45,12 +52,19 @@ def march(
         if every == 1:
             state = step(state, i)
         else:
-            state, _ = _scan(lambda s, j: guarded(s, i * every + j), state, every, step_bytes)
+            state, _ = _scan(
+                lambda s, j: guarded(s, i * every + j), state, every, step_bytes, going
+            )
         return state, record(state)
 
     first = record(state)
-    state, rest = _scan(stretch, state, -(-num_steps // every), every * step_bytes)
+    state, rest = _scan(stretch, state, -(-num_steps // every), every * step_bytes, going)
     return state, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
+def first_index(t0: Scalar, gamma: Scalar) -> Count:
+    """The number of the first step, which picks its batch. All lanes see the same."""
+    return lane_max(jnp.where(gamma > 0, jnp.round(t0 / gamma), 0).astype(np.int32))
 
 
 def fixed_step_run(
@@ -59,25 +73,46 @@ def fixed_step_run(
     """The result of a method that has marched for stats["steps"] of its steps."""
     gamma, t0 = (jnp.asarray(value, end.t.dtype) for value in (method.step_size, method.t0))
     ks = jnp.asarray(kept(method.num_steps, task.saving.every), jnp.int32)
+    lost = ~jnp.isfinite(end.value + end.grad_norm)
+    code = first_failure((code != 0, code), (lost, Status.NON_FINITE))
     return Run(end, t0 + ks * gamma, saved, ks <= stats["steps"], code, stats)
 
 
-def _scan(body: Callable, state: Tree, length: int, step_bytes: int) -> tuple[Tree, Tree]:
-    """`lax.scan` over 0, …, length − 1. A long one keeps O(√length) states for reverse mode."""
-    if length * step_bytes <= _TAPE_BYTES or length == 1:
+def _scan(
+    body: Callable, state: Tree, length: int, step_bytes: int, going: Callable | None
+) -> tuple[Tree, Tree]:
+    """`lax.scan` over 0, …, length − 1, in blocks of about √length if that helps.
+
+    Reverse mode then keeps one state a block, and a finished run skips a block at a time.
+    """
+    if length <= 1 or (going is None and length * step_bytes <= _TAPE_BYTES):
         return jax.lax.scan(body, state, jnp.arange(length, dtype=np.int32))
 
     root = math.isqrt(length)
     size = next((m for m in range(root, root // 2, -1) if length % m == 0), root)
     blocks = -(-length // size)
 
-    def padded(state: Tree, i: Count) -> tuple[Tree, Tree]:
-        if length % size == 0:
-            return body(state, i)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(body, state, i)[1])
-        return jax.lax.cond(i < length, body, lambda state, _: (state, blank), state, i)
+    def unless_finished(fn: Callable, state: Tree, i: Array, needed: Flag) -> tuple[Tree, Tree]:
+        if going is not None:
+            needed &= any_lane(going(state))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, state, i)[1])
+        return jax.lax.cond(needed, fn, lambda state, _: (state, blank), state, i)
 
-    block = jax.checkpoint(lambda state, ks: jax.lax.scan(padded, state, ks), prevent_cse=False)
+    def one(state: Tree, i: Count) -> tuple[Tree, Tree]:
+        if going is None and length % size == 0:
+            return body(state, i)
+        return unless_finished(body, state, i, i < length)
+
+    def several(state: Tree, ks: Array) -> tuple[Tree, Tree]:
+        return jax.lax.scan(one, state, ks)
+
+    def block(state: Tree, ks: Array) -> tuple[Tree, Tree]:
+        return (
+            several(state, ks)
+            if going is None
+            else unless_finished(several, state, ks, ks[0] < length)
+        )
+
     ks = jnp.arange(blocks * size, dtype=np.int32).reshape(blocks, size)
-    state, outputs = jax.lax.scan(block, state, ks)
+    state, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), state, ks)
     return state, jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[:length], outputs)

@@ -13,6 +13,7 @@ from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.schedules import Snapshot
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
 from vmdin_jax._runtime.tracing import replace
 
@@ -55,6 +56,7 @@ class Task(NamedTuple):
     solver: LinearSolver | None
     layout: Layout
     lanes: int  # how many run side by side; it steers speed and memory, not results
+    as_given: Callable[[Snapshot], Snapshot] = lambda state: state  # undoes a change of coordinates
 
 
 class Method(eqx.Module):
@@ -67,6 +69,9 @@ class Method(eqx.Module):
     def _evaluations(self) -> int:
         """Roughly how often a run evaluates the gradient."""
         return self._intervals
+
+    def _check(self, f: Callable, dynamics: VMDIN) -> None:
+        """Refuse what this method cannot run."""
 
     def _traced(self, layout: Layout, args: tuple) -> Self:
         """This method, with the user's functions in it as programs on flat vectors."""
@@ -93,7 +98,7 @@ class Method(eqx.Module):
         """Whether it does so beyond its linear solver."""
         return False
 
-    def _fallback(self, n: int) -> LinearSolver:
+    def _fallback(self, objective: Oracle, n: int) -> LinearSolver:
         """The linear solver for a quadratic that `Eigenbasis` cannot serve."""
         return SharedSpectrum()
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.schedules import Schedule, as_schedule, show
+from vmdin_jax._model.schedules import Feedback, Schedule, Snapshot, as_schedule, show
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Flag, Parameter, Scalar, Tree
 from vmdin_jax._runtime.tracing import replace, trace
@@ -162,9 +162,22 @@ def map_parameters(fn: Callable[[Parameter], Any], dynamics: VMDIN) -> VMDIN:
     return with_parameters(dynamics, jax.tree.map(fn, parameters(dynamics)))
 
 
-def coefficients(dynamics: VMDIN, t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """ε(t), α(t) and β of one lane, in the dtype of `t`."""
-    values = {"eps": dynamics.eps(t), "alpha": dynamics.alpha(t), "beta": dynamics.beta}
+def refuse_feedback(dynamics: VMDIN, what: str) -> None:
+    if isinstance(dynamics.eps, Feedback) or isinstance(dynamics.alpha, Feedback):
+        raise TypeError(
+            f"{what} needs schedules that are functions of time. For a Feedback, use vm.solve or "
+            "vm.sweep with vm.SemiImplicit or vm.HessianFree."
+        )
+
+
+def coefficients(
+    dynamics: VMDIN, t: Scalar, state: Snapshot | None = None
+) -> tuple[Scalar, Scalar, Scalar]:
+    """ε, α and β of one lane, in the dtype of `t`."""
+    values = {
+        name: schedule(state if isinstance(schedule, Feedback) else t)
+        for name, schedule in (("eps", dynamics.eps), ("alpha", dynamics.alpha))
+    } | {"beta": dynamics.beta}
     for name, value in values.items():
         if jnp.ndim(value):
             raise ValueError(
@@ -175,9 +188,11 @@ def coefficients(dynamics: VMDIN, t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     return eps, alpha, beta
 
 
-def with_slopes(dynamics: VMDIN, t: Scalar) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
-    """`coefficients`, and their derivatives in time."""
-    return jax.jvp(lambda t: coefficients(dynamics, t), (t,), (jnp.ones_like(t),))
+def with_slopes(
+    dynamics: VMDIN, t: Scalar, state: Snapshot | None = None
+) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
+    """`coefficients`, and their derivatives in time. That of a `Feedback` is 0."""
+    return jax.jvp(lambda t: coefficients(dynamics, t, state), (t,), (jnp.ones_like(t),))
 
 
 def admissible(eps: Scalar, alpha: Scalar, beta: Scalar) -> Flag:

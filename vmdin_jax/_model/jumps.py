@@ -15,7 +15,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # of order 8, above that 
 
 
 def may_jump(schedule: Callable) -> bool:
-    return isinstance(schedule, Family) or not isinstance(schedule, Schedule)
+    return type(schedule) is Family or not isinstance(schedule, Schedule)
 
 
 def unexplained(schedule: Callable, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar, Scalar]:

@@ -105,8 +105,8 @@ class Layout:
             self.dtype if getattr(leaf, "weak_type", False) else jnp.result_type(leaf)
             for leaf in leaves
         ]
-        self.vector = jax.ShapeDtypeStruct((sum(map(math.prod, self._shapes)),), self.dtype)
-        self.scalar = jax.ShapeDtypeStruct((), self.dtype)
+        self.vector: Any = jax.ShapeDtypeStruct((sum(map(math.prod, self._shapes)),), self.dtype)
+        self.scalar: Any = jax.ShapeDtypeStruct((), self.dtype)
 
     @property
     def moving(self) -> Tree:

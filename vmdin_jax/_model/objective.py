@@ -1,4 +1,4 @@
-"""The user's f as an oracle."""
+"""A scalar function as an oracle, by way of its jaxpr."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,14 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.tree_util import Partial
 
-from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Modes, Oracle
-from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
 from vmdin_jax._runtime.jaxprs import opened, primitives
 from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
-from vmdin_jax._runtime.tracing import Program, trace
 
 
 class Objective(Oracle):
@@ -30,7 +27,7 @@ class Objective(Oracle):
     @property
     def structure(self) -> Structure:
         each = (analyse(jaxpr) for _, jaxpr in self.terms)
-        degrees, flops, floats, lapack, mutable = zip(*each, strict=True)
+        degrees, flops, floats, lapack, mutable, _ = zip(*each, strict=True)
         return Structure(max(degrees), sum(flops), sum(floats), any(lapack), any(mutable))
 
     @property
@@ -89,42 +86,14 @@ class _PartlyQuadratic(Oracle):
         return self.rest.hessian_flops(n) if self.rest else 0
 
 
-def trace_objective(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) -> Program:
-    """(flat x, args) ↦ (f(x, *args), aux)."""
-    return trace("f", Partial(_value_and_aux, f, layout, has_aux), layout.vector, args)
-
-
-def _value_and_aux(f: Callable, layout: Layout, has_aux: bool, x: Vector, args: tuple) -> tuple:
-    result = f(layout.tree(x), *args)
-    if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
-        raise TypeError("With has_aux=True, f must return a pair (value, aux).")
-    value, aux = result if has_aux else (result, None)
-    return _real_scalar(value), aux
-
-
-def oracle_of(f: Program, args: Tree, x: Vector, second_order: bool = True) -> Oracle:
-    """What `trace_objective` returned, with its arguments."""
-    closed = jax.make_jaxpr(lambda x: f(x, args)[0])(x)
+def oracle_of(f: Callable[[Vector], Scalar], x: Vector, second_order: bool = True) -> Oracle:
+    """Of a function that holds no code of the user's but in programs."""
+    closed = jax.make_jaxpr(f)(x)
     parts = list(closed.consts), ((1, vectors_first(opened(closed))),)
     candidates = [Objective(*parts, modes) for modes in Modes]
     if not primitives(closed.jaxpr) & {"custom_vjp_call", "while"}:
         return candidates[0]
     return _first_that_works(candidates, x, second_order)
-
-
-def _real_scalar(value: Any) -> Scalar:
-    if not eqx.is_array_like(value):
-        raise TypeError(
-            f"f must return a real scalar, but returned a {type(value).__name__}. "
-            "Return the loss alone."
-        )
-    value = jnp.asarray(value)
-    if value.shape or jnp.iscomplexobj(value):
-        raise TypeError(
-            f"f must return a real scalar, but returned {value.dtype} of shape {value.shape}. "
-            "Reduce it, for example with jnp.sum."
-        )
-    return value
 
 
 def _first_that_works(candidates: list[Objective], x: Vector, second_order: bool) -> Objective:

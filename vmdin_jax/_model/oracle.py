@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.structure import Structure
 
 KEEP = "vmdin_keep"
@@ -77,6 +77,10 @@ class Oracle(eqx.Module):
         """The same function, with any constant part of its Hessian stored as a matrix."""
         return self
 
+    def batch(self, index: Count) -> "Oracle":
+        """The function that a step sees."""
+        return self
+
     def tilted(self, u: Vector) -> "Oracle":
         """A function whose gradient is ∇f(x) + ∇²f(x) u."""
         return _Tilted(self, u)
@@ -93,6 +97,9 @@ class Quadratic(Oracle):
     @property
     def structure(self) -> Structure:
         return Structure(2, 2 * self.matrix.size, len(self.matrix))
+
+    def hessian(self, x: Vector) -> Matrix:
+        return self.matrix
 
 
 class _Tilted(Oracle):
@@ -119,31 +126,40 @@ class _Tilted(Oracle):
 
 
 def evaluate(objective: Oracle, x: Vector, fallback: Vector) -> tuple[Scalar, Vector, Flag]:
-    """f(x), ∇f(x), and whether x and both of them are finite.
+    """f(x), ∇f(x), and whether x and both of them are finite."""
+    (value, grad), finite = guarded(_value_and_grad, objective, x, fallback)
+    return value, grad, finite
+
+
+def _value_and_grad(objective: Oracle, x: Vector) -> tuple[Scalar, Vector]:
+    return objective.value_and_grad(x)
+
+
+def guarded(fn: Callable, objective: Oracle, x: Vector, fallback: Vector) -> tuple[Tree, Flag]:
+    """fn(objective, x), which begins with f and ∇f, and whether x and both of them are finite.
 
     Where they are not, the derivative is taken at `fallback`. A discarded result still multiplies
     a zero cotangent, and 0 · NaN would spoil the gradient of parameters shared with other lanes.
     """
     if objective.structure.mutable:  # JAX cannot compile a `Ref` under a custom derivative
-        return _evaluated(objective, x)
-    return _evaluate((objective, x), jax.lax.stop_gradient(fallback))
+        return _flagged(fn, objective, x)
+    return _guarded((objective, x), jax.lax.stop_gradient(fallback), fn=fn)
 
 
-def _evaluated(objective: Oracle, x: Vector) -> tuple[Scalar, Vector, Flag]:
-    value, grad = objective.value_and_grad(x)
-    return value, grad, jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
+def _flagged(fn: Callable, objective: Oracle, x: Vector) -> tuple[Tree, Flag]:
+    value, grad, *_ = results = fn(objective, x)
+    return results, jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
 
 
 @eqx.filter_custom_jvp
-def _evaluate(inputs: tuple[Oracle, Vector], fallback: Vector) -> tuple[Scalar, Vector, Flag]:
-    return _evaluated(*inputs)
+def _guarded(inputs: tuple[Oracle, Vector], fallback: Vector, *, fn: Callable) -> tuple[Tree, Flag]:
+    return _flagged(fn, *inputs)
 
 
-@_evaluate.def_jvp
-def _(primals: Tree, tangents: Tree) -> Tree:
+@_guarded.def_jvp
+def _(primals: Tree, tangents: Tree, *, fn: Callable) -> Tree:
     (objective, x), fallback = primals
-    value, grad, finite = _evaluate((objective, x), fallback)
+    results, finite = _guarded((objective, x), fallback, fn=fn)
     finite = checkpoint_name(finite, KEEP)
-    safe = objective, jnp.where(finite, x, fallback)
-    _, (d_value, d_grad) = eqx.filter_jvp(lambda o, x: o.value_and_grad(x), safe, tangents[0])
-    return (value, grad, finite), (d_value, d_grad, None)
+    _, d_results = eqx.filter_jvp(fn, (objective, jnp.where(finite, x, fallback)), tangents[0])
+    return (results, finite), (d_results, None)

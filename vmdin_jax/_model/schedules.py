@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Parameter, Tree
+from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import split
 from vmdin_jax._runtime.tracing import replace, trace
 
@@ -186,6 +186,51 @@ class Family(Schedule):
     def __repr__(self) -> str:
         named = (f"{name}={show(value)}" for name, value in self.parameters.items())
         return f"{type(self).__name__}({', '.join([show(self.fn), *named])})"
+
+
+class Snapshot(NamedTuple):
+    """What a `Feedback` sees. x, v and grad are pytrees like x0."""
+
+    t: Scalar
+    x: Tree
+    v: Tree
+    value: Scalar
+    grad: Tree
+    grad_norm: Scalar
+
+
+class Feedback(Family):
+    """s = fn(state, **parameters): a closed-loop schedule, for the fixed-step methods.
+
+    `state` has `t`, `x`, `v`, `value`, `grad` and `grad_norm` at the start of the step. Those of a
+    `Sampled` objective are of that step's batch. The parameters sweep and tune, and derivatives of
+    a run pass through the state. The paper's theorems do not cover closed loops.
+
+    >>> alpha = vm.Feedback(lambda state, c: c * state.grad_norm**0.5, c=1.0)
+    >>> path = vm.solve(lambda x: x**2, 2.0, vm.LevenbergMarquardt(alpha), vm.SemiImplicit(1.0, 1))
+    >>> float(path.x.round(12))  # α = √4, so the step is 4/(2 + 2)
+    1.0
+    """
+
+    def __call__(self, state: Any) -> Parameter:
+        if not hasattr(state, "grad_norm"):
+            raise TypeError(
+                "A Feedback schedule is no function of time. It needs the state of a run of "
+                "vm.SemiImplicit or vm.HessianFree."
+            )
+        return self.fn(state, **self.parameters)
+
+    def _traced(self, name: str, layout: Layout) -> Self:
+        def call(fn: Callable, layout: Layout, flat: Snapshot, parameters: dict) -> Tree:
+            trees = {part: layout.tree(getattr(flat, part)) for part in ("x", "v", "grad")}
+            return fn(flat._replace(**trees), **parameters)
+
+        vector, scalar = layout.vector, layout.scalar
+        state = Snapshot(t=scalar, x=vector, v=vector, value=scalar, grad=vector, grad_norm=scalar)
+        one_lane = jax.tree.map(lambda _: scalar, self.parameters)
+        return replace(self, fn=trace(name, Partial(call, self.fn, layout), state, one_lane))
+
+    __repr__ = Family.__repr__
 
 
 def as_schedule(name: str, value: Any) -> Callable:

@@ -51,6 +51,14 @@ def optional(name: str, value: Any, sign: Sign) -> Parameter | None:
     return None if value is None else scalar(name, value, sign)
 
 
+def interval(name: str, pair: Any) -> tuple[Parameter, Parameter]:
+    if isinstance(pair, (tuple, list)) and len(pair) == 2:
+        start, end = (scalar(name, time) for time in pair)
+        if is_traced(pair) or start < end:
+            return start, end
+    raise ValueError(f"{name} must be a pair of increasing times, not {pair!r}.")
+
+
 def count(name: str, value: Any, least: int = 0) -> int:
     try:
         number = operator.index(value)

@@ -35,6 +35,12 @@ class Missing:
         return f"<{self.name}, not stored>"
 
 
+def added(static: bool = False) -> Any:
+    """A field that format version 1 began without. While it is None it is left out of files and
+    digests, so those stay as they were."""
+    return dataclasses.field(default=None, metadata={"added": True, "static": static})
+
+
 def encode(tree: Tree, arrays: dict[str, np.ndarray], place: str = "") -> Any:
     """The structure of `tree`. Its arrays go into `arrays`, named by their place in it."""
 
@@ -85,9 +91,14 @@ def _fields(node: Any) -> dict[str, Tree] | None:
     if isinstance(node, tuple) and hasattr(node, "_fields"):
         return dict(zip(node._fields, node, strict=True))
     if dataclasses.is_dataclass(node):
-        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
-    parts = jax.tree.leaves_with_path(node, is_leaf=lambda part: part is not node)
-    return {jax.tree_util.keystr(key, simple=True): part for key, part in parts}
+        parts = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
+        return {k: part for k, part in parts.items() if part is not None or k not in _added(node)}
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda part: part is not node)
+    return {jax.tree_util.keystr(key, simple=True): part for key, part in children}
+
+
+def _added(cls: Any) -> set[str]:
+    return {field.name for field in dataclasses.fields(cls) if field.metadata.get("added")}
 
 
 def _name(thing: Any) -> str:
@@ -156,6 +167,8 @@ def _instance(name: str, fields: dict[str, Tree], own: Mapping[str, type]) -> Tr
     if isinstance(cls, type):
         if issubclass(cls, tuple) and getattr(cls, "_fields", None) == tuple(fields):
             return tuple.__new__(cls, fields.values())
+        if dataclasses.is_dataclass(cls):
+            fields = dict.fromkeys(_added(cls)) | fields
         if dataclasses.is_dataclass(cls) and {f.name for f in dataclasses.fields(cls)} == {*fields}:
             instance = object.__new__(cls)
             for key, value in fields.items():

@@ -31,6 +31,7 @@ class Structure(NamedTuple):
     floats: int  # how many intermediate numbers depend on x
     lapack: bool = False  # whether it factorises or solves with matrices of its own
     mutable: bool = False  # whether it uses a `jax.Ref`
+    rows: int = 0  # of the Jacobian, if the curvature is that of a sum of squares
 
 
 def analyse(jaxpr: Any) -> Structure:

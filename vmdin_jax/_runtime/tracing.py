@@ -42,6 +42,11 @@ class Program:
         results = replay(jaxpr, self.literals, *inputs)
         return self.code.results.unflatten(map(jnp.asarray, results))
 
+    @property
+    def shapes(self) -> Tree:
+        """Of the result."""
+        return self.code.results.unflatten(var.aval for var in self.code.jaxpr.outvars)
+
 
 def _conformed(value: Any, var: Any) -> Any:
     if isinstance(var.aval, jax.ref.AbstractRef):

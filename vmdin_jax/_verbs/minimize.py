@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,19 @@ from jaxtyping import Array
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.trust_region.bounds import checked_bounds, flat_box
+from vmdin_jax._methods.trust_region.covariance import covariance_at
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options, Setup
 from vmdin_jax._model.layout import Layout, restore, split_start
-from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.losses import LeastSquares
 from vmdin_jax._model.status import Outcome, warn_unless_ok
+from vmdin_jax._model.traced_objective import TracedObjective, refuse_sampled, trace_objective
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.lanes import in_turn
-from vmdin_jax._runtime.tracing import Program
 
 _COLUMNS = "value", "grad_norm", "eps", "alpha"
 
@@ -42,6 +44,7 @@ class Minimum(Outcome):
             Hessian counts as n products.
         history: on request, "value", "grad_norm", "eps" and "alpha" at the start and after each
             trial step, and NaN from there on.
+        covariance: on request, that of the parameters of a fit, in the order of `jax.tree.leaves`.
 
     >>> found = vm.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> float(found.x), found.status.name
@@ -54,6 +57,7 @@ class Minimum(Outcome):
     aux: Tree
     stats: dict[str, Array]
     history: dict[str, Array] | None
+    covariance: Matrix | None = added()  # noqa: RUF009  it makes a field
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self._code):
@@ -65,6 +69,7 @@ class Minimum(Outcome):
 class _Output(NamedTuple):
     rows: int  # of the history
     progress: bool
+    covariance: bool | str
 
 
 def minimize(
@@ -81,12 +86,14 @@ def minimize(
     has_aux: bool = False,
     history: bool = False,
     progress: bool = False,
+    covariance: bool | Literal["absolute"] = False,
 ) -> Minimum:
     """Find a local minimiser of f, which need not be convex, with no schedule to choose.
 
     It takes the paper's step with γ = β = 1, (∇²f + (ε + α) I) d⁺ = ε d − ∇f. The damping α is the
     least that keeps d⁺ in a trust region, and ε is `mass` times the α of the step before. This is
-    our extension, outside the paper's theorems.
+    our extension, outside the paper's theorems. On a `LeastSquares` it is the Levenberg–Marquardt
+    method.
 
     It composes with `jit` and `vmap`. Derivatives of the result with respect to `args`, `bounds`
     and whatever f closes over are implicit, in both modes, and need a regular Hessian there.
@@ -105,6 +112,9 @@ def minimize(
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
         history, progress: whether to record, and to print, each step.
+        covariance: for a `LeastSquares`, whether to estimate σ²(JᵀJ)⁻¹ with σ² = ‖r‖²/(m − n), as
+            SciPy's `curve_fit` does. With "absolute", σ = 1: the residuals are already in units of
+            their standard errors. It is infinite if the data leave a parameter undetermined.
 
     >>> def rosenbrock(x):
     ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -112,9 +122,18 @@ def minimize(
     [1.0, 1.0]
     """
     checks.objective(f, args)
+    refuse_sampled(f, "minimize")
+    if covariance not in (False, True, "absolute") or (
+        covariance and not isinstance(f, LeastSquares)
+    ):
+        raise ValueError(
+            'covariance must be True or "absolute", and needs f = vm.LeastSquares(...).'
+        )
     moving, fixed = split_start(x0)
     options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
-    show = _Output(checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress))
+    show = _Output(
+        checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress), covariance
+    )
     layout, args, bounds = Layout(moving, fixed), tuple(args), checked_bounds(bounds, moving)
     program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
     result = _minimize(program, moving, split(args)[0], bounds, options, show)
@@ -125,17 +144,19 @@ def minimize(
 
 
 @Compiled
-def _minimize(f: Program, x0: Tree, args: list, bounds: Any, o: Options, show: _Output) -> Minimum:
+def _minimize(
+    f: TracedObjective, x0: Tree, args: list, bounds: Any, o: Options, show: _Output
+) -> Minimum:
     layout = Layout(x0)
     x, box = layout.flatten(x0), flat_box(bounds, layout)
-    objective = oracle_of(f, args, x)
+    objective = f.oracle(args, x)
     setup, x = o.prepare(objective, args, box, x)
     search = functools.partial(_search, setup, x, show)
     # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
     side_by_side = setup.matrix_free or jax.default_backend() != "cpu"
     end, log = search() if side_by_side else in_turn(search)
 
-    x = attach(objective, box, o.derivative_solver(setup, args), end.at.x, end.at.free)
+    x = attach(objective, box, o.derivative_solver(setup, args, x.size), end.at.x, end.at.free)
     value, aux = f(x, args)
     return Minimum(
         _code=end.code,
@@ -145,6 +166,9 @@ def _minimize(f: Program, x0: Tree, args: list, bounds: Any, o: Options, show: _
         aux=aux,
         stats=end.counts,
         history=dict(zip(_COLUMNS, log.T, strict=True)) if show.rows else None,
+        covariance=covariance_at(objective, x, show.covariance == "absolute")
+        if show.covariance
+        else None,
     )
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from vmdin_jax._methods.task import Method
 from vmdin_jax._model.dynamics import VMDIN, checked_dynamics, traced_dynamics
 from vmdin_jax._model.layout import Layout, restore, split_start
-from vmdin_jax._model.objective import trace_objective
+from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import in_forward_mode, split
@@ -48,6 +48,7 @@ def request(
         raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
     f = _absent if f is None and not method._needs_f else f
     checks.objective(f, args)
+    method._check(f, dynamics)
     if save not in ("all", "summary", "last"):
         raise ValueError(f'save must be "all", "summary" or "last", not {save!r}.')
     if observe is not None and not callable(observe):

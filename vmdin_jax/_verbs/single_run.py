@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool
 from vmdin_jax._linear.dense import SMALL
 from vmdin_jax._methods.diagonalised import run
 from vmdin_jax._methods.task import Method, Point, Run, Saving, Task, kept
-from vmdin_jax._model.dynamics import coefficients
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.objective import oracle_of
+from vmdin_jax._model.schedules import Feedback
 from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._model.traced_objective import Minibatches
 from vmdin_jax._runtime.annotations import Count, Tree
 from vmdin_jax._runtime.memory import require, require_hessian
 from vmdin_jax._verbs.request import Request
@@ -26,7 +26,7 @@ def _task(r: Request, lanes: int) -> Task:
     layout = Layout(r.x0)
     x0 = layout.flatten(r.x0)
     v0 = jnp.zeros_like(x0) if r.v0 is None else layout.flatten(r.v0, "v0")
-    objective = oracle_of(r.f, r.args, x0, r.method._needs_hessian)
+    objective = r.f.oracle(r.args, x0, r.method._needs_hessian)
     solver = None
     if r.method._needs_hessian:
         # Staged, then dropped by the compiler unless a solver that holds matrices takes it up.
@@ -77,7 +77,10 @@ def _footprint(task: Task, method: Method) -> Footprint:
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
     result = 2 * x.nbytes + per_time * len(kept(method._intervals, task.saving.every))
-    working = 12 * x.size + 4 * task.objective.structure.floats + 3 * each
+    largest = (
+        task.objective.evaluation() if isinstance(task.objective, Minibatches) else task.objective
+    )
+    working = 12 * x.size + 4 * largest.structure.floats + 3 * each
     # Batched LAPACK calls gain nothing, and two at once can deadlock jaxlib's thread pool.
     serial = each > SMALL**2 or task.objective.structure.lapack or method._calls_lapack
     flops = method._evaluations * (task.objective.structure.flops + 100 * x.size)
@@ -118,7 +121,9 @@ def trajectory(r: Request, lanes: int = 1) -> Trajectory:
 
 def _final_code(task: Task, result: Run) -> Count:
     """Also flags a run that blew up, but ended before it could overflow."""
-    eps, _, _ = coefficients(task.dynamics, result.ts[0])
-    climbed = result.end.value - result.saved["values"][0] > _BLOW_UP * eps * (task.v0 @ task.v0)
-    steepened = result.end.grad_norm > _BLOW_UP * result.saved["grad_norms"][0]
+    value, grad_norm = result.saved["values"][0], result.saved["grad_norms"][0]
+    mass = task.dynamics.eps
+    eps = 1.0 if isinstance(mass, Feedback) else mass(result.ts[0])
+    climbed = result.end.value - value > _BLOW_UP * eps * (task.v0 @ task.v0)
+    steepened = result.end.grad_norm > _BLOW_UP * grad_norm
     return first_failure((result.code != 0, result.code), (climbed & steepened, Status.DIVERGED))

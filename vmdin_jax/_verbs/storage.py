@@ -20,7 +20,7 @@ from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton, Zero
 from vmdin_jax._model.layout import restore, split_start
 from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection
-from vmdin_jax._model.schedules import Constant, Exponential, Power, Spline
+from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
 from vmdin_jax._runtime import archive, checks, encoding
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.minimize import Minimum
@@ -34,6 +34,7 @@ _RESULTS = Trajectory, Minimum, Tuned
 # version, and migrate older structures in `load`.
 _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
+    Family, Feedback,
     SemiImplicit, Flow, HessianFree, Rosenbrock, CG, Dense, Eigenbasis, SharedSpectrum,
     Projection, L1, ElasticNet, GroupLasso,
 )  # fmt: skip

@@ -11,20 +11,20 @@ import optax
 from jax.tree_util import Partial
 
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.choice import checked_stateless, choose_stateless
+from vmdin_jax._linear.choice import MOST_DENSE, checked_stateless
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
 from vmdin_jax._methods.semi_implicit import velocity as semi_implicit_velocity
 from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane
 from vmdin_jax._model.layout import Layout, partition, restore
-from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.losses import LeastSquares
 from vmdin_jax._model.penalties import checked_prox
 from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, numpy_rules
 from vmdin_jax._runtime.numerics import select
-from vmdin_jax._runtime.tracing import Program
 
 
 class State(NamedTuple):
@@ -116,7 +116,7 @@ def optax_hessian_free(
         t, gamma = _clock(s, step_size, t0)
         limit = jnp.asarray(lipschitz, t.dtype)
         c = weights(dynamics, t, _clock(_ticked(s, gamma), gamma, t0)[0], gamma, limit)
-        at_rest = first_z(dynamics, t, gamma, limit, prox, x, None, wide)
+        at_rest = first_z(c.mass, c.lag * c.theta, gamma, limit, prox, x, None, wide)
         _, move, z = advance(c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), wide)
         move, z = select(c.valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
         code = first_failure((~c.valid, Status.BAD_SCHEDULE))
@@ -161,7 +161,8 @@ def optax_semi_implicit(
     ) -> tuple[Tree, State]:
         if params is None or not callable(value_fn):
             raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
-        names = list(inspect.signature(value_fn).parameters)[1:] if extra else []
+        inner = value_fn.residual if isinstance(value_fn, LeastSquares) else value_fn
+        names = list(inspect.signature(inner).parameters)[1:] if extra else []
         keywords = {name: extra[name] for name in names if name in extra}
         t, gamma = _clock(s, step_size, t0)
         moving, fixed = partition(params)
@@ -169,7 +170,8 @@ def optax_semi_implicit(
             return grads, _ticked(s, gamma)
         # f is given the parameters in their own dtypes.
         layout = Layout(_widened(moving))
-        f = trace_objective(Partial(_as_given, value_fn, keywords, moving, fixed), (), layout)
+        given = Partial(_as_given, inner, keywords, moving, fixed)
+        f = trace_objective(given if inner is value_fn else LeastSquares(given), (), layout)
         states = _widened(partition((params, s.momentum, grads))[0])
         traced = solver and solver._traced(Layout(layout.moving, fixed), ())
         move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)
@@ -184,14 +186,14 @@ def _as_given(f: Callable, keywords: dict[str, Any], like: Tree, fixed: Tree, x:
 
 @Compiled
 def _semi_implicit_step(
-    f: Program, solver: Dense | CG | None, gamma: Scalar, values: tuple, *states: Tree
+    f: TracedObjective, solver: Dense | CG | None, gamma: Scalar, values: tuple, *states: Tree
 ) -> tuple[Tree, Tree, Count]:
     layout = Layout(states[0])
     x, v, grad = map(layout.flatten, states)
-    objective, solver = oracle_of(f, (), x), (solver or choose_stateless(x.size))._bind((), 1)
+    objective = f.oracle((), x)
+    # The step follows `grads`, which a chain may have altered, and not the residual.
+    bound = (solver or (Dense() if x.size <= MOST_DENSE else CG()))._bind((), 1)
     valid = admissible(*values) & (gamma > 0)
-    ahead, report = semi_implicit_velocity(
-        objective, solver, None, x, v, grad, gamma, values, valid
-    )
+    ahead, report = semi_implicit_velocity(objective, bound, None, x, v, grad, gamma, values, valid)
     code = first_failure((~valid, Status.BAD_SCHEDULE), (~report.converged, Status.LINEAR_SOLVE))
     return layout.unflatten(gamma * ahead), layout.unflatten(jnp.where(valid, ahead, v)), code

@@ -15,9 +15,9 @@ from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import Options
 from vmdin_jax._methods.trust_region.subproblem import Box
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.objective import oracle_of, trace_objective
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
+from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime.annotations import Flag, Tree
 from vmdin_jax._runtime.numerics import select
 
@@ -76,7 +76,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         lower, upper = options.get("lower"), options.get("upper")
         box = None if lower is None and upper is None else flat_box(sides(lower, upper, y), layout)
         o = self._options(state).traced(layout, (args,))
-        return oracle_of(program, (), layout.flatten(y)), box, o, layout
+        return program.oracle((), layout.flatten(y)), box, o, layout
 
     def init(
         self,
@@ -101,7 +101,13 @@ class OptimistixSolver(optx.AbstractMinimiser):
         setup, _ = o.prepare(objective, args, box, layout.flatten(y))
         search = select(state.search.done, state.search, advance(setup, state.search))
         # For an adjoint that differentiates the steps, their result has the implicit derivative.
-        x = attach(objective, box, o.derivative_solver(setup, args), search.at.x, search.at.free)
+        x = attach(
+            objective,
+            box,
+            o.derivative_solver(setup, args, search.at.x.size),
+            search.at.x,
+            search.at.free,
+        )
         seen = state.search.done | ~search.accepted
         return layout.unflatten(x), _State(search, state.gtol, seen, state.watched), fn(y, args)[1]
 

@@ -16,12 +16,11 @@ from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
 from vmdin_jax._methods.trust_region.subproblem import Box
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.objective import oracle_of, trace_objective
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
+from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime.annotations import Vector
 from vmdin_jax._runtime.compiling import Compiled, split
-from vmdin_jax._runtime.tracing import Program
 from vmdin_jax.interop._host import HostFunctions
 
 _STOPPED = 99  # SciPy's status for a callback that raises StopIteration
@@ -105,7 +104,9 @@ def _box(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     return from_pairs(pairs * (x0.size // len(pairs)), x0)
 
 
-def _traced(fun: Callable, jac: Any, x0: np.ndarray, args: tuple) -> tuple[Program | None, bool]:
+def _traced(
+    fun: Callable, jac: Any, x0: np.ndarray, args: tuple
+) -> tuple[TracedObjective | None, bool]:
     """f as a program, unless it is NumPy's; and whether that is in float64."""
     # For jac=True, SciPy wraps f in a cache that cannot be traced.
     paired = getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")
@@ -134,10 +135,16 @@ def _value(f: Callable, paired: bool, x: Vector, *args: Any) -> Any:
 
 @Compiled
 def _advance(
-    f: Program | Oracle, args: list, x0: Vector, box: Box, o: Options, s: Search | None, pause: bool
+    f: TracedObjective | Oracle,
+    args: list,
+    x0: Vector,
+    box: Box,
+    o: Options,
+    s: Search | None,
+    pause: bool,
 ) -> Search:
     """The first state, or the last; with `pause`, the one after the next accepted step."""
-    objective = f if isinstance(f, Oracle) else oracle_of(f, args, x0)
+    objective = f if isinstance(f, Oracle) else f.oracle(args, x0)
     setup, x = o.prepare(objective, args, box, x0)
     if s is None:
         return start(setup, x)

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Array
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from vmdin_jax._model.objective import oracle_of
+from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Matrix, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.tracing import Program
 from vmdin_jax._verbs.minimize import minimize
 
 _RAYS, _ALONG = 8, 8  # from the minimiser, and points on each
@@ -21,22 +20,22 @@ _MOST_DENSE = 1000  # variables for which each Hessian is built
 
 
 @Compiled
-def _samples(f: Program, args: list, xs: Array) -> tuple[Array, Array]:
-    return jax.lax.map(oracle_of(f, args, xs[0], second_order=False).value_and_grad, xs)
+def _samples(f: TracedObjective, args: list, xs: Array) -> tuple[Array, Array]:
+    return jax.lax.map(f.oracle(args, xs[0], second_order=False).value_and_grad, xs)
 
 
 @Compiled
-def _hessian(f: Program, args: list, x: Vector) -> Matrix:
-    return oracle_of(f, args, x).hessian(x)
+def _hessian(f: TracedObjective, args: list, x: Vector) -> Matrix:
+    return f.oracle(args, x).hessian(x)
 
 
 @Compiled
-def _product(f: Program, args: list, x: Vector, p: Vector) -> Vector:
-    return oracle_of(f, args, x).curvature(x)(p)
+def _product(f: TracedObjective, args: list, x: Vector, p: Vector) -> Vector:
+    return f.oracle(args, x).curvature(x)(p)
 
 
 def refutation(
-    f: Program,
+    f: TracedObjective,
     args: list,
     x0: Vector,
     level: float,
@@ -74,7 +73,7 @@ def refutation(
     return None
 
 
-def _extreme_curvatures(f: Program, args: list, x: np.ndarray) -> tuple[float, float]:
+def _extreme_curvatures(f: TracedObjective, args: list, x: np.ndarray) -> tuple[float, float]:
     """For a large Hessian they are Lanczos's estimates, which lie within the spectrum."""
     if x.size <= _MOST_DENSE:
         hessian = np.asarray(_hessian(f, args, x), float)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from vmdin_jax._model.layout import Layout, partition
-from vmdin_jax._model.objective import oracle_of, trace_objective
+from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax.theory._calculus import Times, sample, slope
@@ -37,7 +37,7 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
 
     def curvature(state: tuple[Tree, Tree]) -> Scalar:
         x, v = map(layout.flatten, state)
-        return v @ oracle_of(program, args, x).curvature(x)(v)
+        return v @ program.oracle(args, x).curvature(x)(v)
 
     bends = jax.lax.map(curvature, partition((path.xs, path.vs))[0])
     friction = sample(slope(dynamics.eps), path.ts) / 2 - sample(dynamics.alpha, path.ts)

@@ -1,5 +1,6 @@
 """`Flow`: the method that integrates the ODE itself."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import diffrax
@@ -9,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vmdin_jax._linear.choice import checked, choose_stateless
+from vmdin_jax._linear.choice import checked, choose_stateless, resolved
+from vmdin_jax._linear.dense import Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.flow.controller import Controller, JumpAware, within
 from vmdin_jax._methods.flow.fields import PositionVelocityField, Source
 from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
 from vmdin_jax._methods.task import Method, Point, Run, Task, kept
-from vmdin_jax._model.dynamics import admissible, coefficients
+from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, refuse_feedback
 from vmdin_jax._model.jumps import may_jump
 from vmdin_jax._model.oracle import Oracle, evaluate
 from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._model.traced_objective import refuse_sampled
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import norm
@@ -93,21 +96,25 @@ class Flow(Method):
     def _evaluations(self) -> int:
         return 1000
 
+    def _check(self, f: Callable, dynamics: VMDIN) -> None:
+        refuse_sampled(f, "Flow")
+        refuse_feedback(dynamics, "Flow")
+
     def _for_forward_mode(self) -> Self:
         return replace(self, adjoint=self.adjoint or diffrax.ForwardMode())
 
     def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver:
-        general = choose_stateless(n)
-        if objective.structure.degree <= 2 and n > 12 and any(general._floats(n)):
-            return self.linear_solver or Eigenbasis()
-        return self.linear_solver or general
+        general = choose_stateless(objective, n)
+        if objective.structure.degree <= 2 and n > 12 and isinstance(general, Dense):
+            general = Eigenbasis()
+        return resolved(self.linear_solver or general, objective, n)
 
     @property
     def _calls_lapack(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-    def _fallback(self, n: int) -> LinearSolver:
-        return choose_stateless(n)
+    def _fallback(self, objective: Oracle, n: int) -> LinearSolver:
+        return choose_stateless(objective, n)
 
     def _run(self, task: Task) -> Run:
         objective, solver, x0 = task.objective, task.solver, task.x0

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.choice import choose_stateless
-from vmdin_jax._linear.system import LinearSolver, System, invert
+from vmdin_jax._linear.system import LinearSolver, System
 from vmdin_jax._model.dynamics import VMDIN, coefficients, with_slopes
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.objective import oracle_of
 from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.tracing import Program
 
 
 class Flat(NamedTuple):
@@ -27,8 +26,10 @@ class Flat(NamedTuple):
 
     def drift(self, x: Vector, alpha: Scalar, beta: Scalar) -> tuple[Vector, Flag]:
         """The velocity without mass, −(αI + β∇²f)⁻¹∇f, and whether the solve succeeded."""
-        solve = invert(self.solver, System(self.objective, x, alpha, beta), self.memory)
-        v, report = solve(-self.objective.grad(x), None)
+        system, one = System(self.objective, x, alpha, beta), jnp.ones_like(alpha)
+        v, report = self.solver._step(
+            system, self.memory, 0 * one, 0 * x, one, self.objective.grad(x)
+        )
         return v, report.converged
 
     def velocity(self, x: Vector, v: Vector, values: tuple) -> tuple[Vector, Flag]:
@@ -46,7 +47,7 @@ class Flat(NamedTuple):
 class Source(eqx.Module):
     """What a `Flat` is made from. It holds no user's function, which `diffeqsolve` would cache."""
 
-    f: Program | Oracle
+    f: TracedObjective | Oracle
     args: Tree = ()
     solver: LinearSolver | None = None
     memory: Tree = None
@@ -54,8 +55,10 @@ class Source(eqx.Module):
     def flat(self, x: Tree, second_order: bool = True) -> Flat:
         layout = Layout(x)
         flat, f = layout.flatten(x), self.f
-        objective = f if isinstance(f, Oracle) else oracle_of(f, self.args, flat, second_order)
-        return Flat(layout, objective, self.solver or choose_stateless(flat.size), self.memory)
+        objective = f if isinstance(f, Oracle) else f.oracle(self.args, flat, second_order)
+        return Flat(
+            layout, objective, self.solver or choose_stateless(objective, flat.size), self.memory
+        )
 
 
 class _Field(eqx.Module):

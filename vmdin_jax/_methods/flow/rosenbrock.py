@@ -19,16 +19,18 @@ from typing import Any, ClassVar, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from vmdin_jax._linear.system import Report, System, invert
+from vmdin_jax._linear.system import Report, Solve, System, invert
 from vmdin_jax._methods.flow import tableau
 from vmdin_jax._methods.flow.fields import Flat, PositionVelocityField
 from vmdin_jax._model.dynamics import VMDIN, admissible, with_slopes
 from vmdin_jax._model.jumps import may_jump, unexplained
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.oracle import evaluate
+from vmdin_jax._model.oracle import Modes, Oracle, evaluate
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
+from vmdin_jax._runtime.memory import require
 from vmdin_jax._runtime.numerics import select
 
 Stages = Float[Array, "8 3 n"]
@@ -142,8 +144,11 @@ def _stages(
 
     f, tau = flat.objective, h * tableau.GAMMA
     shift, hessian = eps / tau + damping, f.linearize(x)[1]
-    system = System(f.tilted(tau * beta / (beta + tau) * v), x, shift, beta + tau)
-    solve = invert(flat.solver, system, flat.memory)
+    if f.structure.rows:
+        solve = _unsymmetric(f, x, v, shift, beta, tau)
+    else:
+        system = System(f.tilted(tau * beta / (beta + tau) * v), x, shift, beta + tau)
+        solve = invert(flat.solver, system, flat.memory)
 
     def defect(mass: Scalar, dv: Vector, dp: Vector) -> Vector:
         return carried.defect + (eps - mass) * v + dp - mass * dv
@@ -173,3 +178,24 @@ def _stages(
         carried.rescues + reports.factorizations.sum(dtype=jnp.int32),
     )
     return stages, jnp.all(valid & finite & reports.converged), after
+
+
+def _unsymmetric(
+    f: Oracle, x: Vector, v: Vector, shift: Scalar, beta: Scalar, tau: Scalar
+) -> Solve:
+    """With JᵀJ for ∇²f, the force is no gradient, and the method needs its exact Jacobian."""
+    require(3 * x.size**2 * x.itemsize, "The Jacobian of the flow", "Pass another solver= to Flow.")
+    differentiate = jax.jacrev if f.modes is Modes.REVERSE_OVER_REVERSE else jax.jacfwd
+    matrix = shift * jnp.eye(x.size, dtype=x.dtype) + beta * f.hessian(x)
+    matrix += tau * differentiate(f.tilted(beta * v).grad)(x)
+    inverse = sequential_vmap(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))
+    regular = jnp.all(jnp.isfinite(inverse))
+    inverse = jnp.where(regular, inverse, 0)
+
+    def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
+        d = jax.lax.custom_linear_solve(
+            lambda d: matrix @ d, b, lambda _, b: inverse @ b, lambda _, b: b @ inverse
+        )
+        return d, Report.of(regular)
+
+    return solve

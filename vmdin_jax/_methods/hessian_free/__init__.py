@@ -7,35 +7,43 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._methods.hessian_free import lipschitz as _lipschitz
 from vmdin_jax._methods.hessian_free.composite import Composite, traced_penalty
+from vmdin_jax._methods.hessian_free.lipschitz import probe, revise
 from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
-from vmdin_jax._methods.marching import fixed_step_run, lean, march
+from vmdin_jax._methods.marching import first_index, fixed_step_run, lean, march
 from vmdin_jax._methods.task import Method, Point, Run, Task
+from vmdin_jax._model.dynamics import coefficients
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._model.penalties import checked_prox
+from vmdin_jax._model.schedules import Feedback, Snapshot
 from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._model.traced_objective import Minibatches
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Vector
+from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.numerics import norm, select
 from vmdin_jax._runtime.tracing import replace
 
 _MOST_MISSES = 8  # steps into non-finite values that no curvature explains: f ends at a wall
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     x: Vector
     v: Vector
     z: Vector
     value: Scalar  # of f alone
     grad: Vector
+
+
+class _State(NamedTuple):
+    at: _Iterate
+    mass: Scalar  # that z was made with
     lipschitz: Scalar
+    running: Flag
     code: Count
-    steps: Count
-    floored: Count
-    rejected: Count
     misses: Count
+    counts: dict[str, Count]
 
 
 class HessianFree(Method):
@@ -53,12 +61,13 @@ class HessianFree(Method):
     `grad_norms` are ‖x − prox(x − γ∇f(x), γ)‖/γ, which is 0 just where f + g is stationary.
 
     Args:
-        step_size, num_steps, t0: as in `SemiImplicit`.
+        step_size, num_steps, t0, gtol: as in `SemiImplicit`.
         prox: `prox(x, scale)` is the prox of scale·g, on pytrees like x0. It can also be one of
             `vm.prox`, or a projection from `optax.projections`, alone or in a `functools.partial`.
         g: the function g(x), which `values` then include. Those of `vm.prox` bring their own.
         lipschitz: L. None estimates it from successive gradients, and takes back any step that
             proves too long; `stats["rejected_steps"]` counts those. 0 turns the safeguard off.
+            On a `Sampled` objective, the estimate takes a second gradient a step.
 
     >>> method = vm.HessianFree(0.5, 200, prox=vm.prox.L1(1.0))
     >>> dynamics = vm.VMDIN(eps=vm.Power(1.0, 2.0), alpha=0.0)
@@ -73,6 +82,7 @@ class HessianFree(Method):
     g: Callable | None
     lipschitz: Parameter | None
     t0: Parameter
+    gtol: Parameter | None = added()
 
     def __init__(
         self,
@@ -83,6 +93,7 @@ class HessianFree(Method):
         g: Callable | None = None,
         lipschitz: Parameter | None = None,
         t0: Parameter = 0.0,
+        gtol: float | None = None,
     ):
         if g is not None and prox is None:
             raise ValueError("g needs its prox. Pass prox= too, or add a smooth g to f.")
@@ -92,6 +103,7 @@ class HessianFree(Method):
         self.g = None if g is None else checks.function("g", g)
         self.lipschitz = checks.optional("lipschitz", lipschitz, "non-negative")
         self.t0 = checks.scalar("t0", t0)
+        self.gtol = checks.optional("gtol", gtol, "non-negative")
 
     @property
     def _intervals(self) -> int:
@@ -114,64 +126,105 @@ class HessianFree(Method):
     def _run(self, task: Task) -> Run:
         f, g, dtype = task.objective, Composite(self.prox, self.g, task.layout), task.x0.dtype
         gamma, t0 = jnp.asarray(self.step_size, dtype), jnp.asarray(self.t0, dtype)
-        adaptive = self.lipschitz is None
+        adaptive, sampled, first = (
+            self.lipschitz is None,
+            isinstance(f, Minibatches),
+            first_index(t0, gamma),
+        )
 
-        x0 = g.into_domain(task.x0)
-        value, grad0, finite = evaluate(f, x0, jnp.zeros_like(x0))
-        lipschitz = _lipschitz.probe(f, x0, grad0) if adaptive else jnp.array(self.lipschitz, dtype)
-        z0 = first_z(task.dynamics, t0, gamma, lipschitz, g.prox, x0, task.v0, grad0)
-        finite &= jnp.all(jnp.isfinite(task.v0))
-        code, zero = first_failure((~finite, Status.NON_FINITE)), jnp.int32(0)
-        start = _State(x0, task.v0, z0, value, grad0, lipschitz, code, zero, zero, zero, zero)
-        first_slope = jax.lax.stop_gradient(norm(grad0))
+        def stationarity(at: _Iterate) -> Scalar:
+            return norm(g.residual(at.x, at.grad, gamma))
+
+        def snapshot(t: Scalar, at: _Iterate) -> Snapshot:
+            return Snapshot(t, at.x, at.v, at.value + g.value(at.x), at.grad, stationarity(at))
+
+        def going(at: _Iterate, code: Count) -> Flag:
+            return (
+                (code == 0) if self.gtol is None else (code == 0) & ~(stationarity(at) <= self.gtol)
+            )
 
         def step(s: _State, k: Count) -> _State:
-            c = weights(task.dynamics, t0 + k * gamma, t0 + (k + 1) * gamma, gamma, s.lipschitz)
-            running = (s.code == 0) & c.valid
+            old, t = s.at, t0 + k * gamma
+            c = weights(
+                task.dynamics, t, t0 + (k + 1) * gamma, gamma, s.lipschitz, snapshot(t, old)
+            )
+            running = s.running & c.valid
+            # z holds −εv, and a closed loop changes ε between steps, where v is continuous.
+            closed = isinstance(task.dynamics.eps, Feedback)
+            z = old.z - (c.mass - s.mass) * old.v if closed else old.z
             # A stopped lane goes through the motions on zeros, so that its derivatives are finite.
-            x, move, z = advance(c, g.prox, *select(running, (s.x, s.z, s.grad), (0, 0, 0)))
-            value, grad, finite = evaluate(f, x, s.x)
-            accept, lipschitz, misses = finite, s.lipschitz, s.misses + ~finite
-            failed = ~finite
+            x, move, z = advance(c, g.prox, *select(running, (old.x, z, old.grad), (0, 0, 0)))
+            value, grad, finite = evaluate(f.batch(first + k + (not adaptive)), x, old.x)
+            accept, lipschitz, misses, failed = finite, s.lipschitz, s.misses + ~finite, ~finite
             if adaptive:
-                ends = select(finite & running, (x, value, grad), (s.x, s.value, s.grad))
-                lipschitz, stable, founded = _lipschitz.revise(
-                    s.lipschitz, c.scale, (s.x, s.value, s.grad), ends, finite, first_slope
+                before = old.x, old.value, old.grad
+                after = select(finite & running, (x, value, grad), before)
+                lipschitz, accept, founded = revise(
+                    s.lipschitz, c.scale, before, after, finite, first_slope
                 )
-                accept, misses = stable, jnp.where(founded, 0, misses)
+                misses = jnp.where(founded, 0, misses)
                 failed &= (misses > _MOST_MISSES) | (k + 1 == self.num_steps)
             code = first_failure(
-                (s.code != 0, s.code), (~c.valid, Status.BAD_SCHEDULE), (failed, Status.NON_FINITE)
+                (~s.running, s.code), (~c.valid, Status.BAD_SCHEDULE), (failed, Status.NON_FINITE)
             )
-            went_on = code == 0
-            x, v, z, value, grad = select(
-                went_on & accept, (x, move / gamma, z, value, grad), s[:5]
+            went_on = s.running & (code == 0)
+            at, mass = select(
+                went_on & accept, (_Iterate(x, move / gamma, z, value, grad), c.mass), (old, s.mass)
             )
+            if (
+                sampled and adaptive
+            ):  # the secant needed the old batch, and the next step needs the new
+                value, grad, finite = evaluate(f.batch(first + k + 1), at.x, old.x)
+                at = select(went_on & finite, at._replace(value=value, grad=grad), at)
+                code = first_failure((code != 0, code), (went_on & ~finite, Status.NON_FINITE))
+            work = {
+                "steps": went_on,
+                "safeguarded_steps": c.floored | ~accept,
+                "rejected_steps": ~accept,
+            }
             return _State(
-                x, v, z, value, grad, jnp.where(went_on, lipschitz, s.lipschitz), code,
-                s.steps + went_on,
-                s.floored + (went_on & (c.floored | ~accept)), s.rejected + (went_on & ~accept),
-                misses,
-            )  # fmt: skip
+                at=at,
+                mass=mass,
+                lipschitz=jnp.where(went_on, lipschitz, s.lipschitz),
+                running=s.running & going(at, code),
+                code=code,
+                misses=misses,
+                counts={name: count + (went_on & work[name]) for name, count in s.counts.items()},
+            )
 
         def point(s: _State) -> Point:
-            stationarity = norm(g.residual(s.x, s.grad, gamma))
-            return Point(t0 + s.steps * gamma, s.x, s.v, s.value + g.value(s.x), stationarity)
+            now = snapshot(t0 + s.counts["steps"] * gamma, s.at)
+            return Point(now.t, now.x, now.v, now.value, now.grad_norm)
 
-        every, step_bytes = task.saving.every, task.lanes * 4 * x0.nbytes
-        end, saved = march(
-            lean(step), lambda s: task.saving.record(point(s)), start, self.num_steps, every,
-            step_bytes,
-        )  # fmt: skip
-        stats = {
-            "steps": end.steps,
-            "gradients": end.steps + 1 + adaptive,
-            "safeguarded_steps": end.floored,
-            "rejected_steps": end.rejected,
-        }
-        last = point(end)
-        code = first_failure(
-            (end.code != 0, end.code),
-            (~jnp.isfinite(last.value + last.grad_norm), Status.NON_FINITE),
+        x0 = g.into_domain(task.x0)
+        value, grad, finite = evaluate(f.batch(first), x0, jnp.zeros_like(x0))
+        first_slope = jax.lax.stop_gradient(norm(grad))
+        lipschitz = (
+            probe(f.batch(first), x0, grad) if adaptive else jnp.array(self.lipschitz, dtype)
         )
-        return fixed_step_run(self, task, last, saved, code, stats)
+        at, t = _Iterate(x0, task.v0, x0, value, grad), t0
+        if sampled:  # a continued run rebuilds z as the step before left it
+            t, behind = jnp.where(first > 0, t0 - gamma, t0), x0 - (first > 0) * gamma * task.v0
+            _, grad, _ = evaluate(f.batch(jnp.maximum(first - 1, 0)), behind, x0)
+        mass, _, beta = coefficients(task.dynamics, t, snapshot(t0, at))
+        at = at._replace(z=first_z(mass, beta, gamma, lipschitz, g.prox, x0, task.v0, grad))
+        code = first_failure((~(finite & jnp.all(jnp.isfinite(task.v0))), Status.NON_FINITE))
+        counts = dict.fromkeys(("steps", "safeguarded_steps", "rejected_steps"), jnp.int32(0))
+        start = _State(at, mass, lipschitz, going(at, code), code, jnp.int32(0), counts)
+
+        end, saved = march(
+            lean(step),
+            lambda s: task.saving.record(point(s)),
+            start,
+            self.num_steps,
+            task.saving.every,
+            step_bytes=task.lanes * 4 * x0.nbytes,
+            going=None if self.gtol is None else lambda s: s.running,
+        )
+        if isinstance(f, Minibatches):
+            value, grad, _ = evaluate(f.evaluation(), end.at.x, x0)
+            end = end._replace(at=end.at._replace(value=value, grad=grad))
+        gradients = (1 + (sampled and adaptive)) * end.counts["steps"] + 1 + adaptive
+        return fixed_step_run(
+            self, task, point(end), saved, end.code, end.counts | {"gradients": gradients}
+        )

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._methods.hessian_free.composite import residual
-from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, with_slopes
+from vmdin_jax._model.dynamics import VMDIN, admissible, with_slopes
 from vmdin_jax._model.jumps import may_jump, unexplained
+from vmdin_jax._model.schedules import Snapshot
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
 from vmdin_jax._runtime.numerics import select
 
@@ -18,6 +19,7 @@ _SUDDEN = 0.01  # of the change in ε over a step; a smooth ε leaves far less u
 class Weights(NamedTuple):
     """The scalars of one step."""
 
+    mass: Scalar
     scale: Scalar  # β/m, the step of the gradient and of the prox
     lag: Scalar  # β + γ
     theta: Scalar
@@ -27,10 +29,15 @@ class Weights(NamedTuple):
 
 
 def weights(
-    dynamics: VMDIN, t: Scalar, next_t: Scalar, gamma: Scalar, lipschitz: Scalar
+    dynamics: VMDIN,
+    t: Scalar,
+    next_t: Scalar,
+    gamma: Scalar,
+    lipschitz: Scalar,
+    state: Snapshot | None = None,
 ) -> Weights:
     """β cancels from m/β and from θν, so β = 0 needs no special case."""
-    (eps, alpha, beta), (slope, _, _) = with_slopes(dynamics, t)
+    (eps, alpha, beta), (slope, _, _) = with_slopes(dynamics, t, state)
     valid = admissible(eps, alpha, beta) & jnp.isfinite(slope) & (gamma > 0)
     eps, damping, beta = select(valid, (eps, alpha - slope, beta), (1, 0, 0))
     lag = beta + gamma
@@ -43,7 +50,7 @@ def weights(
         jump, before, after = unexplained(dynamics.eps, t, next_t)
         sudden = valid & (jnp.abs(jump) > _SUDDEN * jnp.abs(after - before)) & (after != before)
         coupling -= jnp.where(sudden, jump, 0) / jnp.where(valid, gamma, 1)
-    return Weights(scale, lag, beta / lag, coupling, floored, valid)
+    return Weights(eps, scale, lag, beta / lag, coupling, floored, valid)
 
 
 def advance(
@@ -59,8 +66,8 @@ def advance(
 
 
 def first_z(
-    dynamics: VMDIN,
-    t: Scalar,
+    eps: Scalar,
+    beta: Scalar,
     gamma: Scalar,
     lipschitz: Scalar,
     prox: Callable | None,
@@ -69,7 +76,6 @@ def first_z(
     grad: Tree,
 ) -> Tree:
     """z = −εv − β∂(f + g), which starts the system with velocity v. None is zero."""
-    eps, _, beta = coefficients(dynamics, t)
     subgradient = residual(prox, x, grad, gamma / jnp.maximum(gamma * lipschitz, 1))
     z = jax.tree.map(lambda part: -beta * part, subgradient)
     return z if v is None else jax.tree.map(lambda z, v: z - eps * v, z, v)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._methods.trust_region.quadratics import Symmetric
+from vmdin_jax._methods.trust_region.quadratics import Quadratic
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.numerics import norm, patternless, select
 
@@ -34,10 +34,11 @@ class _Search(NamedTuple):
     tries: Count
 
 
-def minimise_on_ball(q: Symmetric, radius: Scalar) -> Solution:
+def minimise_on_ball(q: Quadratic, radius: Scalar, plateau: Flag) -> Solution:
     """(M + αI) y = b with M + αI definite, for the least α ≥ 0 that gives ‖y‖ ≤ radius.
 
-    Where M has an eigenvalue λ < 0, α is at least 2|λ|. M and b are of order 1.
+    Where M has an eigenvalue λ < 0, α is at least 2|λ|. On a `plateau`, where f has not felt the
+    last step, y goes on along the eigenvector as far as it may. M and b are of order 1.
     """
     eps = jnp.finfo(q.b.dtype).eps
 
@@ -57,7 +58,7 @@ def minimise_on_ball(q: Symmetric, radius: Scalar) -> Solution:
         fits = allowed & ~short & (length < (1 + _SLACK) * radius)
 
         # The hard case: b has next to no part along the eigenvector, which then fills the step.
-        hard = short & least & concave & (length < _RIDGE * radius)
+        hard = short & least & concave & (plateau | (length < _RIDGE * radius))
         along = jnp.sum(y * z)
         fill = jnp.copysign(jnp.sqrt(along**2 + radius**2 - length**2), along) - along
         solution = Solution(

@@ -8,7 +8,7 @@ from jax.custom_batching import sequential_vmap
 
 from vmdin_jax._linear.dense import SMALL
 from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
-from vmdin_jax._methods.trust_region.quadratics import Symmetric, reduction
+from vmdin_jax._methods.trust_region.quadratics import Quadratic, Squares, Symmetric, reduction
 from vmdin_jax._methods.trust_region.subproblem import (
     Box,
     Check,
@@ -30,11 +30,13 @@ _MOST_FACES = 8  # of the box, visited in one step
 class DenseModel(NamedTuple):
     """It keeps the Hessian, so a step after a rejection takes no new derivative."""
 
-    quadratic: Symmetric
+    quadratic: Quadratic
+    peak: Vector  # the largest diagonal so far
 
     @classmethod
     def blank(cls, objective: Oracle, at: Point) -> "DenseModel":
-        return cls(Symmetric.blank(at.x))
+        rows = objective.structure.rows
+        return cls(Squares.blank(rows, at.x) if rows else Symmetric.blank(at.x), 0 * at.x)
 
     @property
     def diagonal(self) -> Vector:
@@ -42,13 +44,10 @@ class DenseModel(NamedTuple):
 
     def propose(self, p: Subproblem) -> tuple[Step, "DenseModel"]:
         x = p.at.x
-        model = DenseModel(
-            jax.lax.cond(
-                any_lane(p.moved),
-                lambda: self.quadratic.at(p.objective, p.at),
-                lambda: self.quadratic,
-            )
+        quadratic = jax.lax.cond(
+            any_lane(p.moved), lambda: self.quadratic.at(p.objective, p.at), lambda: self.quadratic
         )
+        model = DenseModel(quadratic, jnp.maximum(self.peak, quadratic.diagonal))
         sizes = _sizes(x, p.extent, model.diagonal) * x.size**0.5
         unit = jnp.maximum(
             magnitude(model.diagonal * sizes * sizes), magnitude(p.at.projected_grad * sizes)
@@ -59,7 +58,10 @@ class DenseModel(NamedTuple):
         # Lanes take turns at LAPACK, which also keeps each lane's loops as short as it needs.
         solve = _minimise_in_box if x.size <= SMALL else sequential_vmap(_minimise_in_box)
         pulled = q if p.eps is None else q.pulled(p.eps / unit, p.previous.d / sizes)
-        solution = solve(pulled, p.radius, p.at.free, room)
+        plateau = p.previous.concave & (
+            p.previous.predicted <= jnp.finfo(x.dtype).eps * jnp.abs(p.at.value)
+        )
+        solution = solve(pulled, p.radius, plateau, p.at.free, room)
         step = Step(
             d=sizes * solution.y,
             length=norm(solution.y),
@@ -75,7 +77,9 @@ class DenseModel(NamedTuple):
         return self, jnp.array(False)
 
     def check(self, objective: Oracle, at: Point) -> Check:
-        return Check(coordinate_gain(at, self.diagonal), jnp.array(False), jnp.int32(0))
+        # A column of J can vanish at a minimiser, where the curvature of f does not.
+        diagonal = self.peak if objective.structure.rows else self.diagonal
+        return Check(coordinate_gain(at, diagonal), jnp.array(False), jnp.int32(0))
 
 
 def _sizes(x: Vector, extent: Vector, diagonal: Vector) -> Vector:
@@ -94,15 +98,15 @@ class _Face(NamedTuple):
     visits: Count
 
 
-def _minimise_in_box(q: Symmetric, radius: Scalar, free: Mask, box: Box) -> Solution:
+def _minimise_in_box(q: Quadratic, radius: Scalar, plateau: Flag, free: Mask, box: Box) -> Solution:
     """Variables that meet a bound stay there, and the others are solved for again."""
     zeros = jnp.zeros_like(q.b)
     if box is None:
-        return minimise_on_ball(q.restricted(free, zeros), radius)
+        return minimise_on_ball(q.restricted(free, zeros), radius, plateau)
 
     def visit(face: _Face) -> _Face:
         start = face.solution.y
-        found = minimise_on_ball(q.restricted(face.free, start), radius)
+        found = minimise_on_ball(q.restricted(face.free, start), radius, plateau)
         target = jnp.where(face.free, found.y, start)
         projected = jnp.clip(target, *box)
         outside = projected != target

@@ -26,7 +26,7 @@ class _Held(Oracle):
 
     @property
     def structure(self) -> Structure:
-        return self.base.structure
+        return self.base.structure._replace(rows=0)  # its curvature is the true Hessian
 
     @property
     def modes(self) -> Modes:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.choice import checked_stateless
+from vmdin_jax._linear.choice import MOST_DENSE, checked_stateless, choose_stateless
 from vmdin_jax._linear.dense import SMALL, Dense
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
@@ -22,7 +22,7 @@ from vmdin_jax._runtime.memory import require_hessian
 from vmdin_jax._runtime.numerics import magnitude
 
 MAX_STEPS = 10_000
-_MOST_DENSE = 128  # variables for which the default may build a Hessian
+_MOST_HESSIAN = 128  # variables for which the default may build a Hessian
 _LEAST_PRICE = 12  # in iterations of CG; a cheaper dense step is taken from the start
 
 Model = DenseModel | KrylovModel | SwitchingModel
@@ -81,7 +81,7 @@ class Options(NamedTuple):
             gtol = jnp.maximum(0 if gtol is None else gtol, o.rtol * magnitude(objective.grad(x)))
         model = self._model(objective, x.size)
         if model is not KrylovModel:
-            require_hessian(x.size**2 * x.itemsize, x.size)
+            require_hessian((objective.structure.rows or x.size) * x.nbytes, x.size)
             objective = objective.with_constant_hessian(x.size, x.dtype)
         user = getattr(self.solver and self.solver._bind(args, 1), "preconditioner", None)
         setup = Setup(
@@ -95,13 +95,17 @@ class Options(NamedTuple):
         )
         return setup, x
 
-    def derivative_solver(self, setup: Setup, args: Tree) -> Dense | CG:
-        return (self.solver or (CG() if setup.matrix_free else Dense()))._bind(args, 1)
+    def derivative_solver(self, setup: Setup, args: Tree, n: int) -> Dense | CG:
+        return (self.solver or (CG() if setup.matrix_free or n > MOST_DENSE else Dense()))._bind(
+            args, 1
+        )
 
     def _model(self, objective: Oracle, n: int) -> type[Model]:
         if self.solver is not None:
             return DenseModel if isinstance(self.solver, Dense) else KrylovModel
-        if n > _MOST_DENSE:
+        if objective.structure.rows:
+            return KrylovModel if isinstance(choose_stateless(objective, n), CG) else DenseModel
+        if n > _MOST_HESSIAN:
             return KrylovModel
         return (
             DenseModel if n <= SMALL or dense_price(objective, n) < _LEAST_PRICE else SwitchingModel

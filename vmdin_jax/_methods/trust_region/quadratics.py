@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
-from vmdin_jax._linear.dense import factorise
+from vmdin_jax._linear.dense import SMALL, factorise
+from vmdin_jax._linear.squares import least_squares, triangle
 from vmdin_jax._methods.trust_region.subproblem import Point, finite_part
+from vmdin_jax._model.gauss_newton import linearised
+from vmdin_jax._model.jacobians import Rows
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Mask, Matrix, Scalar, Vector
-from vmdin_jax._runtime.numerics import diagonal_of
+from vmdin_jax._runtime.numerics import diagonal_of, select
 
 
 class Shifted(NamedTuple):
@@ -69,6 +73,85 @@ class Symmetric(NamedTuple):
         return Shifted(solve(self.b), solve, definite)
 
 
-def reduction(q: Symmetric, y: Vector) -> Scalar:
+class Squares(NamedTuple):
+    """M = AᵀA + diag(shift) and b = Aᵀc + pull, solved without forming M."""
+
+    a: Float[Array, "m n"]
+    c: Rows
+    shift: Vector
+    pull: Vector
+
+    @classmethod
+    def at(cls, objective: Oracle, point: Point) -> "Squares":
+        local, zeros = linearised(objective, point.x), jnp.zeros_like(point.x)
+        a = jnp.where(point.free, finite_part(local.jacobian.dense()), 0)
+        table = jnp.column_stack([a, -local.r])
+        if _rows(len(table), zeros.size) < len(table):
+            table = triangle(table)[:-1]
+        return cls(table[:, :-1], table[:, -1], zeros, zeros)
+
+    @classmethod
+    def blank(cls, rows: int, x: Vector) -> "Squares":
+        a, zeros = jnp.zeros((_rows(rows, x.size), x.size), x.dtype), jnp.zeros_like(x)
+        return cls(a, a[:, 0], zeros, zeros)
+
+    @property
+    def b(self) -> Vector:
+        return jnp.sum(self.a * self.c[:, None], axis=0) + self.pull
+
+    @property
+    def diagonal(self) -> Vector:
+        return jnp.sum(self.a**2, axis=0) + self.shift
+
+    def bend(self, y: Vector) -> Scalar:
+        return jnp.sum(jnp.sum(self.a * y, axis=1) ** 2) + jnp.sum(self.shift * y * y)
+
+    def spectral_bound(self) -> Scalar:
+        return jnp.sum(self.diagonal)
+
+    def scaled(self, sizes: Vector, unit: Scalar) -> "Squares":
+        root = jnp.sqrt(unit)
+        return self._replace(a=self.a * sizes / root, c=self.c / root)
+
+    def pulled(self, eps: Scalar, towards: Vector) -> "Squares":
+        return self._replace(shift=self.shift + eps, pull=self.pull + eps * towards)
+
+    def restricted(self, free: Mask, y: Vector) -> "Squares":
+        free &= jnp.any(self.a != 0, axis=0)  # f ignores the rest
+        c = self.c - jnp.sum(self.a * jnp.where(free, 0, y), axis=1)
+        a, shift, pull = select(free, (self.a, self.shift, self.pull), (0, 1, 0))
+        return Squares(a, c, shift, pull)
+
+    def shifted(self, alpha: Scalar) -> Shifted:
+        (m, n), shift = self.a.shape, self.shift + alpha
+        if m < n and n > SMALL:
+            return self._by_woodbury(shift)
+        roots = jnp.sqrt(shift)
+        top = jnp.column_stack([self.a, self.c])
+        bottom = jnp.column_stack([jnp.diag(roots), finite_part(self.pull / roots)])
+        y, solve, pivots = least_squares(jnp.vstack([top, bottom]))
+        noise = (4 * jnp.finfo(y.dtype).eps) ** 2 * len(top) * (self.diagonal + alpha)
+        return Shifted(y, solve, jnp.all(pivots > noise))
+
+    def _by_woodbury(self, shift: Vector) -> Shifted:
+        scaled = self.a / shift
+        dual, definite = factorise(jnp.eye(len(scaled), dtype=shift.dtype) + scaled @ self.a.T)
+
+        def solve(pull: Vector, c: Rows | float = 0.0) -> Vector:
+            return pull / shift + dual(c - scaled @ pull) @ scaled
+
+        return Shifted(solve(self.pull, self.c), solve, definite)
+
+
+def _rows(m: int, n: int) -> int:
+    """A tall J gives way to its triangular factor, which serves every α. A small one is not worth
+    the call."""
+    return n if m > n and (n > SMALL or m * n > 4096) else m
+
+
+Quadratic = Symmetric | Squares
+
+
+def reduction(q: Quadratic, y: Vector) -> Scalar:
     """q(0) − q(y)."""
     return jnp.sum(q.b * y) - q.bend(y) / 2

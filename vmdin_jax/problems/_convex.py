@@ -1,4 +1,4 @@
-"""Test objectives: those of the paper's Section 5, and logistic regression.
+"""The objectives of the paper's Section 5, and logistic regression.
 
 The paper's objectives all contain ½‖Ax‖². Here A is symmetric, with a seeded random eigenbasis,
 and AᵀA has a log-spaced spectrum. The start has seeded entries ±1.
@@ -14,8 +14,6 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
-
-__all__ = ["Problem", "gaussian", "log_sum_exp", "logistic", "power50", "quadratic"]
 
 
 class Problem(NamedTuple):
@@ -133,7 +131,3 @@ def _logistic(
     w: Vector, features: Float[Array, "samples n"], signs: Float[Array, " samples"], l2: Scalar
 ) -> Scalar:
     return jnp.mean(jax.nn.softplus(-signs * (features @ w))) + l2 * (w @ w) / 2
-
-
-def __dir__() -> list[str]:
-    return __all__

@@ -1,0 +1,165 @@
+"""Direct solves with shift·I + scale·JᵀJ that never form JᵀJ.
+
+The right-hand side of a step is shift·p − γJᵀr. Kept in that form, it loses nothing to the
+conditioning of J, and needs no division by a shift that may be tiny.
+"""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from vmdin_jax._linear.dense import SMALL, factorise, from_inverse_factor, substitute
+from vmdin_jax._linear.system import LinearSolver, Report, Solve, System, invert
+from vmdin_jax._model.gauss_newton import linearised
+from vmdin_jax._model.jacobians import Jacobian
+from vmdin_jax._model.oracle import Quadratic
+from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.numerics import diagonal_of
+
+
+class SquaresSolver(LinearSolver):
+    rows: int = eqx.field(static=True)
+
+    def _factorizations(self, memory: Tree, systems: Count) -> Count:
+        return systems
+
+
+class QR(SquaresSolver):
+    """For m ≥ n: d solves [√scale·J; √shift·I] d ≈ [−γr/√scale; √shift·p] in least squares."""
+
+    def _floats(self, n: int) -> tuple[int, int]:
+        return (self.rows + n) * n, 0
+
+    def _prepare(self, system: System, memory: Tree) -> Solve:
+        factor, _, regular = _triangularised(system, jnp.zeros(self.rows, system.x.dtype))
+        return lambda b, guess: (substitute(factor.T, b), Report.of(regular))
+
+    def _step(
+        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
+    ) -> tuple[Vector, Report]:
+        local = linearised(system.objective, system.x)
+        system, p = system._replace(objective=local), _kept(system, mass, v)
+        target = gamma * local.r + system.scale * local.jacobian.times(p)
+        factor, projected, regular = _triangularised(*jax.lax.stop_gradient((system, target)))
+        regular &= jnp.all(jnp.isfinite(projected))
+
+        def imbalance(d: Vector) -> Vector:
+            pushed = system.scale * local.jacobian.times(d) + gamma * local.r
+            return system.shift * d - mass * v + local.jacobian.transposed_times(pushed)
+
+        def tangent_solve(product: Callable, b: Vector) -> Vector:
+            def solve(_: Callable, b: Vector) -> Vector:
+                return jnp.where(regular, substitute(factor.T, b), 0)
+
+            return jax.lax.custom_linear_solve(product, b, solve, symmetric=True)
+
+        answer = jnp.where(regular, p - sequential_vmap(solve_triangular)(factor, projected), 0)
+        d = jax.lax.custom_root(
+            imbalance, jax.lax.stop_gradient(answer), lambda _, d: d, tangent_solve
+        )
+        return d, Report.of(regular)._replace(finite=regular)
+
+
+def _triangularised(system: System, target: Vector) -> tuple[Matrix, Vector, Flag]:
+    """R with RᵀR = M; R⁻ᵀJᵀ·target, by reflections; and whether R is regular."""
+    j, n = linearised(system.objective, system.x).jacobian.dense(), system.x.size
+    # With scale = 0, a tiny one changes nothing in M, and keeps the target finite.
+    root = jnp.sqrt(jnp.maximum(system.scale, jnp.finfo(j.dtype).tiny ** 0.5))
+    top = jnp.column_stack([root * j, target / root])
+    table = jnp.vstack([top, jnp.sqrt(system.shift) * jnp.eye(n, n + 1, dtype=j.dtype)])
+    upper = triangle(table)[:n]
+    noise = 4 * jnp.finfo(j.dtype).eps * jnp.max(jnp.abs(upper[:, :n]), axis=0)
+    return (
+        upper[:, :n],
+        upper[:, n],
+        jnp.all(jnp.abs(diagonal_of(upper)) > noise * len(table) ** 0.5),
+    )
+
+
+@sequential_vmap
+def triangle(table: Array) -> Array:
+    """R of its QR factorisation."""
+    return jnp.linalg.qr(table, mode="r")
+
+
+class Woodbury(SquaresSolver):
+    """For m < n: d = p − Jᵀ (shift·I + scale·JJᵀ)⁻¹ (γr + scale·Jp), one m×m solve.
+
+    With shift = 0 that is the shortest step that solves the singular system.
+    """
+
+    def _floats(self, n: int) -> tuple[int, int]:
+        return (self.rows + n) * self.rows, 0
+
+    def _prepare(self, system: System, memory: Tree) -> Solve:
+        j = linearised(system.objective, system.x).jacobian
+        dual = _dual_solve(system, j)
+
+        def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
+            y, report = dual(system.scale * j.times(b), None)
+            return (b - j.transposed_times(y)) / system.shift, report
+
+        return solve
+
+    def _step(
+        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
+    ) -> tuple[Vector, Report]:
+        local, p = linearised(system.objective, system.x), _kept(system, mass, v)
+        j = local.jacobian
+        y, report = _dual_solve(system, j)(gamma * local.r + system.scale * j.times(p), None)
+        return p - j.transposed_times(y), report
+
+
+def _dual_solve(system: System, j: Jacobian) -> Solve:
+    gram = jax.lax.stop_gradient(j.gram())
+    # Rounding leaves JJᵀ indefinite by about this much.
+    floor = _JITTER * jnp.finfo(gram.dtype).eps * diagonal_of(gram)
+    dual = System(Quadratic(gram + jnp.diag(floor)), floor, system.shift, system.scale)
+    return invert(
+        _Definite(),
+        dual,
+        operator=lambda y: system.shift * y + system.scale * j.times(j.transposed_times(y)),
+    )
+
+
+_JITTER = 32
+
+
+class _Definite(LinearSolver):
+    def _prepare(self, system: System, memory: Tree) -> Solve:
+        solve, definite = factorise(system.matrix())
+        return lambda b, guess: (solve(b), Report.of(definite))
+
+
+def _kept(system: System, mass: Scalar, v: Vector) -> Vector:
+    """p = εv/shift, the velocity that remains where J has no say."""
+    return mass / jnp.where(system.shift > 0, system.shift, 1) * v
+
+
+def least_squares(table: Array) -> tuple[Vector, Callable[[Vector], Vector], Vector]:
+    """For table = [A c]: the y that minimises ‖Ay − c‖, b ↦ (AᵀA)⁻¹b, and the pivots of AᵀA."""
+    m, n = len(table), table.shape[1] - 1
+    if n > SMALL:
+        upper = triangle(table)[:n]
+        factor, projected = upper[:, :n], upper[:, n]
+        y = solve_triangular(factor, projected)
+        return y, lambda b: substitute(factor.T, b), diagonal_of(upper) ** 2
+
+    def orthogonalise(k: Count, columns: Array) -> Array:
+        column = jax.lax.dynamic_index_in_dim(columns, k, keepdims=False)
+        products = jnp.sum(columns[:, :m] * column[:m], axis=1)
+        shares = products / jax.lax.dynamic_index_in_dim(products, k)
+        return columns - jnp.where(np.arange(n + 1) > k, shares, 0)[:, None] * column
+
+    # Modified Gram–Schmidt turns [A c; I 0] into [AU, c − Ay; U, −y], with AU orthogonal.
+    columns = jnp.hstack([table.T, np.eye(n + 1, n, dtype=table.dtype)])
+    columns = jax.lax.fori_loop(0, n, orthogonalise, columns)
+    pivots, inverse = jnp.sum(columns[:n, :m] ** 2, axis=1), columns[:n, m:]
+    return -columns[n, m:], functools.partial(from_inverse_factor, inverse, pivots), pivots

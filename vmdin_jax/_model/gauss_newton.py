@@ -1,0 +1,123 @@
+"""Sums of squares as oracles: their curvature is JᵀJ."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from vmdin_jax._model.jacobians import Columns, Jacobian, Rows, rows_of
+from vmdin_jax._model.losses import half_square
+from vmdin_jax._model.oracle import Modes, Oracle
+from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
+from vmdin_jax._runtime.outer_products import Piece, in_pieces
+from vmdin_jax._runtime.structure import Structure
+
+
+class GaussNewton(Oracle):
+    """½‖r(x)‖². With `examples`, r stacks the residuals of all, and f is the mean over them."""
+
+    whole: Oracle  # f with its true Hessian
+    residual: Callable  # (x, example) ↦ a list of vectors
+    examples: Tree
+    rows: int = eqx.field(static=True)
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.whole(x)
+
+    @property
+    def structure(self) -> Structure:
+        return self.whole.structure._replace(rows=self.rows)
+
+    @property
+    def modes(self) -> Modes:
+        return self.whole.modes
+
+    def residuals(self, x: Vector) -> Rows:
+        if self.examples is None:
+            return jnp.concatenate(self.residual(x, None))
+        parts = jax.vmap(lambda example: self.residual(x, example))(self.examples)
+        return jnp.concatenate([jnp.ravel(part) for part in parts]) * len(parts[0]) ** -0.5
+
+    def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        if self.modes is not Modes.FORWARD_OVER_REVERSE:  # one mode must do
+            return self.linearised(x).linearize(x)
+        r, times = jax.linearize(self.residuals, x)
+        transposed = jax.linear_transpose(times, x)
+        return transposed(r)[0], lambda p: transposed(times(p))[0]
+
+    def linearised(self, x: Vector) -> "Linearised":
+        """With J built, in the mode that takes fewer passes."""
+        forward = {
+            Modes.FORWARD_OVER_REVERSE: x.size <= self.rows and self.examples is None,
+            Modes.REVERSE_OVER_REVERSE: False,
+            Modes.FORWARD_OVER_FORWARD: True,
+        }[self.modes]
+        if forward or self.examples is None:
+            differentiate = jax.jacfwd if forward else jax.jacrev
+            matrix, r = differentiate(lambda x: (self.residuals(x),) * 2, has_aux=True)(x)
+            return Linearised(r, Jacobian([Columns(matrix)]), x)
+        first = jax.tree.map(lambda leaf: leaf[0], self.examples)
+        parts = jax.eval_shape(lambda: self.residual(x, first))
+        groups = [self._rows(x, first, i, part.size) for i, part in enumerate(parts)]
+        if len({tuple(map(_width, group)) for group in groups}) > 1:
+            groups = [[jnp.hstack([*map(rows_of, group)])] for group in groups]
+        return Linearised(self.residuals(x), Jacobian.of_rows(groups), x)
+
+    def _rows(self, x: Vector, first: Tree, part: int, size: int) -> list[Piece]:
+        """Each example's own gradients. `jacrev` of the batch would pass over all for each."""
+
+        def gradient(example: Tree, weights: Vector) -> Vector:
+            return jax.vjp(lambda x: self.residual(x, example)[part], x)[1](weights)[0]
+
+        count = len(jax.tree.leaves(self.examples)[0])
+        basis = jnp.eye(size, dtype=x.dtype) * count**-0.5
+        one = in_pieces(gradient, first, basis[0])
+        pieces = jax.vmap(lambda example: jax.vmap(functools.partial(one, example))(basis))(
+            self.examples
+        )
+
+        def merged(array: Any) -> Any:
+            array = array.reshape(count * size, *array.shape[2:])
+            return array if array.ndim == 2 else jnp.swapaxes(array, 0, 1)
+
+        return jax.tree.map(merged, pieces)
+
+
+def _width(piece: Piece) -> int:
+    return piece[0].shape[-1] * piece[1].shape[-1] if isinstance(piece, tuple) else piece.shape[-1]
+
+
+class Linearised(Oracle):
+    """½‖r + J (x − at)‖²."""
+
+    r: Rows
+    jacobian: Jacobian
+    at: Vector
+
+    def __call__(self, x: Vector) -> Scalar:
+        return half_square(self.r + self.jacobian.times(x - self.at))
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(2, 2 * self.r.size * self.at.size, self.r.size, rows=self.r.size)
+
+    def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        j = self.jacobian
+        return j.transposed_times(self.r + j.times(x - self.at)), lambda p: j.transposed_times(
+            j.times(p)
+        )
+
+
+def linearised(objective: Oracle, x: Vector) -> Linearised:
+    """Of a sum of squares at x, unless that has been done."""
+    assert isinstance(objective, GaussNewton | Linearised)
+    return objective.linearised(x) if isinstance(objective, GaussNewton) else objective
+
+
+def expanded(objective: Oracle, x: Vector) -> tuple[Scalar, Vector, Linearised]:
+    """f, ∇f and J, from one pass."""
+    local = linearised(objective, x)
+    return half_square(local.r), local.jacobian.transposed_times(local.r), local

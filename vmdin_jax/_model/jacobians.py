@@ -1,0 +1,142 @@
+"""The Jacobian of a residual, held so that J p, Jᵀw and JJᵀ are cheap."""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from vmdin_jax._runtime.annotations import Matrix, Vector
+from vmdin_jax._runtime.outer_products import Piece
+
+Rows = Float[Array, " m"]
+
+
+class Columns(NamedTuple):
+    """Some columns of J, as they are."""
+
+    matrix: Float[Array, "m width"]
+
+    @property
+    def width(self) -> int:
+        return self.matrix.shape[1]
+
+    def times(self, p: Vector) -> Rows:
+        return self.matrix @ p
+
+    def transposed_times(self, w: Rows) -> Vector:
+        return w @ self.matrix
+
+    def gram(self) -> Matrix:
+        return jnp.matmul(self.matrix, self.matrix.T, precision="highest")
+
+    def dense(self) -> Array:
+        return self.matrix
+
+
+class Layer(NamedTuple):
+    """The columns of one weight matrix. A row is Σₜ uₜ vₜᵀ, flattened.
+
+    Rows come in groups, one for each array that the residual returns.
+    """
+
+    groups: list[tuple[Float[Array, "terms rows a"], Float[Array, "terms rows b"]]]
+
+    @property
+    def width(self) -> int:
+        u, v = self.groups[0]
+        return u.shape[-1] * v.shape[-1]
+
+    @property
+    def pays(self) -> bool:
+        """Whether JJᵀ costs less from the factors than from the rows."""
+        terms, rows = (sum(u.shape[0] ** k * u.shape[1] for u, _ in self.groups) for k in (1, 0))
+        u, v = self.groups[0]
+        return terms**2 * (u.shape[-1] + v.shape[-1] + _PASS) < rows * (rows + _PASS) * self.width
+
+    def times(self, p: Vector) -> Rows:
+        return jnp.concatenate(
+            [jnp.sum((u @ p.reshape(u.shape[-1], -1)) * v, axis=(0, 2)) for u, v in self.groups]
+        )
+
+    def transposed_times(self, w: Rows) -> Vector:
+        shares = jnp.split(w, np.cumsum([u.shape[1] for u, _ in self.groups])[:-1])
+        products = (
+            _stacked(u * share[:, None]).T @ _stacked(v)
+            for (u, v), share in zip(self.groups, shares, strict=True)
+        )
+        return jnp.ravel(_total(products))
+
+    def gram(self) -> Matrix:
+        def block(left: tuple[Array, Array], right: tuple[Array, Array]) -> Array:
+            uu, vv = (
+                jnp.matmul(_stacked(a), _stacked(b).T, precision="highest")
+                for a, b in zip(left, right, strict=True)
+            )
+            terms = (uu * vv).reshape(*left[0].shape[:2], *right[0].shape[:2])
+            return _total(terms[s, :, t] for s, t in np.ndindex(terms.shape[::2]))
+
+        n = len(self.groups)
+        upper = {
+            (i, j): block(self.groups[i], self.groups[j]) for j in range(n) for i in range(j + 1)
+        }
+        return jnp.block(
+            [[upper[i, j] if i <= j else upper[j, i].T for j in range(n)] for i in range(n)]
+        )
+
+    def dense(self) -> Array:
+        return jnp.concatenate([rows_of(group) for group in self.groups])
+
+
+_PASS = 32  # what writing and reading a number costs, in multiply-adds of a matrix product
+
+
+def _total(arrays: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, arrays)
+
+
+def _stacked(factor: Array) -> Array:
+    return factor.reshape(-1, factor.shape[-1])
+
+
+def rows_of(piece: Array | tuple[Array, Array]) -> Array:
+    if not isinstance(piece, tuple):
+        return piece
+    return jnp.einsum("tra,trb->rab", *piece).reshape(piece[0].shape[1], -1)
+
+
+class Jacobian(eqx.Module):
+    """J, in stretches of columns."""
+
+    blocks: list[Columns | Layer]
+
+    @classmethod
+    def of_rows(cls, groups: list[list[Piece]]) -> "Jacobian":
+        """From the pieces of each group of rows."""
+        blocks: list[Columns | Layer] = []
+        for pieces in zip(*groups, strict=True):
+            if all(isinstance(piece, tuple) for piece in pieces) and Layer(list(pieces)).pays:
+                blocks.append(Layer(list(pieces)))
+            else:
+                blocks.append(Columns(jnp.concatenate([rows_of(piece) for piece in pieces])))
+        return cls(blocks)
+
+    def times(self, p: Vector) -> Rows:
+        shares = jnp.split(p, np.cumsum([block.width for block in self.blocks])[:-1])
+        return _total(block.times(share) for block, share in zip(self.blocks, shares, strict=True))
+
+    def transposed_times(self, w: Rows) -> Vector:
+        return jnp.concatenate([block.transposed_times(w) for block in self.blocks])
+
+    def gram(self) -> Matrix:
+        """JJᵀ. Narrow blocks share one product."""
+        narrow = [b for b in self.blocks if isinstance(b, Columns) and b.width < 8 * _PASS]
+        wide = [b for b in self.blocks if not any(b is other for other in narrow)]
+        joined = [Columns(jnp.hstack([b.matrix for b in narrow]))] if narrow else []
+        return _total(block.gram() for block in wide + joined)
+
+    def dense(self) -> Float[Array, "m n"]:
+        return jnp.hstack([block.dense() for block in self.blocks])

@@ -1,0 +1,129 @@
+"""Objectives with a structure that the methods can use: sums of squares, and means over data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vmdin_jax._model.layout import is_number_list
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Count, Scalar, Tree
+from vmdin_jax._runtime.compiling import tables_as_arrays
+from vmdin_jax._runtime.shuffling import shuffled
+
+_EVALUATION_SIZE = 2048  # examples, or one batch if that is larger
+
+
+class LeastSquares(eqx.Module):
+    """f(x, *args) = ½‖residual(x, *args)‖², whose curvature is JᵀJ.
+
+    J is the Jacobian of the residual, which returns an array or a pytree of arrays. Wherever a
+    method would use ∇²f, it uses JᵀJ instead. Derivatives of a result stay exact.
+
+    >>> t, y = np.array([0.0, 1, 2]), np.array([3.0, 1.5, 0.75])
+    >>> f = vm.LeastSquares(lambda p: p[0] * p[1] ** t - y)
+    >>> vm.minimize(f, [1, 1]).x.round(12).tolist(), float(f(np.ones(2)))
+    ([3.0, 0.5], 2.15625)
+    """
+
+    residual: Callable
+
+    def __init__(self, residual: Callable):
+        self.residual = checks.function("residual", residual)
+
+    def __call__(self, x: Tree, /, *args: Any, **keywords: Any) -> Scalar:
+        return half_square(self.residual(x, *args, **keywords))
+
+
+def half_square(residual: Tree) -> Scalar:
+    return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(residual))) / 2
+
+
+class Sampled(eqx.Module):
+    """The mean of `term(x, example, *args)` over a batch of examples that changes at each step.
+
+    The batch depends on the seed and on the index of the step, round(t/γ), alone. So all lanes of a
+    sweep see the same batches, and a run continued from `t0=path.t` sees those of one long run.
+
+    The histories of a run are those of its batches. Its final `value` and `grad_norm`, by which
+    lanes are ranked, are of a fixed evaluation batch: 2048 examples, or all if there are fewer.
+    Calling the objective gives that value too.
+
+    Args:
+        term: a function with a scalar value, or a `LeastSquares`.
+        data: a pytree of arrays with a leading axis of examples, which are visited in shuffled
+            epochs; or a function from a random key to one example.
+        batch_size: how many examples a step sees.
+        seed: of the shuffling, or of the keys.
+
+    >>> f = vm.Sampled(lambda x, y: (x - y) ** 2, np.arange(8.0), batch_size=4)
+    >>> float(f(0.0))
+    17.5
+    >>> path = vm.solve(f, 0.0, vm.Newton(), vm.SemiImplicit(1.0, 2))
+    >>> float(path.xs[1:].mean().round(12))  # each step goes to the mean of half of the data
+    3.5
+    """
+
+    term: Callable
+    data: Tree
+    batch_size: int = eqx.field(static=True)
+    seed: Any
+
+    def __init__(self, term: Callable, data: Tree, batch_size: int, seed: int = 0):
+        if isinstance(term, Sampled):
+            raise TypeError("term is already sampled. Pass a function of one example.")
+        self.term = checks.function("term", term)
+        self.batch_size = checks.count("batch_size", batch_size, 1)
+        self.seed = (
+            seed if checks.is_traced(seed) else np.uint32(checks.count("seed", seed) % 2**32)
+        )
+        self.data = checks.function("data", data) if callable(data) else _examples(data)
+        if self.batch_size > (self._count or self.batch_size):
+            raise ValueError(
+                f"batch_size is {batch_size}, but data holds only {self._count} examples."
+            )
+
+    @property
+    def _count(self) -> int | None:
+        return None if callable(self.data) else len(jax.tree.leaves(self.data)[0])
+
+    def __call__(self, x: Tree, *args: Any) -> Scalar:
+        return jnp.mean(jax.vmap(lambda example: self.term(x, example, *args))(self._evaluation()))
+
+    def _batch(self, index: Count) -> Tree:
+        if self._count is None:
+            return self._drawn(index + 1, self.batch_size)
+        places = jnp.uint32(index) * self.batch_size + jnp.arange(self.batch_size, dtype=np.uint32)
+        return self._taken(
+            shuffled(places % self._count, self._count, self.seed, places // self._count)
+        )
+
+    def _evaluation(self) -> Tree:
+        size = max(_EVALUATION_SIZE, self.batch_size)
+        if self._count is None:
+            return self._drawn(0, size)
+        if self._count <= size:
+            return self.data
+        return self._taken(np.random.default_rng(0).choice(self._count, size, replace=False))
+
+    def _drawn(self, stream: Any, size: int) -> Tree:
+        key = jax.random.fold_in(jax.random.key(self.seed), stream)
+        return jax.vmap(self.data)(jax.random.split(key, size))
+
+    def _taken(self, rows: Any) -> Tree:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data)
+
+
+def _examples(data: Tree) -> Tree:
+    data = np.asarray(data) if type(data) is list and is_number_list(data) else data
+    data = tables_as_arrays(data)
+    shapes = [leaf.shape if eqx.is_array(leaf) else () for leaf in jax.tree.leaves(data)]
+    if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
+        raise ValueError(
+            "data must be a function of a random key, or arrays with one leading axis of examples, "
+            f"but its leaves have shapes {shapes}."
+        )
+    return data
