@@ -40,6 +40,9 @@ def solvers(residual):
 
     return {
         "minimize": jax.jit(lambda p, y: vm.minimize(f, p, (y,)).x),
+        "minimize, LeastSquares": jax.jit(
+            lambda p, y: vm.minimize(vm.LeastSquares(residual), p, (y,)).x
+        ),
         "BFGS": general("BFGS"),
         "trust-exact": general("trust-exact", hess=lambda p, y: np.asarray(hessian(p, y))),
         "least_squares, trf": squares("trf"),
@@ -78,10 +81,16 @@ def many():
     fits = {
         "optimistix": lambda y: optx.least_squares(residual, lm, x0, y, throw=False).value,
         "minimize": lambda y: vm.minimize(f, x0, (TIMES, y)).x,
+        "minimize, LeastSquares": lambda y: vm.minimize(vm.LeastSquares(residual), x0, (y,)).x,
     }
-    r, jacobian = jax.jit(residual), jax.jit(jax.jacfwd(residual))
+
+    def r(w, y):
+        return w[0] * np.exp(-w[1] * TIMES) + w[2] - y
+
     tight = {"xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
-    truth = [scipy.optimize.least_squares(r, x0, jacobian, args=(y,), **tight).x for y in ys]
+    truth = [
+        scipy.optimize.least_squares(r, x0, "cs", method="lm", args=(y,), **tight).x for y in ys
+    ]
     header("10,000 decay fits", "ms", "within 1e-6 of SciPy", "first call, s")
     for name, fit in fits.items():
         run = jax.jit(jax.vmap(fit))

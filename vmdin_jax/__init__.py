@@ -18,6 +18,7 @@ from vmdin_jax._verbs.minimize import Minimum, minimize
 from vmdin_jax._verbs.solve import solve
 from vmdin_jax._verbs.storage import load, save
 from vmdin_jax._verbs.sweep import sweep
+from vmdin_jax._verbs.train import train
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune import Tuned, tune
 
@@ -57,6 +58,7 @@ __all__ = [
     "save",
     "solve",
     "sweep",
+    "train",
     "tune",
 ]
 

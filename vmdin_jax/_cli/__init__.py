@@ -8,12 +8,19 @@ from typing import NoReturn
 
 import jax
 
-from vmdin_jax._cli import minimize_command, reproduce_command, sweep_command, tune_command
+from vmdin_jax._cli import (
+    minimize_command,
+    reproduce_command,
+    sweep_command,
+    train_command,
+    tune_command,
+)
 
 _COMMANDS = {
     "sweep": sweep_command,
     "tune": tune_command,
     "minimize": minimize_command,
+    "train": train_command,
     "reproduce": reproduce_command,
 }
 

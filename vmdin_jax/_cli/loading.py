@@ -2,7 +2,7 @@
 
 import argparse
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -43,11 +43,15 @@ def load(options: argparse.Namespace) -> problems.Problem:
     elif sizes and ":" in options.problem:
         raise ValueError(f"--{next(iter(sizes))} applies to built-in problems only.")
     else:
-        problem = _from_file(options.problem)
+        problem = from_file(options.problem, BUILT_IN)
     if options.x0 is not None:
         problem = problem._replace(x0=options.x0)
+    return checked(problem, options.problem)
+
+
+def checked(problem: problems.Problem, name: str) -> problems.Problem:
     if problem.x0 is None:
-        raise ValueError(f"{options.problem} has no start. Define x0 in the file, or pass --x0.")
+        raise ValueError(f"{name} has no start. Define x0 in the file, or pass --x0.")
     x0 = restore(*split_start(problem.x0))
     if problem.f is not None:  # a prox can stand alone
         guarded("f(x0)", lambda: problem.f(jax.tree.map(_as_jax, x0), *problem.args))
@@ -58,10 +62,10 @@ def _as_jax(leaf: Any) -> Any:
     return jax.numpy.asarray(leaf) if hasattr(leaf, "shape") else leaf
 
 
-def _from_file(spec: str) -> problems.Problem:
+def from_file(spec: str, built_in: Iterable[str]) -> problems.Problem:
     file, _, name = spec.rpartition(":")
     if not file or not name:
-        raise ValueError(f"unknown problem {spec!r}. Use {', '.join(BUILT_IN)}, or FILE.py:NAME.")
+        raise ValueError(f"unknown problem {spec!r}. Use {', '.join(built_in)}, or FILE.py:NAME.")
     found, module = lookup(spec)
     if callable(found) and _takes_no_arguments(found):
         found = guarded(spec, found)

@@ -23,6 +23,8 @@ from vmdin_jax._model.oracle import Quadratic
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import diagonal_of
 
+_JITTER = 32  # units of roundoff
+
 
 class SquaresSolver(LinearSolver):
     rows: int = eqx.field(static=True)
@@ -60,7 +62,7 @@ class QR(SquaresSolver):
 
             return jax.lax.custom_linear_solve(product, b, solve, symmetric=True)
 
-        answer = jnp.where(regular, p - sequential_vmap(solve_triangular)(factor, projected), 0)
+        answer = jnp.where(regular, p - _back_substitute(factor, projected), 0)
         d = jax.lax.custom_root(
             imbalance, jax.lax.stop_gradient(answer), lambda _, d: d, tangent_solve
         )
@@ -87,6 +89,11 @@ def _triangularised(system: System, target: Vector) -> tuple[Matrix, Vector, Fla
 def triangle(table: Array) -> Array:
     """R of its QR factorisation."""
     return jnp.linalg.qr(table, mode="r")
+
+
+@sequential_vmap
+def _back_substitute(upper: Matrix, b: Vector) -> Vector:
+    return solve_triangular(upper, b)
 
 
 class Woodbury(SquaresSolver):
@@ -129,9 +136,6 @@ def _dual_solve(system: System, j: Jacobian) -> Solve:
     )
 
 
-_JITTER = 32
-
-
 class _Definite(LinearSolver):
     def _prepare(self, system: System, memory: Tree) -> Solve:
         solve, definite = factorise(system.matrix())
@@ -149,7 +153,7 @@ def least_squares(table: Array) -> tuple[Vector, Callable[[Vector], Vector], Vec
     if n > SMALL:
         upper = triangle(table)[:n]
         factor, projected = upper[:, :n], upper[:, n]
-        y = solve_triangular(factor, projected)
+        y = _back_substitute(factor, projected)
         return y, lambda b: substitute(factor.T, b), diagonal_of(upper) ** 2
 
     def orthogonalise(k: Count, columns: Array) -> Array:

@@ -50,7 +50,7 @@ class SemiImplicit(Method):
     With ε = 0 it is the Levenberg–Marquardt iteration, and with ε = α = 0 damped Newton.
 
     Args:
-        step_size: γ > 0.
+        step_size: γ > 0. In a `sweep`, an array of them is one more axis.
         num_steps: how many steps to take.
         t0: the start time.
         gtol: stop at the first xₖ with ‖∇f‖ ≤ gtol. Later times hold NaN.
@@ -84,9 +84,9 @@ class SemiImplicit(Method):
         cooldown: tuple[float, float] | None = None,
         patience: int | None = None,
     ):
-        self.step_size = checks.scalar("step_size", step_size, "positive")
+        self.step_size = checks.real("step_size", step_size, "positive")
         self.num_steps = checks.count("num_steps", num_steps)
-        self.t0 = checks.scalar("t0", t0)
+        self.t0 = checks.real("t0", t0)
         self.gtol = checks.optional("gtol", gtol, "non-negative")
         self.linear_solver = checked(linear_solver)
         self.cooldown = None if cooldown is None else checks.interval("cooldown", cooldown)
@@ -140,8 +140,8 @@ class SemiImplicit(Method):
         def record(carry: tuple[_State, Tree]) -> Tree:
             return task.saving.record(point(carry[0]))
 
-        value, grad, finite, local = _evaluate(
-            objective.batch(first), solver, x0, jnp.zeros_like(x0)
+        value, grad, finite, local = evaluate_for(
+            solver, objective.batch(first), x0, jnp.zeros_like(x0)
         )
         sound = (finite | (patience > 0)) & jnp.all(jnp.isfinite(task.v0))
         names = "steps", "cg_iterations", "factorizations", *["skipped_steps"] * (patience > 0)
@@ -194,8 +194,8 @@ def velocity(
     return solver._step(system, memory, eps, v, gamma, grad)
 
 
-def _evaluate(
-    objective: Oracle, solver: LinearSolver, x: Vector, fallback: Vector
+def evaluate_for(
+    solver: LinearSolver, objective: Oracle, x: Vector, fallback: Vector
 ) -> tuple[Scalar, Vector, Flag, Linearised | None]:
     if not isinstance(solver, SquaresSolver):
         return *evaluate(objective, x, fallback), None
@@ -222,7 +222,7 @@ def _advance(
         v = jnp.where(blind, old.v / 2, v)
     x = old.x + stride * v
 
-    value, grad, finite, local = _evaluate(next_batch, solver, x, old.x)
+    value, grad, finite, local = evaluate_for(solver, next_batch, x, old.x)
     misses = jnp.where(finite, 0, s.misses + 1)
     code = first_failure(
         ((s.code != 0) | ~s.running, s.code),

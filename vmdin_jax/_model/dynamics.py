@@ -158,10 +158,6 @@ def with_parameters(dynamics: VMDIN, values: Mapping[str, Tree]) -> VMDIN:
     return replace(dynamics, **parts)
 
 
-def map_parameters(fn: Callable[[Parameter], Any], dynamics: VMDIN) -> VMDIN:
-    return with_parameters(dynamics, jax.tree.map(fn, parameters(dynamics)))
-
-
 def refuse_feedback(dynamics: VMDIN, what: str) -> None:
     if isinstance(dynamics.eps, Feedback) or isinstance(dynamics.alpha, Feedback):
         raise TypeError(

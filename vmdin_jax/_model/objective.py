@@ -101,7 +101,10 @@ def _first_that_works(candidates: list[Objective], x: Vector, second_order: bool
     for objective in candidates:
 
         def derivative(x: Vector, objective: Objective = objective) -> Vector:
-            return objective.linearize(x)[1](x) if second_order else objective.grad(x)
+            if second_order:
+                return objective.linearize(x)[1](x)
+            both = objective.modes is Modes.FORWARD_OVER_REVERSE  # a Jacobian may use either
+            return objective.grad(x) + (jax.jvp(objective, (x,), (x,))[1] if both else 0)
 
         try:
             jaxpr = jax.make_jaxpr(derivative)(x)

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
 
 from vmdin_jax._runtime.compiling import Compiled
 
@@ -22,11 +21,6 @@ def cores() -> int:
     if jax.default_backend() != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def progress_bar(total: int, unit: str, progress: bool | None, done: int = 0) -> tqdm:
-    hide = None if progress is None else not progress
-    return tqdm(total=total, initial=done, unit=unit, disable=hide, delay=0 if progress else 1)
 
 
 def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) -> Generator:

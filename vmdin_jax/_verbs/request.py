@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from vmdin_jax._methods.task import Method
@@ -13,7 +14,7 @@ from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import in_forward_mode, split
-from vmdin_jax._runtime.tracing import trace
+from vmdin_jax._runtime.tracing import replace, trace
 from vmdin_jax._verbs.trajectory import STATES, Trajectory
 
 
@@ -30,6 +31,7 @@ class Request(NamedTuple):
     save: str
     every: int | None
     observe: Callable | None
+    watch: Callable | None = None  # is told of each saved time, rounded, and of f there
 
 
 def request(
@@ -62,6 +64,26 @@ def request(
 
 def _absent(x: Tree, *args: Any) -> float:
     return 0.0
+
+
+def state_of(x0: Any, v0: Tree) -> tuple[Tree, Tree, Trajectory | None]:
+    """x0 and v0, and the earlier run if x0 is one to continue."""
+    if not isinstance(x0, Trajectory):
+        return x0, v0, None
+    if v0 is not None:
+        raise ValueError("x0 is an earlier run, which brings its own velocity. Leave v0 out.")
+    return x0.x, x0.v, x0
+
+
+def from_its_end(r: Request, earlier: Trajectory) -> Request:
+    if hasattr(r.method, "t0"):
+        return r._replace(method=replace(r.method, t0=earlier.t))
+    return r
+
+
+def after(earlier: Trajectory, path: Trajectory) -> Trajectory:
+    """A lane that had failed stays failed."""
+    return dataclasses.replace(path, _code=jnp.where(earlier.ok, path._code, earlier._code))
 
 
 def traced(r: Request, instance: Request) -> Request:

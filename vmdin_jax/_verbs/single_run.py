@@ -15,6 +15,7 @@ from vmdin_jax._model.schedules import Feedback
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import Minibatches
 from vmdin_jax._runtime.annotations import Count, Tree
+from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.memory import require, require_hessian
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -41,6 +42,8 @@ def _task(r: Request, lanes: int) -> Task:
             saved |= {"xs": layout.unflatten(point.x), "vs": layout.unflatten(point.v)}
         if r.observe is not None:
             saved["observed"] = r.observe(point.t, point.x, point.v)
+        if r.watch is not None:
+            r.watch(jnp.round(point.t).astype(jnp.int32), point.value)
         return jax.tree.map(jnp.asarray, saved)
 
     solver = solver and solver._bind(r.args, lanes)
@@ -125,5 +128,10 @@ def _final_code(task: Task, result: Run) -> Count:
     mass = task.dynamics.eps
     eps = 1.0 if isinstance(mass, Feedback) else mass(result.ts[0])
     climbed = result.end.value - value > _BLOW_UP * eps * (task.v0 @ task.v0)
+    if isinstance(task.objective, Minibatches):  # the first batch may lack an outlier that f holds
+        climbed &= result.end.value > 2 * jnp.abs(task.objective(task.x0))
     steepened = result.end.grad_norm > _BLOW_UP * grad_norm
     return first_failure((result.code != 0, result.code), (climbed & steepened, Status.DIVERGED))
+
+
+compiled_trajectory = Compiled(trajectory)

@@ -4,15 +4,13 @@ from collections.abc import Callable
 from typing import Literal
 
 from vmdin_jax._methods.task import Method
-from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._verbs.request import complete, request, traced
-from vmdin_jax._verbs.single_run import trajectory
+from vmdin_jax._verbs.lane_parameters import require_one_lane
+from vmdin_jax._verbs.request import after, complete, from_its_end, request, state_of, traced
+from vmdin_jax._verbs.single_run import compiled_trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
-
-_trajectory = Compiled(trajectory)
 
 
 def solve(
@@ -34,7 +32,8 @@ def solve(
 
     Args:
         f: a pure JAX function `f(x, *args)` with a real scalar value. With a prox, it may be None.
-        x0: the start, any pytree. Results have its structure and dtype.
+        x0: the start, any pytree. Results have its structure and dtype. An earlier result in its
+            place is continued, from its x, its v, and for a fixed-step method its t.
         dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`.
         method: how to discretise.
         args: further arguments of f.
@@ -50,7 +49,11 @@ def solve(
     >>> path.x.round(4).tolist(), path.xs.shape, bool(path.ok)
     ([1.0, 1.0], (201, 2), True)
     """
-    r = request(f, x0, one_lane(dynamics), method, args, v0, save, every, observe)
-    path = complete(_trajectory(traced(r, r)), r)
+    x0, v0, earlier = state_of(x0, v0)
+    r = request(f, x0, dynamics, method, args, v0, save, every, observe)
+    r = r if earlier is None else from_its_end(r, earlier)
+    require_one_lane(r)
+    path = complete(compiled_trajectory(traced(r, r)), r)
+    path = path if earlier is None else after(earlier, path)
     warn_unless_ok(path)
     return path

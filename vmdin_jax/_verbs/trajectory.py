@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from vmdin_jax._model.dynamics import map_parameters
 from vmdin_jax._model.layout import partition, restore
 from vmdin_jax._model.status import Outcome
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.checks import is_traced
+from vmdin_jax._verbs.lane_parameters import changed, lane_parameters
+from vmdin_jax._verbs.tables import columns, dataset
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +67,8 @@ class Trajectory(Outcome):
     def best_index(self) -> tuple[Any, ...]:
         """The index of the `ok` lane with the smallest final gradient norm.
 
-        If some lanes stopped early at a gradient tolerance, the first to do so wins.
+        If some lanes reached the method's `gtol`, the one with the fewest steps wins; for `Flow`,
+        the earliest.
         """
         lane = ranking(self)[0]
         if is_traced(lane):
@@ -79,6 +81,40 @@ class Trajectory(Outcome):
     def best(self) -> "Trajectory":
         """The lane at `best_index`. Its `dynamics` is the winning schedule."""
         return self[self.best_index]
+
+    @property
+    def arrived(self) -> Bool[Array, "*lanes"]:
+        """Whether each lane is `ok` and has reached the method's `gtol`."""
+        gtol = getattr(self.method, "gtol", None)
+        return self.ok & (self.grad_norm <= (-1 if gtol is None else gtol))
+
+    def ranked(self, by: Any = None) -> "Trajectory":
+        """The lanes in one row, best first and failed ones last.
+
+        Args:
+            by: what should be small: a column of `table`, such as "value" or "cg_iterations"; an
+                array with an entry for each lane; or a function of this sweep that gives one. None
+                ranks as `best_index` does.
+        """
+        order = ranking(self, by)
+        xp = jnp if is_traced(order) else np
+        return self[xp.unravel_index(order, self.shape) if self.shape else None]
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A row for each lane, as columns that `pandas.DataFrame` takes.
+
+        They are the parameters, under names such as "eps.initial" and "step_size"; "instance" if
+        there was a `batch`; "method"; "status", "ok", "t", "value" and "grad_norm"; and `stats`.
+        """
+        return {name: np.array(column).ravel() for name, column in columns(self).items()}
+
+    def to_xarray(self) -> Any:
+        """The table and the histories as an `xarray.Dataset`.
+
+        Each axis is named after the parameter that varies along it, and that of the histories is
+        "saved". It needs xarray.
+        """
+        return dataset(self)
 
     def __getitem__(self, index: Any) -> "Trajectory":
         size = self._code.size
@@ -98,8 +134,7 @@ class Trajectory(Outcome):
         rest = dataclasses.replace(self, **blanks)
         return dataclasses.replace(
             jax.tree.map(pick, rest),
-            dynamics=map_parameters(pick_parameter, self.dynamics),
-            method=self.method,
+            **changed(self, jax.tree.map(pick_parameter, lane_parameters(self))),
             **restore(jax.tree.map(pick, moving), fixed),
         )
 
@@ -119,10 +154,34 @@ class Trajectory(Outcome):
         )
 
 
-def ranking(paths: Trajectory) -> Int[Array, " lanes"]:
+def ranking(paths: Trajectory, by: Any = None) -> Int[Array, " lanes"]:
     """The flat indices of the lanes, best first and failed ones last."""
     xp: Any = jnp if is_traced(paths) else np  # a loaded result may be wider than JAX's floats
-    return xp.lexsort([xp.ravel(key) for key in (paths.grad_norm, paths.t, ~paths.ok)])
+    keys = [paths.grad_norm]
+    if by is not None:
+        keys.append(quantity(paths, by))
+    elif getattr(paths.method, "gtol", None) is not None:
+        effort = paths.stats["steps"] if hasattr(paths.method, "step_size") else paths.t
+        keys.append(xp.where(paths.arrived, effort, np.inf))
+    return xp.lexsort([xp.ravel(key) for key in (*keys, ~paths.ok)])
+
+
+def quantity(paths: Trajectory, which: Any) -> np.ndarray:
+    """A number for each lane: a column of the table, an array, or a function of the sweep.
+
+    Under a tolerance, the work of a lane that has not arrived is no measure, and counts as NaN.
+    """
+    if not isinstance(which, str):
+        return np.broadcast_to(which(paths) if callable(which) else which, paths.shape).astype(
+            float
+        )
+    numeric = {name: c for name, c in paths.table().items() if c.dtype.kind in "iuf"}
+    if which not in numeric:
+        raise ValueError(f"The quantity must be one of {list(numeric)}, not {which!r}.")
+    values = numeric[which].reshape(paths.shape).astype(float)
+    if which in ("t", *paths.stats) and getattr(paths.method, "gtol", None) is not None:
+        return np.where(paths.arrived, values, np.nan)
+    return values
 
 
 STATES = ("x", "v", "xs", "vs")

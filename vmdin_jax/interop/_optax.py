@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -15,8 +14,8 @@ from vmdin_jax._linear.choice import MOST_DENSE, checked_stateless
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
 from vmdin_jax._methods.semi_implicit import velocity as semi_implicit_velocity
-from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane
-from vmdin_jax._model.layout import Layout, partition, restore
+from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane, refuse_feedback
+from vmdin_jax._model.layout import Layout, partition
 from vmdin_jax._model.losses import LeastSquares
 from vmdin_jax._model.penalties import checked_prox
 from vmdin_jax._model.status import Status, first_failure
@@ -25,6 +24,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, numpy_rules
 from vmdin_jax._runtime.numerics import select
+from vmdin_jax.interop._precision import as_given, like, widened
 
 
 class State(NamedTuple):
@@ -37,20 +37,10 @@ class State(NamedTuple):
 
 def _init(params: Tree) -> State:
     """No two leaves share a buffer, so the state can be donated."""
-    momentum = optax.tree.zeros_like(_widened(params))
+    momentum = optax.tree.zeros_like(widened(params))
     with numpy_rules():
         dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(momentum))
     return State(jnp.int32(0), jnp.zeros((), dtype), jnp.zeros((), dtype), momentum, jnp.int32(0))
-
-
-def _widened(tree: Tree) -> Tree:
-    """In half precision, the momentum would round its own decay away."""
-
-    def widen(leaf: Any) -> Any:
-        narrow = eqx.is_inexact_array(leaf) and leaf.dtype.itemsize < 4
-        return leaf.astype(jnp.float32) if narrow else leaf
-
-    return jax.tree.map(widen, tree)
 
 
 def _checked_step(step_size: Any) -> Any:
@@ -105,6 +95,7 @@ def optax_hessian_free(
     [1.0]
     """
     dynamics, step_size, prox = one_lane(dynamics), _checked_step(step_size), checked_prox(prox)
+    refuse_feedback(dynamics, "An optax transformation")
     lipschitz, t0 = checks.scalar("lipschitz", lipschitz, "non-negative"), checks.scalar("t0", t0)
 
     @numpy_rules()
@@ -112,7 +103,7 @@ def optax_hessian_free(
         if prox is not None and params is None:
             raise ValueError("With a prox, call update(grads, state, params).")
         # Without a prox, the move does not depend on x.
-        x, wide = _widened((grads if params is None else params, grads))
+        x, wide = widened((grads if params is None else params, grads))
         t, gamma = _clock(s, step_size, t0)
         limit = jnp.asarray(lipschitz, t.dtype)
         c = weights(dynamics, t, _clock(_ticked(s, gamma), gamma, t0)[0], gamma, limit)
@@ -120,13 +111,9 @@ def optax_hessian_free(
         _, move, z = advance(c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), wide)
         move, z = select(c.valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
         code = first_failure((~c.valid, Status.BAD_SCHEDULE))
-        return _like(grads, move), _next(s, gamma, _like(s.momentum, z), code)
+        return like(grads, move), _next(s, gamma, like(s.momentum, z), code)
 
     return optax.GradientTransformationExtraArgs(_init, update)
-
-
-def _like(model: Tree, tree: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: b.astype(jnp.result_type(a)), model, tree)
 
 
 def optax_semi_implicit(
@@ -153,6 +140,7 @@ def optax_semi_implicit(
     -3.0
     """
     dynamics, step_size = one_lane(dynamics), _checked_step(step_size)
+    refuse_feedback(dynamics, "An optax transformation")
     solver, t0 = checked_stateless(linear_solver), checks.scalar("t0", t0)
 
     @numpy_rules()
@@ -169,19 +157,15 @@ def optax_semi_implicit(
         if not jax.tree.leaves(moving):  # as in a group of `multi_transform` with no member
             return grads, _ticked(s, gamma)
         # f is given the parameters in their own dtypes.
-        layout = Layout(_widened(moving))
-        given = Partial(_as_given, inner, keywords, moving, fixed)
+        layout = Layout(widened(moving))
+        given = Partial(as_given, inner, keywords, moving, fixed)
         f = trace_objective(given if inner is value_fn else LeastSquares(given), (), layout)
-        states = _widened(partition((params, s.momentum, grads))[0])
+        states = widened(partition((params, s.momentum, grads))[0])
         traced = solver and solver._traced(Layout(layout.moving, fixed), ())
         move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)
-        return _like(moving, move), _next(s, gamma, v, code)
+        return like(moving, move), _next(s, gamma, v, code)
 
     return optax.GradientTransformationExtraArgs(_init, update)
-
-
-def _as_given(f: Callable, keywords: dict[str, Any], like: Tree, fixed: Tree, x: Tree) -> Scalar:
-    return f(restore(_like(like, x), fixed), **keywords)
 
 
 @Compiled

@@ -1,6 +1,14 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns those axes."""
 
 from vmdin_jax.plot._curves import convergence, distance, trajectories
-from vmdin_jax.plot._maps import heatmap, phase_diagram, tuning
+from vmdin_jax.plot._maps import heatmap, phase_diagram, solution, tuning
 
-__all__ = ["convergence", "distance", "heatmap", "phase_diagram", "trajectories", "tuning"]
+__all__ = [
+    "convergence",
+    "distance",
+    "heatmap",
+    "phase_diagram",
+    "solution",
+    "trajectories",
+    "tuning",
+]

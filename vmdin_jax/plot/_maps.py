@@ -1,13 +1,14 @@
 """Maps over the parameters of the schedules."""
 
-import jax
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Patch
 
-from vmdin_jax._model.dynamics import parameters
+from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune import Tuned
 from vmdin_jax.plot._style import COLOURS, PARAMETERS, axes, legend, quantity_label
@@ -73,15 +74,23 @@ def tuning(
     return legend(ax)
 
 
-def _coordinate(paths: Trajectory, axis: int) -> tuple[str, np.ndarray]:
-    """The name and values of a parameter that varies along this axis of the sweep alone."""
-    for key, values in jax.tree.leaves_with_path(parameters(paths.dynamics)):
-        values = np.moveaxis(np.broadcast_to(values, paths.shape), axis, 0)
-        line = values[:, 0]
-        if len(set(line)) == len(line) > 1 and np.all(values == line[:, None]):
-            name = "." + key[0].key + jax.tree_util.keystr(key[1:])
-            return PARAMETERS.get(name, name[1:]), line
-    return f"index along axis {axis}", np.arange(paths.shape[axis])
+def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = False) -> Axes:
+    """The network x over the domain of a `vm.problems.PDEProblem`; with `error`, less the truth.
+
+    >>> p = vm.problems.poisson()
+    >>> vm.plot.solution(p, p.x0).get_title()
+    'the network'
+    """
+    ax, values = axes(ax), problem.predict(x) - (problem.solution() if error else 0)
+    reach = np.abs(values).max()
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    mesh = ax.pcolormesh(
+        *np.moveaxis(problem.grid(), -1, 0), values, shading="gouraud", rasterized=True, **colours
+    )
+    ax.figure.colorbar(mesh, ax=ax)
+    title = f"its error: {problem.error(x):.1e} in relative $L^2$" if error else "the network"
+    ax.set(xlabel=f"${problem.variables[0]}$", ylabel=f"${problem.variables[1]}$", title=title)
+    return ax
 
 
 def _cells(centres: np.ndarray) -> tuple[str, np.ndarray]:

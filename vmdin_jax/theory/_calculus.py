@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from vmdin_jax._model.schedules import Schedule, Spline
+from vmdin_jax._model.dynamics import Zero
+from vmdin_jax._model.schedules import Constant, Exponential, Power, Spline
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar
 
@@ -36,7 +37,7 @@ def tail(schedule: Callable) -> Tail | None:
     """The exact tail of a built-in schedule. That of another function is unknown."""
     if isinstance(schedule, Spline):
         return Tail(float(schedule.values[-1]), 0.0, 0.0)
-    if isinstance(schedule, Schedule):
+    if type(schedule) in (Constant, Power, Exponential, Zero):
         return Tail(
             *(float(getattr(schedule, name, 0)) for name in ("initial", "rate", "exponent"))
         )

@@ -97,12 +97,12 @@ class HessianFree(Method):
     ):
         if g is not None and prox is None:
             raise ValueError("g needs its prox. Pass prox= too, or add a smooth g to f.")
-        self.step_size = checks.scalar("step_size", step_size, "positive")
+        self.step_size = checks.real("step_size", step_size, "positive")
         self.num_steps = checks.count("num_steps", num_steps)
         self.prox = checked_prox(prox)
         self.g = None if g is None else checks.function("g", g)
         self.lipschitz = checks.optional("lipschitz", lipschitz, "non-negative")
-        self.t0 = checks.scalar("t0", t0)
+        self.t0 = checks.real("t0", t0)
         self.gtol = checks.optional("gtol", gtol, "non-negative")
 
     @property

@@ -14,9 +14,17 @@ from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_tracing
 from vmdin_jax._runtime.workers import cores
-from vmdin_jax._verbs.request import Request, complete, request, traced
+from vmdin_jax._verbs.request import (
+    Request,
+    after,
+    complete,
+    from_its_end,
+    request,
+    state_of,
+    traced,
+)
 from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
-from vmdin_jax._verbs.sweep.chunks import Grid, plan, with_grid
+from vmdin_jax._verbs.sweep.chunks import Grid, continuing, plan, with_grid
 from vmdin_jax._verbs.sweep.collect import collect
 from vmdin_jax._verbs.sweep.devices import mesh_of, run_in_one_program
 from vmdin_jax._verbs.sweep.fingerprint import fingerprint
@@ -42,14 +50,15 @@ def sweep(
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Trajectory:
-    """`solve` for every lane of `dynamics`, whose array parameters broadcast as in NumPy.
+    """`solve` for every lane: arrays in `dynamics` and the step size broadcast as in NumPy.
 
     Every array of the result gains that leading shape. Lanes run in chunks of bounded memory on
     all cores or devices, and a lane that fails leaves the others untouched. It composes with `jit`
     and `grad`; inside those, each device runs its chunks one after another.
 
     Args:
-        f, x0, dynamics, method, args, v0, save, every, observe: as in `solve`.
+        f, x0, dynamics, method, args, v0, save, every, observe: as in `solve`. If x0 is an earlier
+            sweep, each lane continues from where it ended.
         batch: which of "x0", "v0" and "args" have a leading axis of instances, the same length in
             all their arrays. Each instance meets each schedule, and that axis leads the result.
         chunk_size: the most lanes in one chunk. None chooses for speed.
@@ -66,19 +75,24 @@ def sweep(
     >>> paths.x.shape, paths.grad_norms.shape, paths.best_index
     ((4, 3, 2), (4, 3, 51), (3, 1))
     """
+    x0, v0, earlier = state_of(x0, v0)
     given = request(f, x0, dynamics, method, args, v0, save, every, observe)
     given, grid = with_grid(given, batch)
+    if earlier is not None:
+        given, grid = continuing(given, grid, earlier)
+        given = from_its_end(given, earlier)
     if is_tracing() and checkpoint is not None:
         raise TypeError("checkpoint writes files. Call sweep outside jit and grad to use it.")
     # `devices` overrules a mesh that the caller has set.
     with contextlib.nullcontext() if devices is None or is_tracing() else jax.set_mesh(None):
-        r = traced(given, grid.instance(given, 0))
+        r = traced(given, grid.first(given))
         folder = (
             None
             if checkpoint is None
             else Checkpoint(Path(checkpoint), fingerprint(given, r, grid))
         )
         paths = complete(_run(r, grid, chunk_size, devices, folder, progress), given)
+    paths = paths if earlier is None else after(earlier, paths)
     warn_unless_ok(paths)
     return paths
 

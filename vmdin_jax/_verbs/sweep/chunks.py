@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from vmdin_jax._model.dynamics import map_parameters, parameters, with_parameters
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import Compiled, tables_as_arrays
+from vmdin_jax._verbs.lane_parameters import changed, lane_parameters, lane_shape
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.single_run import Footprint, footprint, require_result, trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -31,6 +31,7 @@ class Grid:
     batch: tuple[str, ...]
     instances: int
     schedule_shape: tuple[int, ...]
+    own: tuple[str, ...] = ()  # parts of the request with a leading axis of lanes
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,15 +47,22 @@ class Grid:
 
     def instance(self, r: Request, index: Any) -> Request:
         """The request for the instance at `index`, or for an array of them."""
+        return _members(r, self.batch, index)
 
-        def member(leaf: Any) -> Any:
-            if not eqx.is_array(leaf):
-                return leaf
-            # NumPy would compile nothing, but knows neither tracers nor random keys.
-            in_jax = checks.is_traced((leaf, index)) or not isinstance(leaf.dtype, np.dtype)
-            return (jnp if in_jax else np).asarray(leaf)[index]
+    def first(self, r: Request) -> Request:
+        """With the start and the arguments of the first lane."""
+        return _members(r, self.batch + self.own, 0)
 
-        return r._replace(**{name: jax.tree.map(member, getattr(r, name)) for name in self.batch})
+
+def _members(r: Request, names: tuple[str, ...], index: Any) -> Request:
+    def member(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        # NumPy would compile nothing, but knows neither tracers nor random keys.
+        in_jax = checks.is_traced((leaf, index)) or not isinstance(leaf.dtype, np.dtype)
+        return (jnp if in_jax else np).asarray(leaf)[index]
+
+    return r._replace(**{name: jax.tree.map(member, getattr(r, name)) for name in names})
 
 
 def with_grid(r: Request, batch: str | Sequence[str]) -> tuple[Request, Grid]:
@@ -74,10 +82,21 @@ def with_grid(r: Request, batch: str | Sequence[str]) -> tuple[Request, Grid]:
             "batch needs one leading axis of the same length in every array it names, "
             f"but found {lengths}. Close over data that all instances share."
         )
-    grid = Grid(tuple(names), found.pop()[0], r.dynamics.shape)
+    grid = Grid(tuple(names), found.pop()[0], lane_shape(r))
     if not grid.size:
         raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
     return r, grid
+
+
+def continuing(r: Request, grid: Grid, earlier: Trajectory) -> tuple[Request, Grid]:
+    """Each lane starts where that of `earlier` ended. `r` holds its x and v."""
+    if earlier.shape != grid.shape or {"x0", "v0"} & set(grid.batch):
+        raise ValueError(
+            f"x0 is a sweep of shape {earlier.shape}, and these lanes have shape {grid.shape}. To "
+            "continue it, pass the same grid, and batch nothing but args."
+        )
+    x0, v0 = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(grid.shape) :]), (r.x0, r.v0))
+    return r._replace(x0=x0, v0=v0), dataclasses.replace(grid, own=("x0", "v0"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,28 +117,26 @@ class Chunks:
     def take(self, r: Request, lanes: Any) -> Request:
         """The request cut down to `lanes`. With NumPy indices, NumPy does the work."""
         xp, grid = np if isinstance(lanes, np.ndarray) else jnp, self.grid
-        instance, schedule = lanes // grid.schedules, lanes % grid.schedules
-        instance = instance[0] if self.by_instance else instance
+        instance, index = lanes // grid.schedules, xp.unravel_index(lanes, grid.shape or (1,))
+        r = _members(
+            grid.instance(r, instance[0] if self.by_instance else instance), grid.own, lanes
+        )
 
         def parameter(leaf: Any) -> Any:
-            if not np.ndim(leaf):
-                return leaf
-            index = xp.unravel_index(schedule, grid.schedule_shape)
-            return xp.broadcast_to(leaf, grid.schedule_shape)[index]
+            return xp.broadcast_to(leaf, grid.shape)[index] if np.ndim(leaf) else leaf
 
-        return grid.instance(r, instance)._replace(dynamics=map_parameters(parameter, r.dynamics))
+        return r._replace(**changed(r, jax.tree.map(parameter, lane_parameters(r))))
 
     def run(self, r: Request) -> Trajectory:
         """The lanes of a request that `take` returned."""
-        names = () if self.by_instance else self.grid.batch
-        instances = {name: eqx.filter(getattr(r, name), eqx.is_array) for name in names}
-        own = instances, eqx.filter(parameters(r.dynamics), lambda p: np.ndim(p) > 0)
+        names = self.grid.own + (() if self.by_instance else self.grid.batch)
+        arrays = {name: eqx.filter(getattr(r, name), eqx.is_array) for name in names}
+        own = arrays, eqx.filter(lane_parameters(r), lambda p: np.ndim(p) > 0)
 
         def lane(own: tuple[dict, dict]) -> Trajectory:
             parts = {name: eqx.combine(own[0][name], getattr(r, name)) for name in names}
-            dynamics = with_parameters(r.dynamics, eqx.combine(own[1], parameters(r.dynamics)))
-            variant = r._replace(dynamics=dynamics, **parts)
-            return trajectory(variant, 1 if self.serial else self.size)
+            parts |= changed(r, eqx.combine(own[1], lane_parameters(r)))
+            return trajectory(r._replace(**parts), 1 if self.serial else self.size)
 
         if self.serial or self.size == 1:
             return jax.lax.scan(lambda _, own: (None, lane(own)), None, own, self.size)[1]

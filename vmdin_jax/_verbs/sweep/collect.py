@@ -10,7 +10,8 @@ from jax.sharding import Mesh
 
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.workers import progress_bar, run_all
+from vmdin_jax._runtime.progress import progress_bar
+from vmdin_jax._runtime.workers import run_all
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
 from vmdin_jax._verbs.sweep.chunks import Chunks

@@ -37,7 +37,7 @@ def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:
         "batch": sorted(grid.batch),
         "precision": jax.enable_x64.value,
     }
-    first = grid.instance(r, 0)
+    first = grid.first(r)
     layout = Layout(first.x0, first.fixed)
     with numpy_rules():
         x = np.asarray(layout.flatten(first.x0))

@@ -12,12 +12,14 @@ import numpy as np
 from jaxtyping import Float
 
 from vmdin_jax._methods.task import Method
-from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_tracing
-from vmdin_jax._runtime.workers import progress_bar
+from vmdin_jax._runtime.encoding import added
+from vmdin_jax._runtime.progress import progress_bar
+from vmdin_jax._verbs.lane_parameters import require_one_lane
 from vmdin_jax._verbs.request import request, traced
 from vmdin_jax._verbs.sweep.chunks import with_grid
 from vmdin_jax._verbs.tune.coordinates import Space
@@ -32,7 +34,7 @@ class Tuned(Outcome):
     """The result of `tune`. It is `ok` if any schedule that it tried ran to the end.
 
     Attributes:
-        dynamics, loss: the best dynamics seen, and its loss.
+        dynamics, method, loss: the best seen, and its loss. The method changes with the step size.
         initial_loss: the loss of the dynamics that was given.
         history: the best loss so far; first the given one, then after each step.
         losses: the loss of each start at each step.
@@ -52,6 +54,7 @@ class Tuned(Outcome):
     trails: dict[str, np.ndarray]
     holdout_loss: float | None
     initial_holdout_loss: float | None
+    method: Any = added()  # noqa: RUF009  it makes a field
 
     def __repr__(self) -> str:
         text = f"loss {self.initial_loss:.4g} → {self.loss:.4g}"
@@ -88,10 +91,13 @@ def tune(
     Args:
         f, x0, dynamics, method, args, v0: as in `solve`.
         parameters: names such as "eps.initial", "alpha.exponent", "eps.rate", "eps.values" (the
-            knots of a spline) and "beta". "eps" or "alpha" means all parameters of that schedule.
+            knots of a spline), "beta" and "step_size". "eps" or "alpha" means all parameters of
+            that schedule. Those of a `Family` or `Feedback` are tuned by default, and one that
+            starts positive stays so, unless its lower bound is negative.
         bounds: maps some of those names to (low, high). Without bounds, scouting covers three
             decades either side of ε₀ and α₀, and the descent is free to go further.
-        loss: "grad_norm"; "area", the mean of log ‖∇f‖ over time; "newton" or
+        loss: "grad_norm"; "area", the mean of log ‖∇f‖ over time; "steps", the log of the steps
+            to the method's `gtol`, interpolated so that it is continuous; "newton" or
             "levenberg_marquardt", the log of the root-mean-square distance to that trajectory,
             with the same α and β; or a JAX function from a `Trajectory` to a scalar.
         optimizer: an optax optimiser, which sees the logs of positive parameters. The default is
@@ -118,9 +124,14 @@ def tune(
         raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
     steps, starts = checks.count("steps", steps), checks.count("starts", starts, 1)
     save = "all" if callable(loss) else LOSSES[loss][1]
-    given_request = request(f, x0, one_lane(dynamics), method, args, v0, save, 1, None)
+    given_request = request(f, x0, dynamics, method, args, v0, save, 1, None)
+    require_one_lane(given_request)
+    if loss == "steps" and (
+        getattr(method, "gtol", None) is None or not hasattr(method, "num_steps")
+    ):
+        raise ValueError('loss="steps" needs a fixed-step method with gtol=.')
     given_request, grid = with_grid(given_request, batch)
-    space = Space.of(dynamics, parameters, bounds)
+    space = Space.of(given_request, parameters, bounds)
     first_instance = grid.instance(given_request, 0)
     r = traced(given_request, first_instance)
     instances = [grid.instance(r, i) for i in range(grid.instances)]
@@ -129,7 +140,7 @@ def tune(
         loss = trace_loss(loss, first_instance, instances[0], space)
     landscape = Landscape(instances[:split], space, loss)
 
-    axes = space.axes(dynamics)
+    axes = space.axes(given_request)
     given, lower, upper, first, _ = axes
     with progress_bar(steps + 1, "step", progress) as bar:
         initial_loss = landscape.values(given[None])[0]
@@ -154,14 +165,16 @@ def tune(
         held = (
             landscape._replace(instances=instances[split:]).values(np.array([best, given])).tolist()
         )
+    chosen = given_request if best is given and not bounds else space.moved(given_request, best)
     tuned = Tuned(
         _code=jnp.int32(Status.OK if np.isfinite(history[-1]) else Status.NON_FINITE),
-        dynamics=dynamics if best is given and not bounds else space.dynamics(dynamics, best),
+        dynamics=chosen.dynamics,
+        method=chosen.method,
         loss=float(history[-1]),
         initial_loss=float(initial_loss),
         history=history,
         losses=losses,
-        trails=space.values(dynamics, points),
+        trails=space.values(given_request, points),
         holdout_loss=held[0],
         initial_holdout_loss=held[1],
     )

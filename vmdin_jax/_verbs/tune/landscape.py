@@ -17,7 +17,7 @@ from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._runtime.workers import cores, run_all
 from vmdin_jax._verbs.request import Request, complete
-from vmdin_jax._verbs.single_run import footprint, trajectory
+from vmdin_jax._verbs.single_run import compiled_trajectory, footprint, trajectory
 from vmdin_jax._verbs.sweep.chunks import CHUNK_BYTES
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
@@ -31,23 +31,26 @@ def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Prog
     """The user's loss, as a function of a bare trajectory and the point that made it."""
 
     def of_bare(loss: Callable, path: Trajectory, u: Vector) -> Scalar:
-        value = loss(complete(path, given._replace(dynamics=space.dynamics(given.dynamics, u))))
+        value = loss(complete(path, space.moved(given, u)))
         if not eqx.is_array_like(value) or jnp.ndim(value):
             raise TypeError("loss must return a real scalar for a trajectory.")
         return value
 
-    u = space.axes(given.dynamics)[0]
-    return trace("loss", Partial(of_bare, loss), _trajectory.shapes(r), u)
+    u = space.axes(given)[0]
+    return trace("loss", Partial(of_bare, loss), compiled_trajectory.shapes(r), u)
 
 
 def _loss(u: Vector, r: Request, space: Space, loss: str | Program, lanes: int) -> Scalar:
+    r = space.moved(r, u)
+
     def run(dynamics: VMDIN) -> Trajectory:
         return trajectory(r._replace(dynamics=dynamics), lanes)
 
-    dynamics = space.dynamics(r.dynamics, u)
-    path = run(dynamics)
+    path = run(r.dynamics)
     if isinstance(loss, str):
-        value = LOSSES[loss][0](dataclasses.replace(path, dynamics=dynamics), run)
+        value = LOSSES[loss][0](
+            dataclasses.replace(path, dynamics=r.dynamics, method=r.method), run
+        )
     else:
         value = loss(path, u)
     return jnp.where(path.ok & jnp.isfinite(value), value, jnp.inf)
@@ -62,7 +65,7 @@ def _chunk(us: Any, r: Request, space: Space, loss: Any, grad: bool, serial: boo
     return jax.lax.map(one, us) if serial else jax.vmap(one)(us)
 
 
-_footprint, _trajectory = Compiled(footprint), Compiled(trajectory)
+_footprint = Compiled(footprint)
 
 
 class Landscape(NamedTuple):

@@ -30,6 +30,17 @@ def _area(path: Trajectory, rerun: Rerun) -> Scalar:
     return jnp.trapezoid(logs, path.ts) / (path.ts[-1] - path.ts[0])
 
 
+def _steps(path: Trajectory, rerun: Rerun) -> Scalar:
+    """Where log ‖∇f‖ crosses the tolerance. A run that falls short is charged for the rest at the
+    pace that would just have done."""
+    k, goal = path.stats["steps"], _log(jnp.asarray(path.method.gtol, path.grad_norm.dtype))
+    first, before, last = _log(path.grad_norms[jnp.stack([0 * k, jnp.maximum(k - 1, 0), k])])
+    crossed = path.arrived & (k > 0)
+    within = k - (goal - last) / jnp.where(crossed, before - last, 1)
+    beyond = k * (1 + (last - goal) / jnp.where(first > goal, first - goal, 1))
+    return _log(jnp.where(crossed, within, beyond))
+
+
 def _distance(path: Trajectory, other: Trajectory) -> Scalar:
     pairs = zip(jax.tree.leaves(path.xs), jax.tree.leaves(other.xs), strict=True)
     gaps = jnp.concatenate([jnp.ravel(a - b) for a, b in pairs if eqx.is_inexact_array(a)])
@@ -48,6 +59,7 @@ def _levenberg_marquardt(path: Trajectory, rerun: Rerun) -> Scalar:
 LOSSES: dict[str, tuple[Callable[[Trajectory, Rerun], Scalar], str]] = {
     "grad_norm": (_grad_norm, "last"),
     "area": (_area, "summary"),
+    "steps": (_steps, "summary"),
     "newton": (_newton, "all"),
     "levenberg_marquardt": (_levenberg_marquardt, "all"),
 }

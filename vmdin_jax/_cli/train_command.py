@@ -1,0 +1,98 @@
+"""Train a network on a sampled sum of squares, with no rate to choose.
+
+Writes train.npz, which vm.load opens, and train.png: the loss, and for a built-in problem the
+solution and its error.
+
+examples:
+  vmdin train poisson
+  vmdin train burgers --steps 5000 --widths 40,40,40
+  vmdin train my_model.py:f
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+from vmdin_jax import problems
+from vmdin_jax._cli import flags, loading
+from vmdin_jax._verbs.storage import save
+from vmdin_jax._verbs.train import train
+from vmdin_jax._verbs.trajectory import Trajectory
+
+_BUILT_IN = {"poisson": problems.poisson, "burgers": problems.burgers}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem",
+        nargs="?",
+        default="poisson",
+        help="poisson, burgers, or FILE.py:NAME (default: %(default)s). NAME is a "
+        "vm.Sampled(vm.LeastSquares(...), ...) with x0 and optionally args defined beside it, or a "
+        "vm.problems.Problem that holds one",
+    )
+    parser.add_argument("--steps", type=int, default=2500, help="how many (default: %(default)s)")
+    parser.add_argument("--widths", type=_widths, help="of a built-in network (default: 32,32)")
+    parser.add_argument("--batch-size", type=int, help="its examples a step (default: 64)")
+    parser.add_argument("--seed", type=int, help="its random seed (default: 0)")
+    flags.add_output(parser, "vmdin-train")
+
+
+def _widths(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(map(int, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of integers like 32,32") from None
+
+
+def run(options: argparse.Namespace) -> int:
+    p = _load(options)
+    options.out.mkdir(parents=True, exist_ok=True)
+    start = time.perf_counter()
+    path = train(p.f, p.x0, options.steps, p.args)
+    if not path.ok:
+        print(f"vmdin train: error: {path.message}", file=sys.stderr)
+        return 1
+    seconds = time.perf_counter() - start
+    print(f"{options.problem}: {options.steps} steps in {seconds:.1f} s, compilation included")
+    print(f"loss {path.values[0]:.3g} → {path.value:.3g}")
+    if skipped := path.stats.get("skipped_steps", 0):
+        print(f"{skipped} batches were not finite, and were skipped.")
+    if isinstance(p, problems.PDEProblem):
+        print(f"relative L² error {p.error(path.x):.2e}")
+    save(options.out / "train.npz", path)
+    _draw(options.out / "train.png", options.problem, p, path)
+    print(f"wrote {options.out / 'train.png'}, and train.npz beside it")
+    return 0
+
+
+def _load(options: argparse.Namespace) -> problems.Problem:
+    names = "widths", "batch_size", "seed"
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    if options.problem in _BUILT_IN:
+        return _BUILT_IN[options.problem](**given)
+    if given and ":" in options.problem:
+        raise ValueError(
+            f"--{next(iter(given)).replace('_', '-')} applies to built-in problems only."
+        )
+    return loading.checked(loading.from_file(options.problem, _BUILT_IN), options.problem)
+
+
+def _draw(file: Path, title: str, p: problems.Problem, path: Trajectory) -> None:
+    from matplotlib.figure import Figure
+
+    from vmdin_jax import plot
+
+    known = isinstance(p, problems.PDEProblem)
+    figure = Figure(figsize=(12 if known else 6, 3.6), layout="constrained")
+    loss, *maps = np.atleast_1d(figure.subplots(1, 3 if known else 1))
+    loss.semilogy(path.ts, path.values, linewidth=0.7)
+    loss.set(xlabel="step", ylabel="loss of the batch")
+    if isinstance(p, problems.PDEProblem):
+        plot.solution(p, path.x, maps[0])
+        plot.solution(p, path.x, maps[1], error=True)
+    figure.suptitle(title, parse_math=False)
+    figure.savefig(file, dpi=110)

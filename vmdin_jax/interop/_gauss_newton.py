@@ -1,0 +1,111 @@
+"""The step of `train` as an optax gradient transformation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.tree_util import Partial
+
+from vmdin_jax._linear.choice import choose_stateless
+from vmdin_jax._methods.semi_implicit import SemiImplicit, evaluate_for, velocity
+from vmdin_jax._model.dynamics import VMDIN, coefficients
+from vmdin_jax._model.layout import Layout, partition
+from vmdin_jax._model.losses import LeastSquares, Sampled
+from vmdin_jax._model.schedules import Snapshot
+from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Count, Scalar, Tree
+from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._verbs.train import recipe
+from vmdin_jax.interop._precision import as_given, like, widened
+
+
+class TrainState(NamedTuple):
+    steps: Count
+    velocity: Tree
+    value: Scalar  # of the last batch
+    skipped: Count  # batches that were not finite
+
+
+def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
+    """The step of `train`, for a loop and batches of your own.
+
+    Call `update(None, state, params, residual_fn=residual, batch=batch, args=args)`, where
+    `residual(params, example, *args)` sees one example of `batch`. It takes its own derivatives, so
+    the first argument goes unused. `state.value` is the batch's loss. A batch that is not finite
+    gives a zero update, and `state.skipped` counts those.
+
+    Args:
+        num_steps: the length of the run, towards whose end the steps shrink to nothing.
+
+    >>> import optax
+    >>> optimizer, x = vm.interop.optax_train(300), jnp.zeros(())
+    >>> state = optimizer.init(x)
+    >>> for _ in range(300):
+    ...     updates, state = optimizer.update(
+    ...         None, state, x, residual_fn=lambda x, y: x - y, batch=np.full(4, 3.0)
+    ...     )
+    ...     x = optax.apply_updates(x, updates)
+    >>> round(float(x), 6)
+    3.0
+    """
+    dynamics, method = recipe(checks.count("num_steps", num_steps, 1))
+
+    def init(params: Tree) -> TrainState:
+        moving = widened(partition(params)[0])
+        value = jnp.full((), jnp.nan, Layout(moving).dtype)
+        return TrainState(jnp.int32(0), optax.tree.zeros_like(moving), value, jnp.int32(0))
+
+    def update(
+        grads: Tree,
+        s: TrainState,
+        params: Tree = None,
+        *,
+        residual_fn: Callable | None = None,
+        batch: Tree = None,
+        args: tuple = (),
+        **ignored: Any,
+    ) -> tuple[Tree, TrainState]:
+        if params is None or residual_fn is None or not jax.tree.leaves(batch):
+            raise TypeError("Call update(None, state, params, residual_fn=residual, batch=batch).")
+        checks.objective(residual_fn, args)
+        moving, fixed = partition(params)
+        layout = Layout(widened(moving))
+        residual = Partial(
+            as_given, getattr(residual_fn, "residual", residual_fn), {}, moving, fixed
+        )
+        whole = Sampled(LeastSquares(residual), batch, len(jax.tree.leaves(batch)[0]))
+        f = trace_objective(whole, tuple(args), layout)
+        move, s = _step(f, split(args)[0], dynamics, method, widened(moving), s)
+        return like(moving, move), s
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@Compiled
+def _step(
+    f: TracedObjective,
+    args: list,
+    dynamics: VMDIN,
+    method: SemiImplicit,
+    params: Tree,
+    s: TrainState,
+) -> tuple[Tree, TrainState]:
+    layout = Layout(params)
+    x, v, t = layout.flatten(params), layout.flatten(s.velocity), s.steps.astype(layout.dtype)
+    objective = f.oracle(args, x)
+    solver, one = choose_stateless(objective, x.size), jnp.ones_like(t)
+    value, grad, finite, local = evaluate_for(solver, objective, x, x)
+    values = coefficients(dynamics, t, Snapshot(t, x, v, value, grad, norm(grad)))
+    ahead, report = velocity(local or objective, solver, None, x, v, grad, one, values, finite)
+    finite &= report.finite
+    move = jnp.where(finite, method._share(t) * ahead, 0)
+    return layout.unflatten(move), TrainState(
+        steps=optax.safe_increment(s.steps),
+        velocity=layout.unflatten(jnp.where(finite, ahead, v / 2)),
+        value=value,
+        skipped=s.skipped + ~finite,
+    )
