@@ -5,7 +5,8 @@ BIN = $(VENV)/bin
 .PHONY: demo test examples lint wheel
 
 demo: $(VENV)/.installed
-	$(BIN)/vmdin sweep
+	$(BIN)/vmdin sweep pseudo-huber --n 50 --eps 0.01:100:17 --alpha 0.01:10:4 \
+		--step-size 0.02:2:17 --gtol 1e-8 --steps 1000
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal tests --ignore tests/test_docs.py

@@ -1,6 +1,6 @@
-"""`minimize` beside five peers on the unconstrained CUTEst problems of sif2jax.
+"""`minimize` beside its peers on the CUTEst problems of sif2jax, without bounds and with them.
 
-    python benchmarks/cutest.py run results.jsonl [PART/PARTS]  # about an hour of one core; resumes
+    python benchmarks/cutest.py run results.jsonl [PART/PARTS]  # half an hour of one core; resumes
     python benchmarks/cutest.py report results.jsonl [profiles.png]
 
 A problem is solved at ‖∇f‖∞ ≤ max(1e-6, 1e-10·‖∇f(x0)‖∞), within 20,000 calls: gradients plus
@@ -17,69 +17,60 @@ from pathlib import Path
 import jax
 import numpy as np
 from common import geometric_mean, header, row, timed
-from minimisers import BUDGET, JAX_PEERS, SCIPY_PEERS, ours, with_scipy, within_budget
-
-import vmdin_jax as vm
+from minimisers import BUDGET, JAX_PEERS, SCIPY_PEERS, ours, projected, with_scipy
 
 COSTLY = {
     "DMN15102LS", "DMN15103LS", "DRCAV1LQ", "DRCAV2LQ", "EIGENALS", "EIGENBLS", "EIGENCLS",
     "INTEQNELS", "MSQRTALS", "MSQRTBLS", "NONMSQRT", "SPARSINE",
 }  # fmt: skip
-OURS = ("default", "matrix-free")
 PEERS = (*SCIPY_PEERS, *JAX_PEERS)
-MASSES = (0.1, 0.5, 0.9)
 
 
 def problems():
-    import sif2jax  # takes two minutes
+    """Each with its bounds, or None."""
+    import sif2jax  # takes a minute or two
 
-    found = sif2jax.unconstrained_minimisation_problems
-    return [p for p in found if p.num_variables() <= 5000 and p.name not in COSTLY]
+    free = [p for p in sif2jax.unconstrained_minimisation_problems if p.name not in COSTLY]
+    found = [(p, None) for p in free if p.num_variables() <= 5000]
+    bounded = [p for p in sif2jax.bounded_minimisation_problems if p.num_variables() <= 5476]
+    return found + [(p, tuple(np.asarray(side, float) for side in p.bounds)) for p in bounded]
 
 
-def measure(f, x0):
+def measure(f, x0, box):
     """For each solver: whether it solved, its calls, its f, and its first and warm times."""
     value_and_grad = jax.jit(jax.value_and_grad(f))
-    tolerance = max(1e-6, 1e-10 * np.abs(value_and_grad(x0)[1]).max())
 
-    def judged(run, repeat=True):
+    def steepest(x):
+        return np.abs(projected(np.asarray(value_and_grad(x)[1]), np.asarray(x), box)).max()
+
+    tolerance = max(1e-6, 1e-10 * steepest(x0))
+
+    def judged(run, compiling=0.0):
         start = time.perf_counter()
         x, calls = jax.block_until_ready(run())
-        first = time.perf_counter() - start
-        value, grad = value_and_grad(x)
-        solved = bool(np.abs(grad).max() <= tolerance and calls <= BUDGET and np.isfinite(value))
-        seconds = timed(run, 0.05, 50)[1] if solved and repeat else first
-        times = {"first": first, "seconds": seconds}
+        first, value = time.perf_counter() - start, value_and_grad(x)[0]
+        solved = bool(steepest(x) <= tolerance and calls <= BUDGET and np.isfinite(value))
+        seconds = timed(run, 0.05, 50)[1] if solved and first < 0.3 else first
+        times = {"first": first + compiling, "seconds": seconds}
         return {"solved": solved, "calls": int(calls), "f": float(value)} | times
 
-    results = {name: judged(run) for name, run in with_scipy(f, x0, tolerance).items()}
-    for name, build in JAX_PEERS.items():
-        run = build(f, tolerance)
-        results[name] = judged(lambda run=run: run(x0))
-    for name, solver in ("matrix-free", vm.CG()), ("default", None):
-        if name == "default" and x0.size > 128:  # the same program
-            results[name] = results["matrix-free"]
-            break
-        own, start = ours(f, tolerance, solver), time.perf_counter()
-        jax.block_until_ready(own(x0, jax.numpy.zeros(2)))
-        compiling = time.perf_counter() - start
-        for mass in (0.0, *MASSES * (x0.size <= 128)):
-            run = functools.partial(own, x0, within_budget(own, x0, mass))
-            results[f"{name}, mass {mass}" if mass else name] = judged(run, repeat=not mass)
-        results[name]["first"] += compiling
-    return results
+    results = {name: judged(run) for name, run in with_scipy(f, x0, tolerance, box).items()}
+    for name, build in JAX_PEERS.items() if box is None else ():
+        start, run = time.perf_counter(), build(f, tolerance).lower(x0)
+        results[name] = judged(functools.partial(run.compile(), x0), time.perf_counter() - start)
+    return results | {"minimize": judged(*ours(f, tolerance, x0, bounds=box))}
 
 
 def run(file, part="1/1"):
     warnings.simplefilter("ignore")
     part, parts = map(int, part.split("/"))
     done = read(file) if Path(file).exists() else {}
-    for p in problems()[part - 1 :: parts]:
-        if p.name not in done:
-            x0 = jax.numpy.asarray(p.y0, float)
-            results = measure(lambda x, p=p: p.objective(x, p.args), x0)
+    for p, box in problems()[part - 1 :: parts]:
+        if (name := p.name + "*" * bool(box)) not in done:
+            x0 = jax.numpy.clip(jax.numpy.asarray(p.y0, float), *(box or (None, None)))
+            results = measure(lambda x, p=p: p.objective(x, p.args), x0, box)
             with open(file, "a") as stream:
-                print(json.dumps([p.name, results | {"n": x0.size}]), file=stream)
+                print(json.dumps([name, results | {"n": x0.size}]), file=stream)
             jax.clear_caches()
 
 
@@ -99,49 +90,33 @@ def lower(r, name, than):
 
 
 def report(file, picture=None):
-    named = read(file)
-    results = list(named.values())
-    header(
-        "solver", f"solved of {len(results)}", "calls against trust-krylov", "time against default",
-        "against matrix-free", "its f lower, higher than default's", "median first call, s",
-    )  # fmt: skip
-    for name in OURS + PEERS:
-        wins = [
-            sum(lower(r, *pair) for r in results) for pair in [(name, OURS[0]), (OURS[0], name)]
-        ]
-        row(
-            name,
-            sum(r[name]["solved"] for r in results),
-            ratio(results, "calls", name, "trust-krylov"),
-            *(f"{ratio(results, 'seconds', name, own):.3g}×" for own in OURS),
-            "{}, {}".format(*wins),
-            float(np.median([r[name]["first"] for r in results])),
+    for bounded, peers in (False, PEERS), (True, ("L-BFGS-B",)):
+        named = {name: r for name, r in read(file).items() if name.endswith("*") == bounded}
+        results = list(named.values())
+        header(
+            "solver",
+            f"solved of {len(results)}",
+            "calls",
+            "warm time",
+            "its f lower, higher",
+            "median first call, s",
         )
-    for r in results:
-        r["best"] = min((r[name] for name in PEERS), key=lambda p: (not p["solved"], p["seconds"]))
-    print()
-    for label, some in [
-        ("all", results),
-        ("n ≤ 12", [r for r in results if r["n"] <= 12]),
-        ("12 < n ≤ 128", [r for r in results if 12 < r["n"] <= 128]),
-        ("n > 128", [r for r in results if r["n"] > 128]),
-    ]:
-        ratios = (
-            f"{name} {ratio(some, 'seconds', name, OURS[0]):.3g}×" for name in (*PEERS, "best")
-        )
-        print(f"time against default, {label} ({len(some)}):", ", ".join(ratios))
-    for own in OURS:
-        print(f"{own} leaves unsolved:", *(k for k, r in named.items() if not r[own]["solved"]))
-        beaten = [k for k, r in named.items() if any(lower(r, peer, own) for peer in PEERS)]
-        print(f"a peer's f is lower than that of {own} on {len(beaten)}:", *beaten)
-
-    small = [r for r in results if r["n"] <= 128]
-    header("path", "mass", f"solved of {len(small)}", "calls against mass 0")
-    for own in OURS:
-        for mass, name in [(0, own), *((mass, f"{own}, mass {mass}") for mass in MASSES)]:
-            row(own, mass, sum(r[name]["solved"] for r in small), ratio(small, "calls", name, own))
-    if picture:
-        draw(results, picture)
+        for name in "minimize", *peers:
+            pairs = (name, "minimize"), ("minimize", name)
+            row(
+                name,
+                sum(r[name]["solved"] for r in results),
+                *(f"{ratio(results, key, name, 'minimize'):.3g}×" for key in ("calls", "seconds")),
+                "{}, {}".format(*(sum(lower(r, *pair) for r in results) for pair in pairs)),
+                float(np.median([r[name]["first"] for r in results])),
+            )
+        print("\nunsolved:", *(name for name, r in named.items() if not r["minimize"]["solved"]))
+        for low, high in (0, 12), (12, 128), (128, 10_000):
+            some = [r for r in results if low < r["n"] <= high]
+            times = (f"{name} {ratio(some, 'seconds', name, 'minimize'):.3g}×" for name in peers)
+            print(f"warm time, {low} < n ≤ {high} ({len(some)}):", ", ".join(times))
+        if picture and not bounded:
+            draw(results, picture)
 
 
 def draw(results, picture):
@@ -150,13 +125,16 @@ def draw(results, picture):
     figure = Figure(figsize=(11, 4.2), layout="constrained")
     for axes, key in zip(figure.subplots(1, 2, sharey=True), ("calls", "seconds"), strict=True):
         costs = np.array(
-            [[r[s][key] if r[s]["solved"] else 1e300 for s in OURS + PEERS] for r in results]
+            [
+                [r[s][key] if r[s]["solved"] else 1e300 for s in ("minimize", *PEERS)]
+                for r in results
+            ]
         )
         factors = np.where(costs < 1e300, costs / costs.min(axis=1, keepdims=True), np.inf)
         taus = np.geomspace(1, 100 if key == "calls" else 1000, 300)
-        for name, column in zip(OURS + PEERS, factors.T, strict=True):
+        for name, column in zip(("minimize", *PEERS), factors.T, strict=True):
             share = (column[:, None] <= taus).mean(axis=0)
-            axes.semilogx(taus, share, label=name, lw=2.5 if name in OURS else 1.2)
+            axes.semilogx(taus, share, label=name, lw=2.5 if name == "minimize" else 1.2)
         axes.set(xlabel=f"{key}, as a multiple of the best solver's", ylim=(0, 1))
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("share of problems solved")

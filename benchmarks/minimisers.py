@@ -1,6 +1,7 @@
 """`minimize` and its peers, each stopped at the same ‖∇f‖∞. A run returns x and its calls."""
 
 import contextlib
+import functools
 import time
 
 import jax
@@ -13,34 +14,39 @@ import scipy.optimize
 import vmdin_jax as vm
 
 BUDGET = 20_000
-PATIENCE = 30  # seconds for one of SciPy's methods, whose own work between calls has no bound
+PATIENCE = 10  # seconds for one of SciPy's methods, whose own work between calls has no bound
 SCIPY_PEERS = {
     "L-BFGS-B": {"ftol": 0, "maxfun": BUDGET},
-    "trust-ncg": {},
     "trust-krylov": {},
 }
 
 
-def ours(f, tolerance, solver):
-    """It takes the mass and the step limit as one array, so that neither recompiles it."""
+def ours(f, tolerance, x0, **options):
+    """With the default step limit, or a lower one at which the budget is already spent."""
 
     @jax.jit
-    def run(x0, settings):
-        options = {"mass": settings[0], "max_steps": settings[1].astype(int)}
-        found = vm.minimize(f, x0, gtol=tolerance, linear_solver=solver, **options)
+    def run(x0, limit):
+        found = vm.minimize(f, x0, gtol=tolerance, max_steps=limit, **options)
         return found.x, found.stats["gradients"] + found.stats["hessian_products"]
 
-    return run
-
-
-def within_budget(run, x0, mass):
-    """Settings with the default step limit, or a lower one at which the budget is already spent."""
-    for limit in 300, 1000, 3000, 10_000:
-        settings = jnp.array([mass, limit], float)
-        calls = run(x0, settings)[1]
-        if calls <= limit or calls > BUDGET:
+    start = time.perf_counter()
+    jax.block_until_ready(run(x0, 0))
+    compiling = time.perf_counter() - start
+    for limit in 100, 300, 1000, 3000, 10_000:
+        x, calls = run(x0, limit)
+        if calls > BUDGET:
+            return lambda x=x, calls=calls: (x, calls), compiling
+        if calls <= limit:
             break
-    return settings
+    return functools.partial(run, x0, limit), compiling
+
+
+def projected(grad, x, box):
+    """Without the entries that press against a bound."""
+    if box is None:
+        return grad
+    held = ((x <= box[0]) & (grad > 0)) | ((x >= box[1]) & (grad < 0)) | (box[0] == box[1])
+    return np.where(held, 0, grad)
 
 
 def optax_lbfgs(f, tolerance):
@@ -88,12 +94,12 @@ class _Stop(Exception):
     pass
 
 
-def with_scipy(f, x0, tolerance):
+def with_scipy(f, x0, tolerance, box=None):
     """A run for each of SciPy's methods, on compiled derivatives."""
     value_and_grad = jax.jit(jax.value_and_grad(f))
     product = jax.jit(lambda x, p: jax.jvp(jax.grad(f), (x,), (p,))[1])
     x0 = np.asarray(x0)
-    jax.block_until_ready((value_and_grad(x0), product(x0, x0)))
+    jax.block_until_ready((value_and_grad(x0), box or product(x0, x0)))
 
     def run(method, options):
         calls, best, lowest, deadline = 0, x0, np.inf, time.perf_counter() + PATIENCE
@@ -110,7 +116,7 @@ def with_scipy(f, x0, tolerance):
             value, grad = map(np.asarray, value_and_grad(x))
             if value <= lowest + 1e-10 * abs(value):  # a point that it could accept
                 best, lowest = x.copy(), value
-                if np.abs(grad).max() <= tolerance:
+                if np.abs(projected(grad, x, box)).max() <= tolerance:
                     raise _Stop
             return float(value), grad
 
@@ -118,10 +124,18 @@ def with_scipy(f, x0, tolerance):
             count()
             return np.asarray(product(x, p))
 
-        second = {} if method == "L-BFGS-B" else {"hessp": hessp}
+        second = (
+            {"bounds": box and scipy.optimize.Bounds(*box)}
+            if method == "L-BFGS-B"
+            else {"hessp": hessp}
+        )
         options = {"gtol": 0, "maxiter": BUDGET} | options
         with contextlib.suppress(_Stop, ValueError):  # the latter for a step that is not finite
             scipy.optimize.minimize(fun, x0, jac=True, method=method, options=options, **second)
         return best, calls
 
-    return {name: lambda n=name, o=options: run(n, o) for name, options in SCIPY_PEERS.items()}
+    return {
+        name: lambda n=name, o=options: run(n, o)
+        for name, options in SCIPY_PEERS.items()
+        if box is None or name == "L-BFGS-B"
+    }

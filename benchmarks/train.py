@@ -23,6 +23,7 @@ from jax.flatten_util import ravel_pytree
 from networks import HELD_OUT, TUNING
 
 import vmdin_jax as vm
+from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax.problems._networks import first_weights
 
 SEEDS, MARKS, POOL = 3, 8, 2**17
@@ -170,7 +171,8 @@ def run(file, steps=1600):
     done = read(file) if Path(file).exists() else {}
     for name, make in (TUNING | HELD_OUT).items():
         if name not in done:
-            result = measure(make(0), int(steps))
+            with one_blas_thread():  # as `train` has it, and which speeds up the peers too
+                result = measure(make(0), int(steps))
             with open(file, "a") as stream:
                 print(json.dumps([name, result]), file=stream)
 

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from networks import HELD_OUT, TUNING, M, regression
 
 import vmdin_jax as vm
+from vmdin_jax._runtime.workers import one_blas_thread
 
 STEPS = 200
 
@@ -47,6 +48,7 @@ def wide(width):
     return regression(lambda z: jnp.sin(z @ z), 3, (width, width), 0)
 
 
+one_blas_thread()  # for both; a direct call of `train` does this itself
 if sys.argv[1:]:
     width, steps = map(int, sys.argv[1:])
     print(ours(wide(width), steps), peak_gb())

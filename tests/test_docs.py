@@ -43,5 +43,6 @@ def test_reproduce_writes_everything_and_reports_the_misprint_as_failing(capsys)
     code, out = main(["reproduce"]), capsys.readouterr().out
     names = {file.name for file in Path("vmdin-figures").iterdir()}
     assert code == 0
-    assert names == {*(f"figure{i}.png" for i in range(1, 7)), "table1.md", "claims.txt"}
+    figures = {f"figure{i}.{kind}" for i in range(1, 7) for kind in ("png", "pdf", "csv")}
+    assert names == {*figures, "table1.md", "claims.txt"}
     assert out.count("held    Table 1") == 6 and "FAILED  As printed in Section 5.3" in out

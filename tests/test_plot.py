@@ -38,3 +38,32 @@ def test_convergence_draws_the_ok_lanes_and_the_best(paths, ax):
 def test_a_heat_map_needs_two_axes(paths, ax):
     with pytest.raises(ValueError, match="two axes"):
         vm.plot.heatmap(paths[0], ax)
+
+
+def test_zero_beside_powers_of_ten_leaves_every_column_visible(ax):
+    grid = vm.VMDIN(np.array([10, 0, 0.01, 0.1, 1])[:, None], 0.0, np.array([1.0, 2]))
+    paths = vm.sweep(jnp.cosh, 1.0, grid, vm.SemiImplicit(0.5, 60, gtol=1e-6))
+    mesh = vm.plot.heatmap(paths, ax, quantity="steps").collections[0]
+    assert np.ptp(np.diff(mesh.get_coordinates()[0, :, 0])) == 0
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["0", "0.01", "0.1", "1", "10"]
+    steps = np.where(paths.arrived, paths.stats["steps"], np.nan)[[1, 2, 3, 4, 0]]
+    np.testing.assert_array_equal(mesh.get_array().filled(np.nan).T, steps)
+
+
+def test_runs_are_compared_by_steps_or_calls_and_by_the_gap_in_f(ax):
+    runs = {
+        "dense": vm.solve(
+            lambda x: jnp.cosh(x).sum(), np.ones(3), vm.Newton(), vm.SemiImplicit(1.0, 8)
+        ),
+        "first order": vm.solve(
+            jnp.cosh, 1.0, vm.VMDIN(1, 1), vm.HessianFree(0.1, 8, lipschitz=0), every=4
+        ),
+    }
+    dense, first_order = vm.plot.convergence(runs, ax, against="calls", minimum=3.0).lines
+    assert dense.get_xdata().tolist() == list(range(1, 34, 4))
+    assert first_order.get_xdata().tolist() == [1, 5, 9]
+    assert dense.get_ydata()[0] == pytest.approx(3 * np.cosh(1) - 3) and np.isnan(
+        dense.get_ydata()[-1]
+    )
+    by_steps = vm.plot.convergence(runs, Figure().subplots(), against="steps")
+    assert by_steps.lines[1].get_xdata().tolist() == [0, 4, 8]

@@ -1,4 +1,5 @@
 import csv
+import importlib.metadata
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,17 @@ def test_sweep_of_a_users_file(vmdin, name):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("", "COMMAND"),
+        ("sweep --steps 1000000000", "--steps"),
+        ("sweep --eps 1:2:10000000000", "--eps"),
+        ("sweep --eps 1:2:100000 --alpha 1:2:100000", "--alpha"),
+        ("minimize --n 1000000", "--n"),
+        ("tune --starts 100000000", "--starts"),
+        ("train --steps 100000000000", "--steps"),
+        ("train --widths 1000000,1000000", "--widths"),
+        ("minimize model.py:loss --x0 1", "--x0 has 1 entries"),
+        (r"sweep C:\me\model.py", r"as in C:\me\model.py:loss"),
+        ("sweep --method flow --step-size 0.1,1", "--step-size"),
+        ("sweep --method flow --rank-by gradients", "--rank-by"),
         ("sweep cubic", "unknown problem"),
         ("sweep missing.py:f", "no such file"),
         ("sweep bad.py:f", "SyntaxError"),
@@ -128,3 +139,78 @@ def test_minimize_prints_the_minimiser_and_fails_honestly(vmdin):
     assert code == 0 and "x    = [1. 1.]" in out
     code, _, err = vmdin("minimize model.py:loss --max-steps 1")
     assert code == 1 and "MAX_STEPS" in err
+
+
+def test_called_bare_it_lists_the_commands_and_it_knows_its_version(vmdin):
+    code, out, _ = vmdin("")
+    assert code == 0 and all(name in out for name in ("sweep", "tune", "minimize", "train"))
+    assert vmdin("--version")[1].split() == ["vmdin", importlib.metadata.version("vmdin_jax")]
+
+
+def line_of(out, start):
+    return next(line for line in out.splitlines() if line.startswith(start)).split()
+
+
+def test_the_step_size_and_beta_are_axes_and_each_baseline_has_its_own_best(vmdin):
+    code, out, _ = vmdin(
+        "sweep model.py:loss --eps 0.1,1 --alpha 0.1 --beta 1,2 --step-size 0.25:2:4 --gtol 1e-8"
+    )
+    table = rows("vmdin-sweep/sweep.csv")
+    assert code == 0 and len({(r["eps.initial"], r["beta"], r["step_size"]) for r in table}) == 16
+    assert {r["method"] for r in table} == {"SemiImplicit"}
+    assert line_of(out, "#1")[5] == str(
+        min(int(r["steps"]) for r in table if r["arrived"] == "True")
+    )
+    x, steps = np.array([2.0, 3]), 0
+    while np.linalg.norm(np.sinh(x)) > 1e-8:
+        x, steps = x - np.tanh(x), steps + 1
+    assert int(line_of(out, "Newton")[5]) <= steps
+
+
+def test_newton_is_newton_beside_the_hessian_free_method(vmdin):
+    _, out, _ = vmdin("sweep quadratic --n 4 --method hessian-free --eps 1 --alpha 1 --steps 50")
+    p = vm.problems.quadratic(4)
+    first = np.linalg.norm(derivatives("quadratic", *p.args)(np.asarray(p.x0))[0])
+    assert float(line_of(out, "Newton")[6]) == pytest.approx(first * 0.9**50, rel=1e-3)
+
+
+def test_a_failed_run_leaves_a_good_one_whole(vmdin):
+    vmdin("sweep model.py:loss --eps 1 --alpha 0.1")
+    before = {file: file.read_bytes() for file in Path("vmdin-sweep").iterdir()}
+    assert vmdin("sweep model.py:nan --eps 1 --alpha 0.1")[0] == 1
+    assert len(before) == 3 and before == {file: file.read_bytes() for file in before}
+    assert not vm.load("vmdin-sweep/failed/sweep.npz").ok.any()
+
+
+def test_lanes_that_end_at_a_saddle_are_pointed_out(vmdin):
+    Path("a$b^$.py").write_text(
+        "x0 = [0.3, 1.0]\ndef f(x): return (x[0] ** 2 - 1) ** 2 + x[1] ** 2"
+    )
+    line = "sweep a$b^$.py:f --eps 0,0.01,0.1,1,10 --alpha 0,1,10"
+    code, out, _ = vmdin(line)
+    assert code == 0 and "end at different f" in out
+    assert float(line_of(vmdin(line + " --rank-by value")[1], "#1")[7]) < 1e-9
+
+
+def test_a_tuned_curve_that_only_dips_is_called_so_and_the_result_is_saved(vmdin):
+    code, out, _ = vmdin("tune quadratic --n 1 --steps 40")
+    assert code == 0 and "only dips" in out and "area" in line_of(out, "  ")
+    assert f"→ {vm.load('vmdin-tune/tune.npz').loss:.4f}" in out
+
+
+def test_a_model_may_parse_arguments_import_relatively_and_read_its_own_files(vmdin, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["vmdin", "minimize"])
+    Path("project/models").mkdir(parents=True)
+    for name, text in {
+        "__init__.py": "",
+        "shared.py": "SHIFT = 1",
+        "models/__init__.py": "",
+        "models/centre.txt": "2 3",
+        "models/fit.py": "import argparse, numpy\nfrom ..shared import SHIFT\n"
+        "argparse.ArgumentParser().parse_args()\nc = numpy.loadtxt('centre.txt')\n"
+        "def f(x): return (x[0] - c[0] - SHIFT) ** 2 + (x[1] - c[1]) ** 2",
+    }.items():
+        Path("project", name).write_text(text)
+    assert vmdin("minimize project/models/fit.py:f --x0 -1.2,1")[0] == 0
+    np.testing.assert_allclose(vm.load("vmdin-minimize/minimum.npz").x, 3)
+    assert "too short" in vmdin("minimize project/models/fit.py:f --x0 -1")[2]

@@ -1,9 +1,11 @@
 """The `vmdin` command. It parses, calls the library, and prints."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.metadata import version
 from typing import NoReturn
 
 import jax
@@ -36,7 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Inertial Newton dynamics with variable mass: "
         "ε(t) x'' + α(t) x' + β ∇²f(x) x' + ∇f(x) = 0. All commands compute in float64.",
     )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parser.add_argument("--version", action="version", version=f"vmdin {version('vmdin_jax')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, module in _COMMANDS.items():
         text = module.__doc__ or ""
         module.configure(
@@ -49,7 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     if hasattr(sys.stdout, "reconfigure"):  # a console without Greek letters must not crash
         sys.stdout.reconfigure(errors="replace")
-    options = parser.parse_args(argv)
+    options = parser.parse_args(_with_negative_values(sys.argv[1:] if argv is None else argv))
+    if options.command is None:
+        parser.print_help()
+        return 0
     jax.config.update("jax_enable_x64", True)
     try:
         with warnings.catch_warnings():
@@ -62,3 +68,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         advice = "; the same command resumes" if getattr(options, "checkpoint", None) else ""
         print(f"vmdin {options.command}: interrupted{advice}", file=sys.stderr)
         return 130
+
+
+def _with_negative_values(words: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--x0 -1.2,1` for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if re.match(r"-[\d.]", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

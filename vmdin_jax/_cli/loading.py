@@ -6,16 +6,20 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
 from vmdin_jax import problems
 from vmdin_jax._cli.flags import numbers
-from vmdin_jax._cli.user_files import guarded, lookup
-from vmdin_jax._model.layout import restore, split_start
+from vmdin_jax._cli.user_files import as_script, guarded, lookup
+from vmdin_jax._model.layout import Layout, restore, split_start
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.memory import require
 
 BUILT_IN = {
     "log-sum-exp": problems.log_sum_exp,
     "gaussian": problems.gaussian,
     "power50": problems.power50,
+    "pseudo-huber": problems.pseudo_huber,
     "quadratic": problems.quadratic,
 }
 
@@ -33,20 +37,39 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--n", type=int, help="size of a built-in problem (default: 100)")
     group.add_argument("--condition", type=float, help="its condition number (default: 100)")
     group.add_argument("--seed", type=int, help="its random seed (default: 0)")
-    group.add_argument("--x0", type=numbers, help="a start to use instead, as in --x0=-1.2,1")
+    group.add_argument("--x0", type=numbers, help="a start to use instead, as in --x0 -1.2,1")
 
 
 def load(options: argparse.Namespace) -> problems.Problem:
     sizes = {k: v for k in ("n", "condition", "seed") if (v := getattr(options, k)) is not None}
     if built_in := BUILT_IN.get(options.problem.replace("_", "-")):
+        require(24 * sizes.get("n", 0) ** 2, "The matrix of that problem", "Lower --n.")
         problem = built_in(**({} if options.x0 is None else {"n": len(options.x0)}) | sizes)
     elif sizes and ":" in options.problem:
         raise ValueError(f"--{next(iter(sizes))} applies to built-in problems only.")
     else:
         problem = from_file(options.problem, BUILT_IN)
     if options.x0 is not None:
-        problem = problem._replace(x0=options.x0)
+        problem = problem._replace(x0=_in_place_of(problem, options.x0))
     return checked(problem, options.problem)
+
+
+def _in_place_of(problem: problems.Problem, x0: np.ndarray) -> Tree:
+    """JAX would read an entry beyond the end of a short x as the last one, and say nothing."""
+    if problem.x0 is None:
+        try:
+            problem.f(x0, *problem.args)
+        except IndexError as error:
+            raise ValueError(f"--x0 is too short for f: {error}") from error
+        except Exception:  # f need not take NumPy's arrays; `checked` reports any real fault
+            pass
+        return x0
+    layout = Layout(*split_start(problem.x0))
+    if x0.size < layout.vector.size:
+        raise ValueError(
+            f"--x0 has {x0.size} entries, but the problem's x0 has {layout.vector.size}."
+        )
+    return layout.tree(jax.numpy.asarray(x0)) if x0.size == layout.vector.size else x0
 
 
 def checked(problem: problems.Problem, name: str) -> problems.Problem:
@@ -64,11 +87,13 @@ def _as_jax(leaf: Any) -> Any:
 
 def from_file(spec: str, built_in: Iterable[str]) -> problems.Problem:
     file, _, name = spec.rpartition(":")
+    if spec.endswith(".py"):
+        raise ValueError(f"{spec} names no objective. Add its name, as in {spec}:loss")
     if not file or not name:
         raise ValueError(f"unknown problem {spec!r}. Use {', '.join(built_in)}, or FILE.py:NAME.")
     found, module = lookup(spec)
     if callable(found) and _takes_no_arguments(found):
-        found = guarded(spec, found)
+        found = as_script(file, found)
     if isinstance(found, problems.Problem):
         return found
     if not callable(found):

@@ -1,5 +1,7 @@
 """Minimise an objective, with no schedule to choose.
 
+Writes minimum.npz, which vm.load opens.
+
 examples:
   vmdin minimize power50 --n 1000
   vmdin minimize my_model.py:loss --gtol 1e-8 --verbose
@@ -11,9 +13,10 @@ import sys
 import equinox as eqx
 import numpy as np
 
-from vmdin_jax._cli import loading
+from vmdin_jax._cli import flags, loading
 from vmdin_jax._methods.trust_region.options import MAX_STEPS
 from vmdin_jax._verbs.minimize import minimize
+from vmdin_jax._verbs.storage import save
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gtol", type=float, help="stop at this ‖∇f‖∞ (default: rounding error)")
     parser.add_argument("--max-steps", type=int, default=MAX_STEPS, help="(default: %(default)s)")
     parser.add_argument("--verbose", action="store_true", help="print each step")
+    flags.add_output(parser, "vmdin-minimize")
 
 
 def run(options: argparse.Namespace) -> int:
@@ -32,6 +36,8 @@ def run(options: argparse.Namespace) -> int:
         print(f"x    = {np.asarray(found.x) if eqx.is_array(found.x) else found.x}")
     print(f"f    = {found.value:.16g}\n‖∇f‖ = {found.grad_norm:.3g}")
     print(", ".join(f"{count} {name.replace('_', ' ')}" for name, count in found.stats.items()))
+    with flags.outputs(options.out, bool(found.ok)) as folder:
+        save(folder / "minimum.npz", found)
     if not found.ok:
         print(f"vmdin minimize: error: {found.message}", file=sys.stderr)
     return 0 if found.ok else 1

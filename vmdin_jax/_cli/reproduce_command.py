@@ -2,7 +2,8 @@
 
 The paper gives neither its matrices nor ε₀, α₀ and the horizons, so the figures can agree with
 it in their claims only. Each claim is measured, and printed as held or FAILED. A failed claim
-is a finding, and leaves the exit code 0.
+is a finding, and leaves the exit code 0. Each figure is written as PNG and PDF, and its curves
+as CSV.
 
 examples:
   vmdin reproduce
@@ -33,6 +34,8 @@ def run(options: argparse.Namespace) -> int:
         lines.append(
             f"{'held' if claim.held else 'FAILED':<8}{claim.text}\n{'':<8}({claim.evidence})\n"
         )
+        if not claim.held:
+            lines[-1] += f"{'':<8}{claim.if_failed}\n"
         held += claim.held
         print(lines[-1], end="", flush=True)
     (options.out / "claims.txt").write_text("".join(lines), encoding="utf-8")

@@ -18,6 +18,7 @@ import numpy as np
 
 from vmdin_jax import problems
 from vmdin_jax._cli import flags, loading
+from vmdin_jax._runtime.memory import require
 from vmdin_jax._verbs.storage import save
 from vmdin_jax._verbs.train import train
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -49,6 +50,7 @@ def _widths(text: str) -> tuple[int, ...]:
 
 
 def run(options: argparse.Namespace) -> int:
+    require(32 * options.steps, f"The history of {options.steps:,} steps", "Lower --steps.")
     p = _load(options)
     options.out.mkdir(parents=True, exist_ok=True)
     start = time.perf_counter()
@@ -63,9 +65,9 @@ def run(options: argparse.Namespace) -> int:
         print(f"{skipped} batches were not finite, and were skipped.")
     if isinstance(p, problems.PDEProblem):
         print(f"relative L² error {p.error(path.x):.2e}")
-    save(options.out / "train.npz", path)
-    _draw(options.out / "train.png", options.problem, p, path)
-    print(f"wrote {options.out / 'train.png'}, and train.npz beside it")
+    with flags.outputs(options.out) as folder:
+        save(folder / "train.npz", path)
+        _draw(folder / "train.png", options.problem, p, path)
     return 0
 
 
@@ -73,6 +75,9 @@ def _load(options: argparse.Namespace) -> problems.Problem:
     names = "widths", "batch_size", "seed"
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     if options.problem in _BUILT_IN:
+        rows, widths = 2 * given.get("batch_size", 64), given.get("widths", (32,))
+        size = 8 * (rows**2 + 8 * len(widths) * max(widths) * (max(widths) + rows + 2048))
+        require(size, "That network and batch", "Lower --widths or --batch-size.")
         return _BUILT_IN[options.problem](**given)
     if given and ":" in options.problem:
         raise ValueError(

@@ -1,11 +1,13 @@
 """Tune a schedule by gradient, and print the result as Python.
 
-The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. Writes tune.png: the tuning paths
-over a heat map of ε₀ and α₀, and the convergence before and after.
+The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. Writes tune.npz, which vm.load
+opens, and tune.png: the tuning paths over a heat map of ε₀ and α₀, and the convergence before and
+after.
 
 examples:
   vmdin tune gaussian
   vmdin tune power50 --parameters eps,alpha --loss area
+  vmdin tune pseudo-huber --parameters eps,step_size --gtol 1e-8 --loss steps
   vmdin tune my_model.py:loss --eps 0.3 --iterations 20
 """
 
@@ -17,13 +19,17 @@ from pathlib import Path
 import numpy as np
 
 from vmdin_jax._cli import flags, loading, report
+from vmdin_jax._methods.flow import Flow
 from vmdin_jax._methods.task import Method
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.schedules import Power
+from vmdin_jax._runtime.tracing import replace
+from vmdin_jax._verbs.solve import solve
+from vmdin_jax._verbs.storage import save
 from vmdin_jax._verbs.sweep import sweep
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune import Tuned, tune
-from vmdin_jax._verbs.tune.losses import LOSSES
+from vmdin_jax._verbs.tune.losses import LOSSES, area
 from vmdin_jax.problems import Problem
 
 
@@ -43,8 +49,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--parameters",
         default="eps.initial,alpha.initial",
-        help="a list from eps.initial, eps.exponent, eps (both), the same for alpha, and beta "
-        "(default: %(default)s)",
+        help="a list from eps.initial, eps.exponent, eps (both), the same for alpha, "
+        "beta, and step_size (default: %(default)s)",
     )
     group.add_argument(
         "--loss", choices=LOSSES, default="grad_norm", help="see vm.tune (default: %(default)s)"
@@ -60,7 +66,8 @@ def run(options: argparse.Namespace) -> int:
         Power(options.eps, options.eps_exponent),
         Power(options.alpha, options.alpha_exponent),
     )
-    given, method = VMDIN(eps, alpha, options.beta), flags.method(options)
+    given = VMDIN(eps, alpha, options.beta)
+    method = flags.method(options, options.step_size, 40 * options.starts, "--starts")
     p = loading.load(options)
     options.out.mkdir(parents=True, exist_ok=True)
     tuned = tune(
@@ -78,16 +85,33 @@ def run(options: argparse.Namespace) -> int:
         print(f"vmdin tune: error: every run failed. {tuned.message}", file=sys.stderr)
         return 1
 
-    runs = {"given": given, "tuned": tuned.dynamics}
-    paths = {name: report.summary(p, dynamics, method) for name, dynamics in runs.items()}
-    paths |= report.peers(p, tuned.dynamics, method)
+    runs = {"given": (given, method), "tuned": (tuned.dynamics, tuned.method)}
+    paths = {
+        name: solve(p.f, p.x0, *run, args=p.args, save="summary") for name, run in runs.items()
+    }
+    paths |= report.baselines(p, tuned.dynamics, tuned.method)
     print(f"{options.problem}: loss {tuned.initial_loss:.4f} → {tuned.loss:.4f}")
-    report.print_table(paths)
+    report.print_table(paths, {"area": [f"{area(path):.4g}" for path in paths.values()]})
+    print("The area is the mean of log ‖∇f‖ over the run, which --loss area minimises.")
+    if options.loss == "grad_norm" and (rise := _rebound(p, paths["tuned"])) > 2:
+        print(f"The tuned curve only dips at the last time: run on, ‖∇f‖ rises {rise:.3g}-fold.")
     report.print_safeguard(paths["tuned"])
-    print("dynamics = " + re.sub(r"\b(?=[A-Z]\w+\()", "vm.", repr(tuned.dynamics)) + "\n")
-    _draw(options.out / "tune.png", p, method, tuned, paths)
-    print(f"wrote {options.out / 'tune.png'}")
+    print("dynamics = " + re.sub(r"\b(?=[A-Z]\w+\()", "vm.", repr(tuned.dynamics)))
+    if "step_size" in tuned.trails:
+        print(f"step_size = {tuned.method.step_size}")
+    with flags.outputs(options.out) as folder:
+        save(folder / "tune.npz", tuned)
+        _draw(folder / "tune.png", p, tuned.method, tuned, paths)
     return 0
+
+
+def _rebound(p: Problem, path: Trajectory) -> float:
+    """By what factor ‖∇f‖ rises again if the run goes on, rounding error aside."""
+    method = replace(path.method, gtol=None)
+    if isinstance(method, Flow):
+        method = replace(method, ts=method.ts + float(path.t))
+    later = solve(p.f, path, path.dynamics, method, args=p.args, save="summary")
+    return float(np.nanmax(later.grad_norms) / max(path.grad_norm, 1e-14 * path.grad_norms[0]))
 
 
 def _draw(
@@ -111,7 +135,7 @@ def _draw(
         left.plot(tuned.history)
         left.set(xlabel="iteration", ylabel="best loss")
     plot.convergence(paths, right)
-    figure.suptitle(f"tuned: {report.label(tuned.dynamics)}")
+    figure.suptitle(f"tuned: {report.label(paths['tuned'])}")
     figure.savefig(file, dpi=110)
 
 

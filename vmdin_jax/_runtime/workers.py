@@ -41,7 +41,7 @@ def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) ->
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:
-    """LAPACK's own threads would only spin on the cores that the chunks need."""
+    """LAPACK's own threads would only spin on the cores that XLA needs."""
     return _blas().limit(limits=1, user_api="blas")
 
 

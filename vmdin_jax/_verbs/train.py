@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 
 from vmdin_jax._methods.semi_implicit import SemiImplicit
@@ -13,6 +14,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import is_tracing
 from vmdin_jax._runtime.progress import progress_bar, watching
+from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax._verbs.request import complete, request, traced
 from vmdin_jax._verbs.single_run import compiled_trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -84,11 +86,16 @@ def train(
         )
     dynamics, method = recipe(checks.count("num_steps", num_steps))
     given = request(f, x0, dynamics, method, args, None, "summary", every, observe)
-    with (
-        progress_bar(num_steps, "step", False if is_tracing() else progress) as bar,
-        watching(bar) as watch,
-    ):
-        path = compiled_trajectory(traced(given, given)._replace(watch=watch))
+    r = traced(given, given)
+    if is_tracing():
+        path = compiled_trajectory(r)
+    else:
+        with (
+            progress_bar(num_steps, "step", progress) as bar,
+            watching(bar) as watch,
+            one_blas_thread(),
+        ):
+            path = jax.block_until_ready(compiled_trajectory(r._replace(watch=watch)))
     path = complete(path, given)
     warn_unless_ok(path)
     return path

@@ -159,14 +159,14 @@ def ranking(paths: Trajectory, by: Any = None) -> Int[Array, " lanes"]:
     xp: Any = jnp if is_traced(paths) else np  # a loaded result may be wider than JAX's floats
     keys = [paths.grad_norm]
     if by is not None:
-        keys.append(quantity(paths, by))
+        keys.append(measure(paths, by))
     elif getattr(paths.method, "gtol", None) is not None:
         effort = paths.stats["steps"] if hasattr(paths.method, "step_size") else paths.t
         keys.append(xp.where(paths.arrived, effort, np.inf))
     return xp.lexsort([xp.ravel(key) for key in (*keys, ~paths.ok)])
 
 
-def quantity(paths: Trajectory, which: Any) -> np.ndarray:
+def measure(paths: Trajectory, which: Any) -> np.ndarray:
     """A number for each lane: a column of the table, an array, or a function of the sweep.
 
     Under a tolerance, the work of a lane that has not arrived is no measure, and counts as NaN.

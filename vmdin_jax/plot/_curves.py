@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import partition
-from vmdin_jax._model.schedules import Schedule
+from vmdin_jax._model.schedules import Family, Schedule
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.trajectory import Trajectory
-from vmdin_jax.plot._style import COLOURS, axes, legend, quantity_label
+from vmdin_jax.plot._style import COLOURS, QUANTITIES, axes, legend
+
+_ABSCISSAS = {"time": "time t", "steps": "steps", "calls": "oracle calls"}
 
 Paths = Trajectory | Mapping[str, Trajectory]
 
@@ -24,29 +26,64 @@ def convergence(
     ax: Axes | None = None,
     *,
     quantity: str = "grad_norm",
+    against: Literal["time", "steps", "calls"] = "time",
+    minimum: float | None = None,
 ) -> Axes:
-    """‖∇f(x(t))‖, or f(x(t)) with `quantity="value"`, against time.
+    """‖∇f(x)‖, or f(x) with `quantity="value"`, along one run or several.
 
     `paths` is a trajectory, or maps labels to trajectories. A sweep is drawn as a grey band of
     all its lanes. Newton's dynamics is dotted and Levenberg–Marquardt's dashed, as in the paper.
+
+    Args:
+        against: the time t; or for fixed-step methods, steps or oracle calls. A call is a gradient
+            or a Hessian-vector product, and a dense Hessian is n of them. A run's calls are spread
+            evenly over its steps, which is exact unless it used CG.
+        minimum: f*, to draw f − f*. What is left of that below the rounding error of f is omitted.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 50))
     >>> vm.plot.convergence({"Newton": path}).get_xlabel()
     'time t'
     """
-    ax, label = axes(ax), quantity_label(quantity)
-    positive = True
+    if quantity not in QUANTITIES:
+        raise ValueError(f'quantity must be "grad_norm" or "value", not {quantity!r}.')
+    if against not in _ABSCISSAS:
+        raise ValueError(f"against must be one of {list(_ABSCISSAS)}, not {against!r}.")
+    ax, positive = axes(ax), True
     for name, path, style in _styled(paths):
         shown = np.flatnonzero(path.ok) if path.shape else np.array([0])
         shown = shown[:: max(1, len(shown) // 300)]
-        ts, ys = (
-            np.reshape(a, (-1, a.shape[-1])) for a in (path.ts, getattr(path, quantity + "s"))
+        xs, ys = (
+            np.reshape(a, (-1, a.shape[-1]))[shown]
+            for a in (_abscissa(path, against), _ordinate(path, quantity, minimum))
         )
-        positive &= not np.any(ys[shown] < 0)
-        for line in ax.plot(ts[shown].T, ys[shown].T, **style)[:1]:
+        positive &= not np.any(ys < 0)
+        for line in ax.plot(xs.T, ys.T, **style)[:1]:
             line.set_label(name)
-    ax.set(xlabel="time t", ylabel=label, yscale="log" if positive else "linear")
+    label = QUANTITIES[quantity] if minimum is None else "f(x) − f*"
+    ax.set(xlabel=_ABSCISSAS[against], ylabel=label, yscale="log" if positive else "linear")
     return legend(ax)
+
+
+def _abscissa(path: Trajectory, against: str) -> np.ndarray:
+    ts = np.asarray(path.ts)
+    if against == "time":
+        return ts
+    if not hasattr(path.method, "step_size"):
+        raise ValueError(f'against="{against}" needs a fixed-step method. A Flow is saved by time.')
+    steps = np.rint((ts - ts[..., :1]) / np.asarray(path.method.step_size)[..., None])
+    if against == "steps":
+        return steps
+    stats = {name: np.asarray(count, float)[..., None] for name, count in path.stats.items()}
+    n = sum(leaf.size for leaf in jax.tree.leaves(partition(path.x)[0])) // np.size(path.ok)
+    calls = stats["gradients"] + stats.get("cg_iterations", 0) + n * stats.get("factorizations", 0)
+    return 1 + (calls - 1) * steps / np.maximum(stats["steps"], 1)
+
+
+def _ordinate(path: Trajectory, quantity: str, minimum: float | None) -> np.ndarray:
+    if minimum is None:
+        return np.asarray(getattr(path, quantity + "s"))
+    gaps = np.asarray(path.values) - minimum
+    return np.where(gaps > 4 * np.finfo(gaps.dtype).eps * abs(minimum), gaps, np.nan)
 
 
 def _labelled(paths: Paths) -> Mapping[str, Trajectory]:
@@ -100,11 +137,11 @@ def trajectories(
             raise ValueError(f"trajectories needs x with 2 entries, not {xs.shape[1]}.")
         ax.plot(*xs.T, label=name, **style)
     if f is not None:
-        grid = np.meshgrid(np.linspace(*ax.get_xlim(), 80), np.linspace(*ax.get_ylim(), 80))
+        grid = np.meshgrid(np.linspace(*ax.get_xlim(), 200), np.linspace(*ax.get_ylim(), 200))
         values = np.asarray(jax.vmap(jax.vmap(lambda x: f(x, *args)))(np.stack(grid, axis=-1)))
         levels = np.unique(np.nanquantile(values, np.linspace(0.02, 0.95, 10)))
         ax.contour(*grid, values, levels, colors="0.85", linewidths=0.7, zorder=0)
-    ax.set(xlabel="x₁", ylabel="x₂")
+    ax.set(xlabel="x₁", ylabel="x₂", aspect="equal")
     return legend(ax)
 
 
@@ -124,7 +161,9 @@ def _styled(paths: Paths) -> Iterator[tuple[str, Trajectory, dict[str, Any]]]:
 
 def _vanishes(dynamics: VMDIN, name: str) -> bool:
     schedule = getattr(dynamics, name)
-    return isinstance(schedule, Schedule) and schedule(0.0) == 0
+    return (
+        isinstance(schedule, Schedule) and not isinstance(schedule, Family) and schedule(0.0) == 0
+    )
 
 
 def _rows(path: Trajectory) -> np.ndarray:

@@ -9,15 +9,17 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Patch
 
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._verbs.tables import coordinate
+from vmdin_jax._verbs.trajectory import Trajectory, measure, ranking
 from vmdin_jax._verbs.tune import Tuned
-from vmdin_jax.plot._style import COLOURS, PARAMETERS, axes, legend, quantity_label
+from vmdin_jax.plot._style import COLOURS, PARAMETERS, QUANTITIES, axes, legend
 
 
-def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: str = "grad_norm") -> Axes:
-    """The final ‖∇f‖, or f with `quantity="value"`, over a sweep with two axes.
+def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_norm") -> Axes:
+    """A quantity over a sweep with two axes: anything that `Trajectory.ranked` takes.
 
-    The best lane has a star, and lanes that failed are grey.
+    The lane that is best by it has a star. Lanes that failed are grey. So are, in a map of the work
+    done, those that did not reach the method's `gtol`.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
     >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))
@@ -30,24 +32,33 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: str = "grad_
             f"heatmap needs a sweep with two axes, but the lanes have shape {paths.shape}. "
             "Index the result to choose a plane."
         )
-    ax, label = axes(ax), quantity_label(quantity)
-    (x_label, xs), (y_label, ys) = _coordinate(paths, 0), _coordinate(paths, 1)
-    (x_scale, x_edges), (y_scale, y_edges) = _cells(xs), _cells(ys)
+    ax, z = axes(ax), np.ma.masked_invalid(measure(paths, quantity))
     ok = np.asarray(paths.ok)
-    z = np.ma.array(getattr(paths, quantity), mask=~ok)
+    z[~ok] = np.ma.masked
+    (xs, x_edges), (ys, y_edges) = (
+        _axis(ax.xaxis, *coordinate(paths, 0)),
+        _axis(ax.yaxis, *coordinate(paths, 1)),
+    )
     norm = Normalize()
-    if ok.any() and z.min() >= 0 and z.max() > 0:
+    if z.count() and z.min() >= 0 and z.max() > 0:
         z = np.ma.maximum(z, z[z > 0].min())
         norm = LogNorm(z.min(), z.max())
     shades = colormaps["viridis"].with_extremes(bad="0.85")
-    z = z[np.argsort(xs)][:, np.argsort(ys)]
-    mesh = ax.pcolormesh(x_edges, y_edges, z.T, norm=norm, cmap=shades)
-    ax.figure.colorbar(mesh, ax=ax, label=f"final {label}")
-    ax.set(xlabel=x_label, ylabel=y_label, xscale=x_scale, yscale=y_scale)
-    if ok.any():
-        i, j = paths.best_index
+    cells = z[np.argsort(xs)][:, np.argsort(ys)].T
+    mesh = ax.pcolormesh(x_edges, y_edges, cells, norm=norm, cmap=shades)
+    name = quantity if isinstance(quantity, str) else ""
+    ax.figure.colorbar(
+        mesh,
+        ax=ax,
+        label=f"final {QUANTITIES[name]}" if name in QUANTITIES else name.replace("_", " "),
+    )
+    if z.count():
+        i, j = np.unravel_index(
+            ranking(paths, None if name == "grad_norm" else quantity)[0], z.shape
+        )
         ax.plot(xs[i], ys[j], "*", color="white", markeredgecolor="black", ms=14, label="best lane")
-    return legend(ax, [] if ok.all() else [Patch(color="0.85", label="failed")])
+    missing = "failed" if z.count() == ok.sum() else "failed, or did not arrive"
+    return legend(ax, [] if z.count() == z.size else [Patch(color="0.85", label=missing)])
 
 
 def tuning(
@@ -69,7 +80,7 @@ def tuning(
     end = xs[step, best], ys[step, best]
     ax.plot(*end, "X", color=COLOURS[1], markeredgecolor="white", markersize=10, label="tuned")
     scales = ["linear" if name.endswith("exponent") else "log" for name in (x, y)]
-    labels = [PARAMETERS.get(f".{name}", name) for name in (x, y)]
+    labels = [PARAMETERS.get(name, name) for name in (x, y)]
     ax.set(xlabel=labels[0], ylabel=labels[1], xscale=scales[0], yscale=scales[1])
     return legend(ax)
 
@@ -93,19 +104,27 @@ def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = Fal
     return ax
 
 
-def _cells(centres: np.ndarray) -> tuple[str, np.ndarray]:
-    """The scale that spaces these values more evenly, and the edges of cells around them."""
-    centres = np.sort(centres)
-    if len(centres) == 1:
-        return "linear", centres[0] + np.array([-0.5, 0.5])
+def _axis(axis: Any, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Labels and scales it so that every cell shows. Returns their centres, and their edges."""
+    axis.set_label_text(PARAMETERS.get(name, name))
+    ordered = np.sort(values).astype(float)
+    if len(ordered) == 1:
+        return values, ordered[0] + np.array([-0.5, 0.5])
 
     def unevenness(points: np.ndarray) -> float:
         return np.diff(points).max() / np.diff(points).min()
 
-    log = centres[0] > 0 and unevenness(np.log(centres)) < unevenness(centres)
-    points = np.pad(np.log(centres) if log else centres, 1, "reflect", reflect_type="odd")
+    log = ordered[0] > 0 and unevenness(np.log(ordered)) < unevenness(ordered)
+    points = np.log(ordered) if log else ordered
+    if unevenness(points) > 5:  # as with 0 beside powers of ten: one cell for each, in order
+        places = np.arange(len(ordered))
+        ticks = places[:: 1 + len(places) // 10]
+        axis.set_ticks(ticks, [f"{value:.3g}" for value in ordered[ticks]])
+        return np.searchsorted(ordered, values), np.append(places, len(places)) - 0.5
+    axis.axes.set(**{f"{axis.axis_name}scale": "log" if log else "linear"})
+    points = np.pad(points, 1, "reflect", reflect_type="odd")
     edges = (points[1:] + points[:-1]) / 2
-    return ("log", np.exp(edges)) if log else ("linear", edges)
+    return values, np.exp(edges) if log else edges
 
 
 def phase_diagram(ax: Axes | None = None) -> Axes:
@@ -118,11 +137,17 @@ def phase_diagram(ax: Axes | None = None) -> Axes:
     """
     ax = axes(ax)
     regions = [
-        (4, (0.25, 3.2), "mass dominated (Theorem 3.1)\n‖x − x_N‖ = O(√ε)", COLOURS[5]),
+        (
+            4,
+            (0.25, 3.2),
+            "mass dominated (Theorem 3.1)\n" r"$\|x - x_N\| = O(\sqrt{\varepsilon})$",
+            COLOURS[5],
+        ),
         (
             0,
-            (1.5, 0.4),
-            "damping dominated (Theorem 3.8)\n‖x − x_N‖, ‖x − x_LM‖ = O(√ε + α)",
+            (1.15, 0.25),
+            "damping dominated (Theorem 3.8)\n"
+            r"$\|x - x_N\|,\ \|x - x_{LM}\| = O(\sqrt{\varepsilon} + \alpha)$",
             COLOURS[4],
         ),
     ]

@@ -8,17 +8,18 @@ from matplotlib.axes import Axes
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-_QUANTITIES = {"grad_norm": "‖∇f(x)‖", "value": "f(x)"}
+QUANTITIES = {"grad_norm": "‖∇f(x)‖", "value": "f(x)"}
 
 
 PARAMETERS = {
-    ".eps.initial": "ε₀",
-    ".alpha.initial": "α₀",
-    ".eps.exponent": "exponent of ε",
-    ".alpha.exponent": "exponent of α",
-    ".eps.rate": "rate of ε",
-    ".alpha.rate": "rate of α",
-    ".beta": "β",
+    "eps.initial": "ε₀",
+    "alpha.initial": "α₀",
+    "eps.exponent": "exponent of ε",
+    "alpha.exponent": "exponent of α",
+    "eps.rate": "rate of ε",
+    "alpha.rate": "rate of α",
+    "beta": "β",
+    "step_size": "step size γ",
 }
 
 
@@ -28,12 +29,6 @@ def axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt  # picks a backend, which a caller with axes may not want
 
     return plt.subplots(layout="constrained")[1]
-
-
-def quantity_label(name: str) -> str:
-    if name not in _QUANTITIES:
-        raise ValueError(f'quantity must be "grad_norm" or "value", not {name!r}.')
-    return _QUANTITIES[name]
 
 
 def legend(ax: Axes, more: list | None = None) -> Axes:

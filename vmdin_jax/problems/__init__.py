@@ -1,6 +1,14 @@
 """Test problems: the paper's objectives, logistic regression, and physics-informed networks."""
 
-from vmdin_jax.problems._convex import Problem, gaussian, log_sum_exp, logistic, power50, quadratic
+from vmdin_jax.problems._convex import (
+    Problem,
+    gaussian,
+    log_sum_exp,
+    logistic,
+    power50,
+    pseudo_huber,
+    quadratic,
+)
 from vmdin_jax.problems._networks import PDEProblem, burgers, poisson
 
 __all__ = [
@@ -12,6 +20,7 @@ __all__ = [
     "logistic",
     "poisson",
     "power50",
+    "pseudo_huber",
     "quadratic",
 ]
 

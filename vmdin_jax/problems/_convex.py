@@ -1,4 +1,4 @@
-"""The objectives of the paper's Section 5, and logistic regression.
+"""The objectives of the paper's Section 5, one more like them, and logistic regression.
 
 The paper's objectives all contain ½‖Ax‖². Here A is symmetric, with a seeded random eigenbasis,
 and AᵀA has a log-spaced spectrum. The start has seeded entries ±1.
@@ -72,6 +72,18 @@ def power50(n: int = 100, *, condition: float = 100.0, seed: int = 0) -> Problem
     return _problem(_power50, n, 0.1, condition, seed)
 
 
+def pseudo_huber(n: int = 100, *, condition: float = 100.0, seed: int = 0) -> Problem:
+    """f(x) = Σ√(1 + (Ax)ᵢ²), with the spectrum in [0.1, 0.1·condition].
+
+    Its curvature fades away from 0, so Newton's method overshoots unless its steps are short.
+
+    >>> p = vm.problems.pseudo_huber(3)
+    >>> float(p.f(p.minimizer, *p.args))
+    3.0
+    """
+    return _problem(_pseudo_huber, n, 0.1, condition, seed)
+
+
 def logistic(features: Any, labels: Any, *, l2: float = 1e-3) -> Problem:
     """f(w) = mean(log(1 + exp(−yᵢ aᵢᵀw))) + l2·‖w‖²/2, from w = 0.
 
@@ -125,6 +137,10 @@ def _log_sum_exp(x: Vector, a: Matrix) -> Scalar:
 
 def _power50(x: Vector, a: Matrix) -> Scalar:
     return jnp.sum(x**50) + _quadratic(x, a)
+
+
+def _pseudo_huber(x: Vector, a: Matrix) -> Scalar:
+    return jnp.sum(jnp.sqrt(1 + (a @ x) ** 2))
 
 
 def _logistic(

@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from vmdin_jax import plot
-from vmdin_jax._cli.figures.experiments import Lab, formula, run_all
-from vmdin_jax._model.dynamics import LevenbergMarquardt, Newton
+from vmdin_jax._cli.figures.experiments import NEWTON, Lab, run_all, typeset
+from vmdin_jax._methods.flow import Flow
+from vmdin_jax._model.dynamics import LevenbergMarquardt
 from vmdin_jax._runtime.annotations import Scalar, Vector
 from vmdin_jax._verbs.solve import solve
 from vmdin_jax.problems import Problem
@@ -17,15 +19,23 @@ def _valley(x: Vector) -> Scalar:
 
 
 def run(lab: Lab) -> None:
-    p, method = Problem(_valley, np.array([-4.0, 1.5])), lab.method(40)
-    schedules = [(3.0, a, 0.0, 0.0) for a in (0.0, 1.0, 3.0, 8.0)]
+    # The caption is about trajectories, so these are the flow's whichever method the lab uses.
+    p, method = Problem(_valley, np.array([-4.0, 2.5])), Flow(40 * np.linspace(0, 1, 1500) ** 2)
+    schedules = [(3.0, a, 0.0, 0.0) for a in (0.0, 1.0, 3.0, 8.0, 30.0)]
     runs = run_all(p, schedules, method)
-    paths = {f"ε = {formula(*s[:2])}": runs[s] for s in schedules}
+    paths = {typeset(s, "varepsilon"): runs[s] for s in schedules}
     paths["gradient flow"] = solve(p.f, p.x0, LevenbergMarquardt(1.0, beta=0.0), method)
-    paths["Newton"] = solve(p.f, p.x0, Newton(), method)
+    paths["Newton"] = runs[NEWTON]
 
-    figure = Figure(figsize=(11, 5.2), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    plot.phase_diagram(left)
-    plot.trajectories(paths, right, f=p.f).set_title("α = 0, β = 1, on a quadratic")
-    lab.save(figure, 1, "what bounds the distance to Newton's flow, and how the mass shows")
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[1, 1.3])
+    plot.phase_diagram(left).set(
+        xlabel=r"$a$, where $\varepsilon \sim t^{-a}$", ylabel=r"$b$, where $\alpha \sim t^{-b}$"
+    )
+    plot.trajectories(paths, right, f=p.f)
+    right.set(title=r"$\alpha = 0,\ \beta = 1$, on a quadratic", xlabel="$x_1$", ylabel="$x_2$")
+    for line, shade in zip(right.lines, np.linspace(0.35, 1, len(schedules)), strict=False):
+        line.set_color(colormaps["Blues"](shade))
+    lab.save(
+        figure, 1, "what bounds the distance to Newton's flow, and how the mass shows", columns=5
+    )

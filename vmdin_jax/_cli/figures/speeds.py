@@ -1,19 +1,26 @@
 """Figures 5 and 6, Table 1, and the claims of Section 5.3: speed on a quadratic."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from vmdin_jax import plot, problems, theory
+from vmdin_jax import problems, theory
 from vmdin_jax._cli.figures.experiments import (
     NEWTON,
+    NEWTON_STYLE,
+    ROUNDING,
+    TO_MINIMISER,
     Claim,
     Lab,
     Schedule,
+    curve,
+    distances,
     label,
     massless,
     run_all,
+    typeset,
 )
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -27,6 +34,7 @@ _TABLE: dict[Schedule, tuple[str, str, str]] = {
     (0.1, 2, 0.5, 1): ("α dominates, not integrable", "slower", "as_fast"),
     (0.2, 1, 0.5, 1): ("α dominates, not integrable", "slower", "faster"),
 }
+_COLOURS = "#08306b", "#2171b5", "#6baed6", "#f48fb1", "#e53935", "#8e0000"  # blue where ε > α
 _HORIZON = 600  # as far as float64 can follow exp(−t)
 
 Runs = dict[Schedule, Trajectory]
@@ -34,32 +42,50 @@ Runs = dict[Schedule, Trajectory]
 
 def run(lab: Lab) -> Iterator[Claim]:
     p = problems.quadratic()
-    runs = run_all(p, list(_TABLE), lab.method(_HORIZON, atol=0.0), every=10)
-    lab.save(_draw_speeds(runs), 5, "speed on a quadratic")
+    runs = run_all(p, list(_TABLE), lab.method(_HORIZON, atol=0.0), every=2)
+    lab.save(_draw_speeds(runs), 5, "speed on a quadratic", columns=3)
     yield from _table(lab, runs)
     yield from _large_steps(lab, p)
 
 
 def _log_distance(path: Trajectory) -> np.ndarray:
     with np.errstate(divide="ignore"):
-        return np.log(np.hypot.reduce(np.asarray(path.xs), axis=1))  # no squares to underflow
+        return np.log(distances(path))
 
 
 def _log_ratios(runs: Runs, s: Schedule) -> list[np.ndarray]:
     return [_log_distance(runs[s]) - _log_distance(runs[other]) for other in (NEWTON, massless(s))]
 
 
+def _compare(
+    axes: Any, runs: Runs, family: list[Schedule], names: list[Schedule], floor: float
+) -> None:
+    """Beside Newton, and beside Levenberg–Marquardt. The legend calls `family` by `names`."""
+    ts = runs[NEWTON].ts
+    for ax, title in zip(axes, ("beside Newton", "beside Levenberg–Marquardt"), strict=True):
+        for s, name, colour in zip(family, names, _COLOURS, strict=True):
+            curve(ax, ts, distances(runs[s]), typeset(name), floor, color=colour)
+        ax.set(ylabel=TO_MINIMISER, title=title)
+    curve(axes[0], ts, distances(runs[NEWTON]), floor=floor, **NEWTON_STYLE)
+    for i, shade in (3, "0.55"), (4, "black"):  # α integrable, and not
+        name = f"Levenberg–Marquardt, {typeset(names[i], 'alpha')}"
+        curve(axes[1], ts, distances(runs[massless(family[i])]), name, floor, color=shade, ls="--")
+
+
 def _draw_speeds(runs: Runs) -> Figure:
-    figure = Figure(figsize=(14, 5.6), layout="constrained")
-    first, *ratios = figure.subplots(1, 3)
-    plot.distance({label(s): runs[s] for s in _TABLE} | {"Newton": runs[NEWTON]}, first)
-    first.set(ylabel="‖x − x*‖", xlim=(0, 50), ylim=(1e-23, 100))
-    for i, (ax, symbol) in enumerate(zip(ratios, ("x_N", "x_LM"), strict=True)):
-        for s, line in zip(_TABLE, first.lines, strict=False):
-            ratio = np.exp(_log_ratios(runs, s)[i])
-            ax.loglog(runs[s].ts[1:], ratio[1:], color=line.get_color())
-        ax.axhline(1, color="black", linestyle=":")
-        ax.set(xlabel="time t", ylabel=f"‖x − x*‖ / ‖{symbol} − x*‖", title="falling means faster")
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    top, ratios = figure.subplots(2, 2)
+    # In the eigenbasis, and with x* = 0, a distance keeps its digits however small it gets.
+    _compare(top, runs, list(_TABLE), list(_TABLE), floor=0)
+    for i, (ax, symbol) in enumerate(zip(ratios, ("x_N", "x_{LM}"), strict=True)):
+        top[i].set(xlim=(0, 30), ylim=(1e-14, 100))
+        for s, colour in zip(_TABLE, _COLOURS, strict=True):
+            ax.loglog(
+                runs[s].ts[1:], np.exp(_log_ratios(runs, s)[i])[1:], color=colour, label=typeset(s)
+            )
+        ax.axhline(1, color="0.8", linewidth=0.7, zorder=0, label="_equal")
+        ratio = rf"$\|x - x^\star\| \,/\, \|{symbol} - x^\star\|$"
+        ax.set(xlabel="time $t$", ylabel=ratio, title="as a ratio: falling means faster")
     return figure
 
 
@@ -91,6 +117,7 @@ def _table(lab: Lab, runs: Runs) -> Iterator[Claim]:
         "As printed in Section 5.3: x is as fast as Levenberg–Marquardt when ε is not integrable",
         found == {"as_fast"},
         f"it is {' or '.join(sorted(found))}; the sentence must mean an integrable ε",
+        "That is the paper's misprint: the same sentence goes on to say that x is faster then.",
     )
 
 
@@ -103,16 +130,20 @@ def _large_steps(lab: Lab, p: problems.Problem) -> Iterator[Claim]:
     both = families["large"] + families["small"]
     coarse, fine = (run_all(p, both, SemiImplicit(g, round(20 / g))) for g in (1.0, 0.1))
 
-    figure = Figure(figsize=(11, 10), layout="constrained")
-    for axes, (name, family) in zip(figure.subplots(2, 2).T, families.items(), strict=True):
-        paths = {label(s): coarse[s] for s in family}
-        plot.distance(paths | {"Newton": coarse[NEWTON]}, axes[0])
-        axes[0].set(ylabel="‖x − x*‖", title=f"{name} ε₀ and α₀, beside Newton", ylim=(1e-70, 1e3))
-        some = {label(s): coarse[s] for s in family[:3]}
-        limits = {label(massless(s)): coarse[massless(s)] for s in family[:2]}
-        plot.distance(some | limits, axes[1])
-        axes[1].set(ylabel="‖x − x*‖", title="beside Levenberg–Marquardt")
-    lab.save(figure, 6, "large steps, γ = β = 1")
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    panels = figure.subplots(1, 4, sharey=True).reshape(2, 2)
+    for axes, (name, family) in zip(panels, families.items(), strict=True):
+        # Newton's one step ends in rounding error, which is drawn at the lower edge.
+        _compare(axes, coarse, family, list(_TABLE), floor=0)
+        for ax in axes:
+            for line in ax.lines:
+                values = np.nan_to_num(line.get_ydata())
+                lost = np.maximum.accumulate(values < ROUNDING)
+                line.set_ydata(np.where(np.cumsum(lost) > 1, np.nan, np.maximum(values, ROUNDING)))
+            scale = rf"$\varepsilon$ and $\alpha$ times {sizes[name]:g}"
+            ax.set(xlim=(0, 20), ylim=(ROUNDING, 100), title=f"{scale},\n{ax.get_title()}")
+            ax.label_outer()
+    lab.save(figure, 6, r"large steps, $\gamma = \beta = 1$", columns=3)
 
     drop = np.exp(np.diff(_log_distance(coarse[NEWTON])[:2])[0])
     yield Claim(
@@ -122,12 +153,12 @@ def _large_steps(lab: Lab, p: problems.Problem) -> Iterator[Claim]:
     )
     pairs = list(zip(*families.values(), strict=True))
     big, small = (
-        np.median([abs(_log_distance(runs[a])[-1] - _log_distance(runs[b])[-1]) for a, b in pairs])
+        np.median([abs(_log_distance(runs[a])[at] - _log_distance(runs[b])[at]) for a, b in pairs])
         / np.log(10)
-        for runs in (coarse, fine)
+        for runs, at in ((coarse, 3), (fine, 30))  # t = 3, before any run is lost in rounding error
     )
     yield Claim(
         "With such steps, the size of ε₀ matters more",
         big > small,
-        f"it moves the distance at t = 20 by {big:.1f} decades, against {small:.1f} with γ = 0.1",
+        f"it moves the distance at t = 3 by {big:.1f} decades, against {small:.1f} with γ = 0.1",
     )

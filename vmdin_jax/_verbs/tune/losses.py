@@ -24,7 +24,7 @@ def _grad_norm(path: Trajectory, rerun: Rerun) -> Scalar:
     return _log(path.grad_norm)
 
 
-def _area(path: Trajectory, rerun: Rerun) -> Scalar:
+def area(path: Trajectory, rerun: Rerun | None = None) -> Scalar:
     # A run that stopped at its gradient tolerance stays there.
     logs = _log(jnp.where(jnp.isnan(path.grad_norms), path.grad_norm, path.grad_norms))
     return jnp.trapezoid(logs, path.ts) / (path.ts[-1] - path.ts[0])
@@ -58,7 +58,7 @@ def _levenberg_marquardt(path: Trajectory, rerun: Rerun) -> Scalar:
 
 LOSSES: dict[str, tuple[Callable[[Trajectory, Rerun], Scalar], str]] = {
     "grad_norm": (_grad_norm, "last"),
-    "area": (_area, "summary"),
+    "area": (area, "summary"),
     "steps": (_steps, "summary"),
     "newton": (_newton, "all"),
     "levenberg_marquardt": (_levenberg_marquardt, "all"),
