@@ -193,3 +193,12 @@ def test_a_private_file_is_never_more_widely_readable_and_the_folder_is_synced(m
     vm.save("run.npz", result)
     assert stat.S_IMODE(modes[0]) == 0o600 and stat.S_ISDIR(modes[1])
     assert stat.S_IMODE(os.stat("run.npz").st_mode) == 0o600
+
+
+def test_a_file_with_the_optional_fields_and_the_later_classes_opens():
+    paths = vm.load(VERSION_1 / "optional.npz")
+    method, dynamics = paths.method, paths.dynamics
+    assert (type(dynamics.eps), type(dynamics.alpha)) == (vm.Family, vm.Feedback)
+    assert (method.gtol, method.cooldown, method.patience) == (0.5, (8, 9), 3)
+    assert paths.table()["eps.e0"].tolist() == [0, 0] and paths.best.method.step_size == 1
+    assert vm.load(VERSION_1 / "sweep.npz").method.gtol is None

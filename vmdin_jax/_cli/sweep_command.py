@@ -160,7 +160,7 @@ def _draw(
         {"all schedules": paths} | curves, right, against="steps" if by_steps else "time"
     )
     if by_steps and best.arrived:
-        arrivals = [path.stats["steps"] for path in curves.values() if path.arrived]
+        arrivals = [int(path.stats["steps"]) for path in curves.values() if path.arrived]
         right.set(xlim=(0, 1.1 * max(*arrivals, 1)), ylim=(paths.method.gtol / 10 or None, None))
     figure.suptitle(f"{title}: {paths.ok.size} schedules", parse_math=False)
     figure.savefig(file, dpi=110)

@@ -14,8 +14,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
-
 from vmdin_jax import problems
 from vmdin_jax._cli import flags, loading
 from vmdin_jax._runtime.memory import require
@@ -93,7 +91,7 @@ def _draw(file: Path, title: str, p: problems.Problem, path: Trajectory) -> None
 
     known = isinstance(p, problems.PDEProblem)
     figure = Figure(figsize=(12 if known else 6, 3.6), layout="constrained")
-    loss, *maps = np.atleast_1d(figure.subplots(1, 3 if known else 1))
+    loss, *maps = figure.subplots(1, 3 if known else 1, squeeze=False)[0]
     loss.semilogy(path.ts, path.values, linewidth=0.7)
     loss.set(xlabel="step", ylabel="loss of the batch")
     if isinstance(p, problems.PDEProblem):

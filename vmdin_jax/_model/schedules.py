@@ -212,6 +212,9 @@ class Feedback(Family):
     1.0
     """
 
+    def __init__(self, fn: Callable, /, **parameters: Parameter):
+        super().__init__(fn, **parameters)
+
     def __call__(self, state: Any) -> Parameter:
         if not hasattr(state, "grad_norm"):
             raise TypeError(

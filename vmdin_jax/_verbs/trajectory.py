@@ -157,7 +157,7 @@ class Trajectory(Outcome):
 def ranking(paths: Trajectory, by: Any = None) -> Int[Array, " lanes"]:
     """The flat indices of the lanes, best first and failed ones last."""
     xp: Any = jnp if is_traced(paths) else np  # a loaded result may be wider than JAX's floats
-    keys = [paths.grad_norm]
+    keys: list = [paths.grad_norm]
     if by is not None:
         keys.append(measure(paths, by))
     elif getattr(paths.method, "gtol", None) is not None:

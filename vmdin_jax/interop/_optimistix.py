@@ -84,9 +84,10 @@ class OptimistixSolver(optx.AbstractMinimiser):
         y: Tree,
         args: Tree,
         options: dict,
-        f_struct: Tree,
-        aux_struct: Tree,
-        tags: Any,
+        f_struct: Tree = None,
+        aux_struct: Tree = None,
+        *_: Any,
+        **__: Any,
     ) -> _State:
         objective, box, o, layout = self._problem(fn, y, args, options, None)
         setup, x = o.prepare(objective, args, box, layout.flatten(y))

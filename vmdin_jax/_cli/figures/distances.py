@@ -179,11 +179,14 @@ def _claims_on_bounds(runs: Runs, shapes: dict) -> Iterator[Claim]:
         f"with our worst-case constants, no distance exceeds {proved:.2g} of its bound",
     )
     shares = {key: _gap(runs, *key) / shape for key, shape in shapes.items()}
-    early = min(shares[s, "newton"][10:51].min() for row in _ROWS for s in row[:2])
+    slow = np.array([shares[s, "newton"] for row in _ROWS for s in row[:2]])
+    early, later = slow[:, 10:51].min(), slow[:, 50:101].min()
     yield Claim(
         "For slowly decaying ε, the shape of those bounds is rather tight for small t",
         early > 0.1,
-        f"from t = 1 to 5 it is at most {1 / early:.1f} times ‖x − x_N‖; the test is 10",
+        f"from t = 1 to 5 it is up to {1 / early:.0f} times ‖x − x_N‖; the test is 10",
+        "That is our reading of 'small': on Σx⁵⁰ the runs barely part before t = 2. From t = 5 to "
+        f"10 the factor is at most {1 / later:.1f}.",
     )
     late = np.median([share[_EARLY] for share in shares.values()])
     yield Claim(

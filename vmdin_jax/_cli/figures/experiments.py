@@ -46,14 +46,13 @@ class Lab(NamedTuple):
 
     def save(self, figure: Figure, number: int, title: str, columns: int = 4) -> None:
         """As PNG and PDF with one legend, and its curves as CSV."""
-        handles = {}
+        handles: dict[Any, Any] = {}
         for ax in figure.axes:
             handles |= {line.get_label(): line for line in ax.get_legend_handles_labels()[0]}
             if legend := ax.get_legend():
                 legend.remove()
-        figure.legend(
-            handles.values(), handles, loc="outside lower center", ncols=columns, frameon=False
-        )
+        place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "frameon": False}
+        figure.legend(handles=list(handles.values()), **place)
         figure.suptitle(f"Figure {number}: {title}")
         stem = self.folder / f"figure{number}"
         figure.savefig(stem.with_suffix(".png"), dpi=120)

@@ -68,8 +68,8 @@ def _compare(
         ax.set(ylabel=TO_MINIMISER, title=title)
     curve(axes[0], ts, distances(runs[NEWTON]), floor=floor, **NEWTON_STYLE)
     for i, shade in (3, "0.55"), (4, "black"):  # α integrable, and not
-        name = f"Levenberg–Marquardt, {typeset(names[i], 'alpha')}"
-        curve(axes[1], ts, distances(runs[massless(family[i])]), name, floor, color=shade, ls="--")
+        text = f"Levenberg–Marquardt, {typeset(names[i], 'alpha')}"
+        curve(axes[1], ts, distances(runs[massless(family[i])]), text, floor, color=shade, ls="--")
 
 
 def _draw_speeds(runs: Runs) -> Figure:
@@ -78,7 +78,7 @@ def _draw_speeds(runs: Runs) -> Figure:
     # In the eigenbasis, and with x* = 0, a distance keeps its digits however small it gets.
     _compare(top, runs, list(_TABLE), list(_TABLE), floor=0)
     for i, (ax, symbol) in enumerate(zip(ratios, ("x_N", "x_{LM}"), strict=True)):
-        top[i].set(xlim=(0, 30), ylim=(1e-14, 100))
+        top[i].set(xlim=(0, 60), ylim=(1e-28, 100))
         for s, colour in zip(_TABLE, _COLOURS, strict=True):
             ax.loglog(
                 runs[s].ts[1:], np.exp(_log_ratios(runs, s)[i])[1:], color=colour, label=typeset(s)
