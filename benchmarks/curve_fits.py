@@ -65,9 +65,13 @@ def far(seed=0):
                 return False
 
         fits = solvers(lambda p, y, model=model, t=t: model(p, t) - y).values()
-        table.append([sum(reaches(fit, *case) for case in cases) for fit in fits])
-        row(name, *table[-1])
-    row("all", *np.sum(table, axis=0))
+        table.append([[reaches(fit, *case) for case in cases] for fit in fits])
+        row(name, *np.sum(table[-1], axis=1))
+    _, own, _, _, peer, _ = found = np.concatenate(table, axis=1)
+    row("all", *found.sum(axis=1))
+    print(
+        f"\nLeastSquares alone reaches {np.sum(own & ~peer)}, and trf alone {np.sum(peer & ~own)}."
+    )
 
 
 def many():

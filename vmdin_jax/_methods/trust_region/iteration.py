@@ -107,7 +107,7 @@ def advance(setup: Setup, s: Search) -> Search:
     at = select(accepted, end, s.at)
 
     progress, exhausted = review(s.progress, step, trial, s.extent)
-    arrived = needless | (accepted & setup.is_met_at(end) & (step.interior | setup.matrix_free))
+    arrived = setup.is_met_at(at) & (needless | exhausted | step.interior | setup.matrix_free)
     if setup.gtol is None:  # a gradient of 0 may have underflowed
         arrived, exhausted = jnp.array(False), exhausted | arrived
     last = s.steps + 1 >= setup.max_steps

@@ -1,0 +1,18 @@
+"""A sweep that may take 5000 steps but arrives early, beside one of just the steps it needs."""
+
+from common import dynamics, grid, header, row, timed
+
+import vmdin_jax as vm
+
+p, schedules = vm.problems.log_sum_exp(100), dynamics(*(axis / 10 for axis in grid(256)))
+
+
+def run(method, save):
+    return timed(lambda: vm.sweep(p.f, p.x0, schedules, method, args=p.args, save=save))
+
+
+header("save", "steps needed", "with gtol, ms", "that many steps, ms")
+for save in "last", "summary":
+    _, seconds, paths = run(vm.SemiImplicit(0.4, 5000, gtol=1e-8), save)
+    steps = int(paths.stats["steps"].max())
+    row(save, steps, 1e3 * seconds, 1e3 * run(vm.SemiImplicit(0.4, steps), save)[1])
