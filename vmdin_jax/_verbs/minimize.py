@@ -154,6 +154,7 @@ def _minimize(
     search = functools.partial(_search, setup, x, show)
     # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
     side_by_side = setup.matrix_free or jax.default_backend() != "cpu"
+    side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
     end, log = search() if side_by_side else in_turn(search)
 
     x = attach(objective, box, o.derivative_solver(setup, args, x.size), end.at.x, end.at.free)

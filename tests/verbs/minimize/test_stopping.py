@@ -148,6 +148,15 @@ def test_separable_data_says_that_x_runs_off(solver, loss):
     assert np.all(found.status == vm.Status.UNBOUNDED) and "runs off" in found.message
 
 
+def test_separable_data_is_no_fault_where_the_loss_reaches_zero():
+    def fit(a):
+        y = jnp.sign(a @ np.array([1.0, 2, 3]))
+        return vm.minimize(lambda w: jnp.sum(jnp.maximum(1 - y * (a @ w), 0) ** 2), np.zeros(3))
+
+    found = jax.vmap(fit)(np.random.default_rng(0).normal(size=(1000, 100, 3)))
+    assert found.ok.all() and found.value.max() < 1e-20
+
+
 @both
 @pytest.mark.parametrize(
     ("f", "x0", "status"),

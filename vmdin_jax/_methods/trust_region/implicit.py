@@ -8,6 +8,7 @@ from vmdin_jax._linear.system import LinearSolver, System, invert
 from vmdin_jax._methods.trust_region.subproblem import Box
 from vmdin_jax._model.oracle import Modes, Oracle
 from vmdin_jax._runtime.annotations import Mask, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import numpy_rules
 from vmdin_jax._runtime.structure import Structure
 
 
@@ -45,6 +46,7 @@ def _attach(data: tuple[Oracle, Box], solver: LinearSolver, x: Vector, free: Mas
 
 
 @_attach.def_jvp
+@numpy_rules()
 def _(primals: Tree, tangents: Tree) -> tuple[Vector, Vector]:
     (objective, box), solver, x, free = primals
     at_lower = box and x <= box[0]

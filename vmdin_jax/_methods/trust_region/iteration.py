@@ -106,7 +106,7 @@ def advance(setup: Setup, s: Search) -> Search:
     accepted = trial.accepted & ~needless
     at = select(accepted, end, s.at)
 
-    progress, exhausted = review(s.progress, step, trial, s.extent)
+    progress, exhausted = review(s.progress, s.origin, step, trial, s.extent)
     arrived = setup.is_met_at(at) & (needless | exhausted | step.interior | setup.matrix_free)
     if setup.gtol is None:  # a gradient of 0 may have underflowed
         arrived, exhausted = jnp.array(False), exhausted | arrived

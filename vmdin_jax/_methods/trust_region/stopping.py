@@ -21,7 +21,7 @@ _PATIENCE = 6  # trials without progress; CG's gradients do not fall steadily
 _ADAPTING = 0.1  # the weight of one that only adapts the radius, which may have far to go
 _MARGIN = 100  # on the noise level, which is only an estimate
 _ESCAPE = 8  # Newton steps that do not shrink while the gradient does: the minimum is at infinity
-_VANISHED = 1e-3  # of the first gradient; along a valley that falls for ever, it stays larger
+_VANISHED = 1e-3  # of an earlier gradient; along a valley that falls for ever, it stays larger
 
 
 class Origin(NamedTuple):
@@ -43,7 +43,9 @@ class Progress(NamedTuple):
         return cls(point.value, point.grad_norm, idle=zero, stride=zero, escaping=jnp.int32(0))
 
 
-def review(best: Progress, step: Step, trial: Trial, extent: Vector) -> tuple[Progress, Flag]:
+def review(
+    best: Progress, origin: Origin, step: Step, trial: Trial, extent: Vector
+) -> tuple[Progress, Flag]:
     """The records after this trial, and whether no further progress can be had."""
     end, info = trial.end, jnp.finfo(step.d.dtype)
     lower = trial.accepted & (end.value < best.value - trial.noise)
@@ -61,15 +63,12 @@ def review(best: Progress, step: Step, trial: Trial, extent: Vector) -> tuple[Pr
             jnp.abs(step.d) > spacing(end.x, extent),
         ]
     )
-    converging = step.interior & ((step.length < info.eps ** (1 / 3)) | (stride < best.stride / 10))
-    outward = step.interior & (stride > _FLATTER * best.stride) & growth
-    change = jnp.where(outward & (end.grad_norm < best.grad_norm), 1, -1) * trial.accepted
     progress = Progress(
         value=jnp.where(lower, end.value, best.value),
         grad_norm=jnp.where(record, end.grad_norm, best.grad_norm),
         idle=idle,
         stride=jnp.where(trial.accepted, stride, best.stride),
-        escaping=jnp.where(converging & record, 0, jnp.maximum(best.escaping + change, 0)),
+        escaping=_escaping(best, origin, step, end, stride, growth & trial.accepted, record),
     )
 
     # Four cases need no patience. Newton's method halves the gradient even at a singular minimum.
@@ -79,6 +78,26 @@ def review(best: Progress, step: Step, trial: Trial, extent: Vector) -> tuple[Pr
     underflow = trial.accepted & (end.steepest > 0) & (end.steepest < info.tiny / info.eps)
     overflow = trial.accepted & (largest > info.max**0.5)
     return progress, (idle >= _PATIENCE) | newton_failed | unresolved | underflow | overflow
+
+
+def _escaping(
+    best: Progress,
+    origin: Origin,
+    step: Step,
+    end: Point,
+    stride: Scalar,
+    outward: Flag,
+    record: Flag,
+) -> Count:
+    """Counts up on Newton steps that lower the gradient and do not shrink, and down on others. Fast
+    convergence clears it. Once the gradient may be mere rounding error, only a tiny step does."""
+    eps = jnp.finfo(stride.dtype).eps
+    steady = step.interior & outward & (stride > _FLATTER * best.stride)
+    clear = _VANISHED * best.grad_norm > eps * origin.steepest
+    fast = (stride < best.stride / 10) | (end.grad_norm < _VANISHED * best.grad_norm)
+    converging = record & step.interior & ((clear & fast) | (step.length < eps ** (1 / 3)))
+    change = jnp.where(steady & (end.grad_norm < best.grad_norm), 1, -1 * (clear & record))
+    return jnp.where(converging, 0, jnp.maximum(best.escaping + change, 0)).astype(jnp.int32)
 
 
 def spacing(x: Vector, extent: Vector) -> Vector:
