@@ -155,10 +155,10 @@ def test_an_objective_that_calls_diffeqsolve_gets_a_remedy_that_works():
 
 
 def test_an_objective_without_second_derivatives_names_the_remedy():
-    def f(x):
-        return jax.lax.while_loop(lambda y: y < 9, lambda y: 2 * y, x)
+    f = jax.custom_vjp(jnp.cosh)
+    f.defvjp(lambda x: (f(x), x), lambda x, g: (g * jax.pure_callback(np.sinh, jax.typeof(x), x),))
 
-    with pytest.raises(TypeError, match=r"lax\.scan"):
+    with pytest.raises(TypeError, match=r"jax\.custom_jvp"):
         vm.solve(f, 1.0, DYNAMICS, METHOD)
 
 

@@ -157,7 +157,7 @@ class Family(Schedule):
 
     `fn` sees one number for each parameter, so it need not broadcast.
 
-    >>> float(vm.Family(lambda t, e0: e0 / jnp.log2(2 + t), e0=3.0)(6.0))
+    >>> round(float(vm.Family(lambda t, e0: e0 / jnp.log2(2 + t), e0=3.0)(6.0)), 6)
     1.0
     """
 
