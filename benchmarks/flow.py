@@ -4,12 +4,11 @@
 
 The error is the largest |x − x_ref| over 201 saved times, and x_ref is SciPy's Radau at 1e-12.
 Each solver runs down a ladder of tolerances, and its time at an error of 1e-6 is interpolated.
-SciPy gets analytic Jacobians and the faster of two formulations. Writes docs/work_precision.png.
+SciPy gets analytic Jacobians and the faster of two formulations. Writes work_precision.png.
 """
 
 import sys
 from functools import partial
-from pathlib import Path
 
 import diffrax
 import jax
@@ -176,4 +175,4 @@ if __name__ == "__main__":
     axes[0].set_ylabel("seconds, warm")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     if NAME == "log_sum_exp":
-        figure.savefig(Path(__file__).parents[1] / "docs" / "work_precision.png", dpi=90)
+        figure.savefig("work_precision.png", dpi=90)
