@@ -142,3 +142,27 @@ def test_the_eigenbasis_keeps_accuracy_far_from_the_origin():
     assert path.stats["cg_iterations"] == 0 and (path.xs[0] == x0).all()
     np.testing.assert_allclose(path.values, dense.values, rtol=1e-8)
     np.testing.assert_allclose(path.xs - 1e5, dense.xs - 1e5, atol=1e-9)
+
+
+@pytest.mark.parametrize("ridge", [1e-6, 1e-3, 1.0])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_the_eigenbasis_resolves_short_steps_towards_a_far_minimiser(ridge, start):
+    c, x0 = np.linspace(1, 2, 20, dtype="float32"), np.full(20, start, "float32")
+    method = vm.SemiImplicit(0.01, 100, linear_solver=vm.Eigenbasis())
+    path = vm.solve(lambda x: c @ x + ridge * (x @ x) / 2, x0, vm.VMDIN(1.0, 1.0), method)
+
+    def at(x):
+        return c + ridge * x, ridge * np.eye(20)
+
+    truth = scheme(at, x0, power(1, 0), power(1, 0), gamma=0.01)
+    assert path.ok and path.stats["cg_iterations"] == 0
+    assert relative_error(path.xs[1:], truth[1:]) < 1e-5
+    np.testing.assert_allclose(path.values, truth @ c + ridge * np.sum(truth**2, 1) / 2, rtol=1e-4)
+
+
+def test_a_run_that_leaves_the_quadratic_region_is_repeated_without_the_eigenbasis():
+    def f(x):  # quadratic at the start and at the minimiser, but not beyond
+        return x @ x / 2 + jnp.sum(jnp.minimum(x + 0.1, 0) ** 4)
+
+    runs = (run(f, jnp.ones(16), s, vm.VMDIN(1.0, 0.0, 0.0)) for s in (vm.Eigenbasis(), vm.Dense()))
+    assert relative_error(*(path.xs for path in runs)) < 1e-8

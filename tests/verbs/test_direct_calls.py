@@ -1,4 +1,4 @@
-"""A direct call has a smaller program than one under `jit`, and must give the same result."""
+"""A direct call runs its chunks from the host, and must give the same result as under `jit`."""
 
 import jax
 import jax.numpy as jnp
@@ -43,20 +43,38 @@ def test_lanes_that_end_in_every_way_equal_those_under_jit(method):
         np.testing.assert_array_equal(counts[sound], jitted.stats[name][sound])
 
 
-@pytest.mark.parametrize("call", [vm.solve, vm.sweep])
 @pytest.mark.parametrize("method", [vm.SemiImplicit, vm.HessianFree])
-def test_another_number_of_steps_compiles_nothing_if_as_many_times_are_saved(call, method):
-    dynamics = DYNAMICS if call is vm.solve else vm.VMDIN(np.array([0.5, 1.0]), 0.1)
-    whole = jax.device_get(call(f, X0, dynamics, method(0.1, 60), save="all"))
-    call(f, X0, dynamics, method(0.1, 20), save="last")
-    call(f, X0, dynamics, method(0.1, 20), save="all", every=10)
-    with compilations() as seen:
-        last = jax.device_get(call(f, X0, dynamics, method(0.1, 37), save="last"))
-        thinned = jax.device_get(call(f, X0, dynamics, method(0.1, 55), save="all", every=30))
-    assert not seen and last.method.num_steps == 37 and np.all(last.stats["steps"] == 37)
-    np.testing.assert_allclose(last.x, whole.xs[..., 37, :], rtol=1e-12)
-    np.testing.assert_allclose(thinned.xs, whole.xs[..., [0, 30, 55], :], rtol=1e-12)
-    np.testing.assert_allclose(thinned.ts, whole.ts[..., [0, 30, 55]], rtol=1e-12)
+@pytest.mark.parametrize(("steps", "every"), [(0, 3), (1, 1), (37, 37), (55, 30), (34, 17)])
+@pytest.mark.parametrize("gtol", [None, 1e-30])
+def test_thinning_keeps_each_kth_time_and_the_last(method, steps, every, gtol):
+    whole = vm.solve(f, X0, DYNAMICS, method(0.1, 60))
+    thinned = vm.solve(f, X0, DYNAMICS, method(0.1, steps, gtol=gtol), every=every)
+    ks = np.array([*range(0, steps, every), steps])
+    assert thinned.stats["steps"] == steps
+    np.testing.assert_allclose(thinned.x, whole.xs[steps], rtol=1e-12)
+    np.testing.assert_allclose(thinned.xs, whole.xs[ks], rtol=1e-12)
+    np.testing.assert_allclose(thinned.ts, whole.ts[ks], rtol=1e-12)
+
+
+def test_every_verb_works_where_implicit_transfers_are_forbidden():
+    grid, method = vm.VMDIN(np.array([9.0, 0.1, 3.0]), 0.1), vm.SemiImplicit(0.1, 60, gtol=0.1)
+    sampled = vm.Sampled(vm.LeastSquares(lambda w, t: w * t - 3 * t), np.arange(1.0, 9), 2)
+
+    def results():
+        paths = vm.sweep(f, X0, grid, method, chunk_size=1)
+        return jax.device_get(
+            [
+                vm.solve(f, [2, -1], DYNAMICS, method).x,
+                (paths.best.x, paths.arrived, paths.ranked().value),
+                vm.minimize(f, X0).x,
+                vm.train(sampled, 0.0, 300).x,
+                vm.tune(f, X0, DYNAMICS, method, steps=1, starts=1).loss,
+            ]
+        )
+
+    with jax.transfer_guard("disallow"):
+        guarded = results()
+    jax.tree.map(np.testing.assert_array_equal, guarded, results())
 
 
 def test_reading_a_sweep_compiles_nothing():
@@ -65,24 +83,6 @@ def test_reading_a_sweep_compiles_nothing():
         best, ok = paths.best, paths.ok
     assert not seen and isinstance(best.x, jax.Array) and isinstance(ok, jax.Array)
     np.testing.assert_array_equal(best.x, paths.x[1])
-
-
-def test_minimize_compiles_dense_steps_only_for_a_search_that_takes_them():
-    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
-
-    def run(weights):
-        return vm.minimize(
-            lambda x: weights @ jnp.cosh(basis @ x - 1), np.zeros(40), max_steps=99, history=True
-        )
-
-    easy, hard = np.linspace(1, 2, 40), np.geomspace(1e-9, 1, 40)
-    assert run(easy).ok
-    with compilations() as seen:
-        found = run(hard)
-    assert len(seen) == 1 and found.ok
-    np.testing.assert_allclose(basis @ found.x, 1, atol=1e-5)
-    values = np.asarray(found.history["value"])[: int(found.stats["steps"]) + 1]
-    assert values[0] == pytest.approx(hard.sum() * np.cosh(1)) and np.all(np.diff(values) < 1e-12)
 
 
 def test_a_costly_objective_takes_fewer_products_for_the_same_iterates(monkeypatch):
@@ -100,6 +100,6 @@ def test_a_costly_objective_takes_fewer_products_for_the_same_iterates(monkeypat
     ends = [scheme(at, p.x0, power(mass, 1), power(0.01, 0))[-1] for mass in masses]
     assert relative_error(paths.x, ends) < 1e-9
 
-    monkeypatch.setattr("vmdin_jax._linear.spectrum._DEAR", np.inf)
+    monkeypatch.setattr("vmdin_jax._linear.spectrum._FORECAST_COST", np.inf)
     jax.clear_caches()
     assert paths.stats["cg_iterations"].sum() < 0.8 * run().stats["cg_iterations"].sum()

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._linear.dense import clear_pivots, regular, rescue
+from vmdin_jax._linear.dense import clear_pivots, fall_back, regular
 from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 
@@ -19,7 +19,7 @@ class Banded(LinearSolver):
 
     bandwidth: int = eqx.field(static=True)
 
-    def _prepare(self, system: System, memory: Tree) -> Solve:
+    def prepare(self, system: System, memory: Tree) -> Solve:
         bands = _bands(system, self.bandwidth)
         pivots, multipliers = _factorise(bands)
         definite = clear_pivots(pivots, bands[0])
@@ -27,8 +27,8 @@ class Banded(LinearSolver):
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
             d = _substitute(pivots, multipliers, b)
             products = (2 * self.bandwidth + 1) * (b @ b > 0)
-            report = Report.of(definite & regular(d * b, bands[0] * d * d), products)
-            return rescue(system, b, d, report)
+            report = Report.of(definite & regular(d, b, bands[0]), products)
+            return fall_back(system, b, d, report)
 
         return solve
 

@@ -50,7 +50,8 @@ class CG(LinearSolver):
             None if preconditioner is None else checks.function("preconditioner", preconditioner)
         )
 
-    def _traced(self, layout: Layout, args: tuple) -> Self:
+    def traced(self, layout: Layout, args: tuple) -> Self:
+        """With the preconditioner as a program of `args` and flat vectors."""
         if self.preconditioner is None:
             return self
         flat = Partial(_flat_preconditioner, self.preconditioner, layout)
@@ -58,12 +59,7 @@ class CG(LinearSolver):
         program = trace("preconditioner", flat, args, vector, vector, scalar, scalar)
         return replace(self, preconditioner=program)
 
-    def _bind(self, args: Tree, lanes: int) -> Self:
-        return replace(
-            self, preconditioner=self.preconditioner and Partial(self.preconditioner, args)
-        )
-
-    def _prepare(self, system: System, memory: Tree) -> Solve:
+    def prepare(self, system: System, memory: Tree) -> Solve:
         operator = system.operator()
         rtol = tolerance(self.rtol, system.x.dtype)
         max_steps = self.max_steps or min(10 * system.x.size + 100, 10_000)

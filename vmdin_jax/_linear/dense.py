@@ -2,19 +2,20 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_solve
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Int
 
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
-from vmdin_jax._model.oracle import KEEP, Quadratic
+from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System
+from vmdin_jax._model.oracle import KEEP
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Tree, Vector
-from vmdin_jax._runtime.compiling import no_derivatives
-from vmdin_jax._runtime.lanes import any_lane, elect
+from vmdin_jax._runtime.lanes import any_lane, in_turn
 from vmdin_jax._runtime.numerics import diagonal_of
 
 SMALL = 12
@@ -31,26 +32,22 @@ class Dense(LinearSolver):
     3.0
     """
 
-    def _floats(self, n: int) -> tuple[int, int]:
-        return n * n, 0
+    def storage(self, n: int) -> Storage:
+        return Storage(per_lane=n * n)
 
-    def _factorizations(self, memory: Tree, systems: Count) -> Count:
-        return systems
-
-    def _prepare(self, system: System, memory: Tree) -> Solve:
-        if system.x.size <= SMALL:
-            matrix = system.matrix()
-            return lambda b, guess: _checked(matrix, _eliminate(matrix, b), b)
+    def prepare(self, system: System, memory: Tree) -> Solve:
         matrix = system.matrix()
-        factor, definite, diagonal = checkpoint_name((*cholesky(matrix), diagonal_of(matrix)), KEEP)
-        if no_derivatives.get():  # a backward pass would rather build it again than store it
-            system = System(Quadratic(matrix), system.x, *np.array([0, 1], matrix.dtype))
+        if len(matrix) <= SMALL:
+            return lambda b, guess: _checked(_eliminate(matrix, b), b, _row_norms(matrix))
+        factors = checkpoint_name(_cholesky_or_lu(matrix), KEEP)
+        return lambda b, guess: _checked(_solve_with(factors, b), b, factors.row_sizes)
 
-        def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
-            d = substitute(factor, b)
-            return rescue(system, b, d, Report.of(definite & regular(d * b, diagonal * d * d)))
 
-        return solve
+class _Factors(NamedTuple):
+    table: Matrix  # L of Cholesky's method; or L and U
+    permutation: Int[Array, " n"]
+    row_sizes: Vector  # of M, against which rounding errors are measured
+    definite: Flag
 
 
 # Lanes take turns at LAPACK: two batched calls at once can deadlock jaxlib's thread pool.
@@ -64,6 +61,27 @@ def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
     return factor, clear_pivots(diagonal_of(factor) ** 2, diagonal_of(matrix))
+
+
+@sequential_vmap
+def _cholesky_or_lu(matrix: Matrix) -> _Factors:
+    factor, definite = cholesky(matrix)
+
+    def with_pivoting() -> tuple[Matrix, Array, Vector]:
+        table, _, permutation = jax.lax.linalg.lu(matrix.T)
+        return table, permutation, _row_norms(matrix)
+
+    as_it_is = factor, jnp.arange(len(matrix), dtype=np.int32), diagonal_of(matrix)
+    return _Factors(*jax.lax.cond(definite, lambda: as_it_is, with_pivoting), definite)
+
+
+@sequential_vmap
+def _solve_with(factors: _Factors, b: Vector) -> Vector:
+    def by_lu() -> Vector:
+        y = solve_triangular(factors.table, b[factors.permutation], lower=True, unit_diagonal=True)
+        return solve_triangular(factors.table, y)
+
+    return jax.lax.cond(factors.definite, lambda: substitute(factors.table, b), by_lu)
 
 
 def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
@@ -97,12 +115,21 @@ def clear_pivots(pivots: Vector, diagonal: Vector) -> Flag:
     return jnp.all(pivots > 4 * jnp.finfo(pivots.dtype).eps * jnp.abs(diagonal))
 
 
-def regular(work: Vector, magnitudes: Vector) -> Flag:
-    """Whether ⟨d, b⟩ stands clear of the rounding error in ⟨d, M d⟩, given the terms of both.
+def regular(d: Vector, b: Vector, row_sizes: Vector) -> Flag:
+    """Whether the terms of ⟨d, b⟩ stand clear of the rounding error in those of ⟨d, M d⟩.
 
     A singular M can have clear pivots, but then d is huge, and that error as large as ⟨d, b⟩.
     """
-    return jnp.sum(work - 8 * jnp.finfo(work.dtype).eps * magnitudes) >= 0
+    return jnp.sum(jnp.abs(d * b) - 8 * jnp.finfo(d.dtype).eps * row_sizes * d * d) >= 0
+
+
+def _row_norms(matrix: Matrix) -> Vector:
+    return jnp.sum(jnp.abs(matrix), axis=1)
+
+
+def _checked(d: Vector, b: Vector, row_sizes: Vector) -> tuple[Vector, Report]:
+    solved = regular(d, b, row_sizes)
+    return jnp.where(solved, d, jnp.nan), Report.of(solved)
 
 
 def _eliminate(matrix: Matrix, b: Vector) -> Vector:
@@ -119,34 +146,19 @@ def _eliminate(matrix: Matrix, b: Vector) -> Vector:
     return d
 
 
-def _checked(matrix: Matrix, d: Vector, b: Vector) -> tuple[Vector, Report]:
-    """For an M that may be indefinite, so that the terms of ⟨d, b⟩ may cancel."""
-    solved = regular(jnp.abs(d * b), jnp.abs(d * matrix * d[:, None]).sum(axis=1))
-    return jnp.where(solved, d, jnp.nan), Report.of(solved)
-
-
-def _solve_directly(system: System, b: Vector) -> tuple[Vector, Report]:
-    """By LU with pivoting. As a last column, b goes through the elimination too."""
-    matrix = system.matrix()
-    upper, _, _ = jax.lax.linalg.lu(jnp.column_stack([matrix, b]))
-    d = jax.lax.linalg.triangular_solve(upper[:, :-1], upper[:, -1:], left_side=True)
-    return _checked(matrix, d[:, 0], b)
-
-
-def rescue(system: System, b: Vector, d: Vector, report: Report) -> tuple[Vector, Report]:
-    """Solve directly in the lanes that did not converge, one lane at a time."""
-
-    def solve_one(carry: tuple[Vector, Flag, Flag]) -> tuple[Vector, Flag, Flag]:
-        d, converged, waiting = carry
-        problem, chosen = elect(waiting.astype(b.dtype), (system, b))
-        answer, (solved, *_) = _solve_directly(*problem)
-        return jnp.where(chosen, answer, d), converged | (chosen & solved), waiting & ~chosen
-
-    def solve_all() -> tuple[Vector, Flag]:
-        start = d, report.converged, needed
-        return jax.lax.while_loop(lambda carry: any_lane(carry[2]), solve_one, start)[:2]
-
-    # The loop alone would do, but the compiler would hoist parts of the Hessian out of it.
+def fall_back(system: System, b: Vector, d: Vector, report: Report) -> tuple[Vector, Report]:
+    """Solve densely in the lanes that did not converge, one lane at a time."""
     needed = ~report.converged & (b @ b > 0)  # which excludes b = 0 and NaN
-    answer, converged = jax.lax.cond(any_lane(needed), solve_all, lambda: (d, report.converged))
+
+    def densely() -> tuple[Vector, Flag]:
+        answer, outcome = Dense().prepare(system, None)(b, None)
+        return answer, outcome.converged
+
+    def as_it_is() -> tuple[Vector, Flag]:
+        return d, report.converged
+
+    def lane_by_lane() -> tuple[Vector, Flag]:
+        return in_turn(lambda: jax.lax.cond(needed, densely, as_it_is))
+
+    answer, converged = jax.lax.cond(any_lane(needed), lane_by_lane, as_it_is)
     return answer, Report.of(converged, report.iterations, needed)

@@ -1,5 +1,6 @@
 """Quadratics in the coordinates of their eigenvectors, where a step costs O(n)."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,12 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
+from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.lanes import any_lane, elect
-from vmdin_jax._runtime.numerics import magnitude, norm
+from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.lanes import any_lane, from_best_lane
+from vmdin_jax._runtime.numerics import magnitude, norm, select
 from vmdin_jax._runtime.structure import Structure
+
+_FAR = 4  # times the start's own size, beyond which the stationary point would be a poor origin
 
 
 class Eigenbasis(LinearSolver):
@@ -20,9 +23,9 @@ class Eigenbasis(LinearSolver):
 
     There the shifted solve is a division by shift + scale·w. The default picks this by itself
     when f is built from sums, products and squares; pass it for a quadratic in disguise.
-    `SharedSpectrum` takes over if f turns out not to be quadratic between x0 and its stationary
-    point, if the Hessian is too ill-conditioned for its eigenvalues to be accurate, or under a
-    derivative with respect to the data of f.
+    `SharedSpectrum` takes over if ∇f is not the quadratic's at x0, at the stationary point or at
+    the end of the run, if the Hessian is too ill-conditioned for its eigenvalues to be accurate, or
+    under a derivative with respect to the data of f.
 
     >>> method = vm.SemiImplicit(1.0, 1, linear_solver=vm.Eigenbasis())
     >>> path = vm.solve(lambda x: jnp.sum(abs(x - 3) ** 2), jnp.ones(2), vm.Newton(), method)
@@ -30,44 +33,49 @@ class Eigenbasis(LinearSolver):
     [3.0, 3.0]
     """
 
-    def _floats(self, n: int) -> tuple[int, int]:
-        return 0, n * n
+    def storage(self, n: int) -> Storage:
+        return Storage(shared=n * n)
 
-    def _factorizations(self, memory: Tree, systems: Count) -> Count:
-        return jnp.ones_like(systems)
-
-    def _prepare(self, system: System, memory: Tree) -> Solve:
+    def prepare(self, system: System, memory: Tree) -> Solve:
         diagonal = system.operator()(jnp.ones_like(system.x))
         return lambda b, guess: (b / diagonal, Report.of(True))
 
 
 class Diagonal(Oracle):
-    """f(y) = offset + ½ Σ wᵢ yᵢ²."""
+    """f(y) = f(centre) + ½ Σ wᵢ (yᵢ − centreᵢ)²."""
 
     eigenvalues: Vector
-    offset: Scalar
+    centre: Vector
+    start: Vector
+    values: tuple[Scalar, Scalar]  # f at those two points
 
     def __call__(self, x: Vector) -> Scalar:
-        return self.value_and_grad(x)[0]
+        """By the expansion about either point that has the smaller terms."""
+        w, offset = self.eigenvalues, x - self.centre
+        rise = jnp.sum(w * offset * offset) / 2
+        change = jnp.sum(w * (x - self.start) * (offset + (self.start - self.centre))) / 2
+        at_centre, at_start = self.values
+        central = jnp.abs(at_centre) + jnp.abs(rise) <= jnp.abs(at_start) + jnp.abs(change)
+        return jnp.where(central, at_centre + rise, at_start + change)
 
     @property
     def structure(self) -> Structure:
         return Structure(2, 16 * self.eigenvalues.size, self.eigenvalues.size)
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
-        grad = self.eigenvalues * x
-        return self.offset + (x @ grad) / 2, grad
+        return self(x), self.eigenvalues * (x - self.centre)
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
-        return self.eigenvalues * x, lambda p: self.eigenvalues * p
+        return self.grad(x), lambda p: self.eigenvalues * p
 
 
 class Frame(NamedTuple):
-    """The coordinates y of x = centre + V y, in which f is `objective`."""
+    """Coordinates y along the eigenvectors, in which f is `objective`."""
 
     objective: Diagonal
-    centre: Vector
     basis: Matrix
+    centre: Vector  # this and the next in the user's coordinates
+    start: Vector
     trusted: Flag  # the same in all lanes
 
     def into(self, v: Vector) -> Vector:
@@ -76,32 +84,47 @@ class Frame(NamedTuple):
     def out_of(self, u: Vector) -> Vector:
         return jnp.matmul(u, self.basis.T, precision="highest")
 
-    def point(self, y: Vector, y0: Vector, x0: Vector) -> Vector:
+    def point(self, y: Vector) -> Vector:
         """x, measured from the start or from the centre: the nearer one leaves less rounding."""
-        early = magnitude(y - y0) <= magnitude(y)
-        return jnp.where(early, x0, self.centre) + self.out_of(jnp.where(early, y - y0, y))
+        travelled, left = y - self.objective.start, y - self.objective.centre
+        early = magnitude(travelled) <= magnitude(left)
+        base, offset = select(early, (self.start, travelled), (self.centre, left))
+        return base + self.out_of(offset)
+
+    def contradicts(self, f: Oracle, y: Vector) -> Flag:
+        """Whether ∇f at y differs from that of the quadratic by more than rounding error."""
+        x, w = self.point(y), self.objective.eigenvalues
+        mismatch = norm(f.grad(x) - self.out_of(self.objective.grad(y)))
+        size = magnitude(w) * (norm(x) + norm(self.centre) + norm(y - self.objective.start))
+        return jnp.isfinite(size) & ~(mismatch <= 256 * jnp.finfo(x.dtype).eps * size)
 
 
 def diagonalise(objective: Oracle, x0: Vector) -> Frame:
     # The checkpoint keeps a surrounding scan from hoisting the call, and dropping its rule.
     differentiated = eqx.filter_checkpoint(_is_differentiated)(objective) > 0
-    objective, x0 = jax.lax.stop_gradient((objective, x0))
-    x, _ = elect(jnp.all(jnp.isfinite(x0)).astype(x0.dtype), x0)
-    hessian = objective.hessian(x)
+    f, start = jax.lax.stop_gradient((objective, x0))
+    x = from_best_lane(jnp.all(jnp.isfinite(start)).astype(x0.dtype), start)
+    hessian = f.hessian(x)
     w, basis = jnp.linalg.eigh(jnp.where(jnp.isfinite(hessian), hessian, 0))
 
     # Newton's method, refined, from whichever of 0 and x0 may be the stationary point exactly.
-    centre = jnp.where(norm(objective.grad(0 * x)) <= norm(objective.grad(x)), 0, x)
-    centre = jax.lax.fori_loop(
-        0, 3, lambda _, c: c - basis @ ((objective.grad(c) @ basis) / w), centre
-    )
+    centre = jnp.where(norm(f.grad(0 * x)) <= norm(f.grad(x)), 0, x)
+    centre = jax.lax.fori_loop(0, 3, lambda _, c: c - basis @ ((f.grad(c) @ basis) / w), centre)
 
+    value, grad = f.value_and_grad(x0)
     eps = jnp.finfo(x0.dtype).eps
-    mismatch = norm(objective.grad(x0) - hessian @ (x0 - centre)) + norm(objective.grad(centre))
-    quadratic = mismatch <= 256 * eps * magnitude(w) * (norm(x0) + norm(centre))
+    mismatch = norm(grad - hessian @ (start - centre)) + norm(f.grad(centre))
+    quadratic = mismatch <= 256 * eps * magnitude(w) * (norm(start) + norm(centre))
     accurate = jnp.min(jnp.abs(w)) > eps**0.45 * magnitude(w)
     trusted = ~any_lane(differentiated | ~quadratic | ~accurate)
-    return Frame(Diagonal(w, objective(centre)), centre, basis, trusted)
+
+    # Each coordinate has its origin at the centre, so that it converges to the last digit; but at
+    # the start if the centre is far, since a short step would vanish beside that distance.
+    into = functools.partial(jnp.matmul, b=basis, precision="highest")
+    near = jnp.abs(into(centre)) <= _FAR * jnp.abs(into(start))
+    y_centre = jnp.where(near, 0, -into(grad) / jnp.where(accurate, w, 1))
+    y_start = jnp.where(near, into(x0 - centre), 0)
+    return Frame(Diagonal(w, y_centre, y_start, (f(centre), value)), basis, centre, x0, trusted)
 
 
 @eqx.filter_custom_jvp

@@ -13,10 +13,10 @@ _ORDERS = 10  # each one doubles the error that the terms themselves have, so mo
 
 class Forecast(NamedTuple):
     by_order: Float[Array, "orders n"]  # from the polynomials through the last 1, 2, … terms
-    best: Vector  # that of the order which foretold the last term best
+    best: Vector  # that of the order which predicted the last term best
 
     @classmethod
-    def blank(cls, like: Vector) -> "Forecast":
+    def zeros(cls, like: Vector) -> "Forecast":
         return cls(jnp.zeros((_ORDERS, like.size), like.dtype), jnp.zeros_like(like))
 
     def after(self, term: Vector) -> "Forecast":

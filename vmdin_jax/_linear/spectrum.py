@@ -1,23 +1,22 @@
 """CG for all lanes of a sweep, preconditioned by one shared eigendecomposition."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.cg import conjugate_gradients, tolerance
-from vmdin_jax._linear.dense import rescue
+from vmdin_jax._linear.dense import fall_back
 from vmdin_jax._linear.forecast import Forecast
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
+from vmdin_jax._linear.system import LastSolve, LinearSolver, Report, Solve, Storage, System
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Parameter, Scalar, Tree, Vector
-from vmdin_jax._runtime.lanes import any_lane, elect, lane_max, lane_mean
-from vmdin_jax._runtime.tracing import replace
+from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Parameter, Scalar, Vector
+from vmdin_jax._runtime.lanes import any_lane, from_best_lane, lane_max, lane_mean
 
-_REST = 8  # steps for which a lane goes straight to the direct solve, once CG has failed it
-_PATIENCE = 6  # refreshes' worth of surplus iterations after which one is tried regardless
-_DEAR = 8  # the cost of f, in applications of the preconditioner, above which a forecast pays
+_DIRECT_STEPS = 8  # for which a lane goes straight to the direct solve, once CG has failed it
+_MOST_SURPLUS = 6  # refreshes' worth of surplus iterations after which one is tried regardless
+_FORECAST_COST = 8  # of f, in applications of the preconditioner, above which a forecast pays
 
 
 def costs(objective: Oracle, n: int, lanes: int) -> tuple[float, float]:
@@ -36,11 +35,9 @@ def costs(objective: Oracle, n: int, lanes: int) -> tuple[float, float]:
 class _Memory(NamedTuple):
     eigenvalues: Vector
     eigenvectors: Matrix
-    refreshes: Count
-    age: Scalar  # steps since the last refresh
-    spent: Scalar  # their cost, in CG iterations of all lanes
-    latest: Scalar  # the cost of the last of them
-    resting: Count  # this and the next differ by lane
+    age: Scalar  # steps since the last refresh; −1 before the first
+    total_cost: Scalar  # of those steps, in CG iterations of all lanes
+    direct_steps: Count  # that are left. This and the next differ by lane
     forecast: Forecast | None
 
 
@@ -69,65 +66,60 @@ class SharedSpectrum(LinearSolver):
         self.rtol = checks.optional("rtol", rtol, "positive")
         self._lanes = 1
 
-    def _bind(self, args: Tree, lanes: int) -> Self:
-        return replace(self, _lanes=lanes)
+    def storage(self, n: int) -> Storage:
+        return Storage(shared=n * n)
 
-    def _floats(self, n: int) -> tuple[int, int]:
-        return 0, n * n
-
-    def _init(self, objective: Oracle, x: Vector) -> _Memory:
+    def init(self, objective: Oracle, x: Vector) -> _Memory:
         zero, n = jnp.zeros((), x.dtype), x.size
         vectors = jnp.zeros((n, n), x.dtype)
         # A forecast saves up to half the iterations, but its upkeep costs more than a cheap one.
-        dear = objective.structure.flops > _DEAR * (n**2 + 100 * n)
-        forecast = Forecast.blank(x) if dear else None
-        return _Memory(vectors[0], vectors, jnp.int32(0), zero, zero, zero, jnp.int32(0), forecast)
+        costly = objective.structure.flops > _FORECAST_COST * (n**2 + 100 * n)
+        forecast = Forecast.zeros(x) if costly else None
+        return _Memory(vectors[0], vectors, zero - 1, zero, jnp.int32(0), forecast)
 
-    def _refresh(self, memory: _Memory, objective: Oracle, x: Vector, rank: Scalar) -> _Memory:
-        def renew() -> tuple[Vector, Matrix]:
-            live = jnp.isfinite(rank)
-            centre = lane_mean(jnp.where(live, rank, 0)) / lane_mean(live.astype(rank.dtype))
-            typical, _ = elect(jnp.where(live, -abs(rank - centre), -jnp.inf), (objective, x))
-            hessian = typical[0].hessian(typical[1])
+    def update(
+        self, memory: _Memory, objective: Oracle, x: Vector, last: LastSolve
+    ) -> tuple[_Memory, Flag]:
+        live, report = jnp.isfinite(last.rank), last.report
+
+        def decompose() -> tuple[Vector, Matrix]:
+            usable = live & jnp.all(jnp.isfinite(x))
+            mean = lane_mean(jnp.where(usable, last.rank, 0)) / lane_mean(usable.astype(x.dtype))
+            closeness = jnp.where(usable, -abs(last.rank - mean), -jnp.inf)
+            typical, point = from_best_lane(closeness, (objective, x))
+            hessian = typical.hessian(point)
             finite = jnp.where(jnp.isfinite(hessian), hessian, 0).T  # LAPACK reads by column
             return tuple(jnp.linalg.eigh(finite, symmetrize_input=False))
 
-        # Renew once a step costs more than the average since the last refresh, that refresh
-        # included: the rule that minimises long-run cost when steps get dearer with age.
-        price, _ = costs(objective, x.size, self._lanes)
-        worn = memory.latest * memory.age > price + memory.spent
-        overdue = memory.spent - memory.age > _PATIENCE * price
-        due = ((memory.refreshes == 0) | worn | overdue) & any_lane(jnp.isfinite(rank))
-        w, vectors = jax.lax.cond(due, renew, lambda: memory[:2])
-        age, spent = jnp.where(due, 0, memory.age), jnp.where(due, 0, memory.spent)
-        return _Memory(w, vectors, memory.refreshes + due, age, spent, *memory[-3:])
+        refresh_cost, direct_cost = costs(objective, x.size, self._lanes)
+        fell_back = live & (report.fallbacks > 0)
+        cost = lane_max(live * report.iterations)
+        cost += direct_cost * self._lanes * lane_mean(fell_back.astype(x.dtype))
+        age, total = memory.age + 1, memory.total_cost + cost
+        # Refresh once a step costs more than the average since the last refresh, that refresh
+        # included: the rule that minimises long-run cost when steps get costlier with age.
+        above_average = cost * age > refresh_cost + total
+        wasteful = total - age > _MOST_SURPLUS * refresh_cost
+        refresh = ((age == 0) | above_average | wasteful) & any_lane(live)
+        spectrum = jax.lax.cond(refresh, decompose, lambda: memory[:2])
 
-    def _guess(self, memory: _Memory, v: Vector) -> Vector | None:
-        return memory.forecast and memory.forecast.best
+        cg_failed = fell_back & (report.iterations > 0)
+        return _Memory(
+            *spectrum,
+            age=jnp.where(refresh, 0, age),
+            total_cost=jnp.where(refresh, 0, total),
+            direct_steps=jnp.where(
+                cg_failed, _DIRECT_STEPS, jnp.maximum(memory.direct_steps - 1, 0)
+            ),
+            forecast=memory.forecast and memory.forecast.after(last.solution),
+        ), refresh
 
-    def _learn(self, memory: _Memory, objective: Oracle, v: Vector, report: Report) -> _Memory:
-        _, direct = costs(objective, memory.eigenvalues.size, self._lanes)
-        rescued = report.factorizations.astype(memory.age.dtype)
-        cost = lane_max(report.iterations) + direct * self._lanes * lane_mean(rescued)
-        gave_up = (rescued > 0) & (report.iterations > 0)
-        resting = jnp.where(gave_up, _REST, jnp.maximum(memory.resting - 1, 0))
-        return memory._replace(
-            age=memory.age + 1,
-            spent=memory.spent + cost,
-            latest=cost,
-            resting=resting,
-            forecast=memory.forecast and memory.forecast.after(v),
-        )
-
-    def _factorizations(self, memory: _Memory, systems: Count) -> Count:
-        return memory.refreshes
-
-    def _prepare(self, system: System, memory: _Memory) -> Solve:
+    def prepare(self, system: System, memory: _Memory) -> Solve:
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
         diagonal = system.shift + system.scale * memory.eigenvalues
         lowest, highest = diagonal[0], diagonal[-1]
-        usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (memory.resting == 0)
+        usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (memory.direct_steps == 0)
         weights = jnp.where(usable, 1 / diagonal, 0)
         _, direct = costs(system.objective, n, self._lanes)
         max_steps = jnp.where(usable, max(8, min(n + 5, round(direct * self._lanes))), 0)
@@ -144,9 +136,10 @@ class SharedSpectrum(LinearSolver):
                 low = lowest * d
                 return residual @ residual <= rtol**2 * jnp.minimum(size, low @ low)
 
+            guess = memory.forecast and memory.forecast.best
             d, report = conjugate_gradients(
                 operator, precondition, b, guess, good_enough, max_steps
             )
-            return rescue(system, b, d, report)
+            return fall_back(system, b, d, report)
 
         return solve

@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from vmdin_jax._linear.dense import SMALL, factorise, from_inverse_factor, substitute
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, System, invert
+from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System, invert
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Jacobian
 from vmdin_jax._model.oracle import Quadratic
@@ -29,25 +29,22 @@ _JITTER = 32  # units of roundoff
 class SquaresSolver(LinearSolver):
     rows: int = eqx.field(static=True)
 
-    def _factorizations(self, memory: Tree, systems: Count) -> Count:
-        return systems
-
 
 class QR(SquaresSolver):
     """For m ≥ n: d solves [√scale·J; √shift·I] d ≈ [−γr/√scale; √shift·p] in least squares."""
 
-    def _floats(self, n: int) -> tuple[int, int]:
-        return (self.rows + n) * n, 0
+    def storage(self, n: int) -> Storage:
+        return Storage(per_lane=(self.rows + n) * n)
 
-    def _prepare(self, system: System, memory: Tree) -> Solve:
+    def prepare(self, system: System, memory: Tree) -> Solve:
         factor, _, regular = _triangularised(system, jnp.zeros(self.rows, system.x.dtype))
         return lambda b, guess: (substitute(factor.T, b), Report.of(regular))
 
-    def _step(
+    def step(
         self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
     ) -> tuple[Vector, Report]:
         local = linearised(system.objective, system.x)
-        system, p = system._replace(objective=local), _kept(system, mass, v)
+        system, p = system._replace(objective=local), _momentum(system, mass, v)
         target = gamma * local.r + system.scale * local.jacobian.times(p)
         factor, projected, regular = _triangularised(*jax.lax.stop_gradient((system, target)))
         regular &= jnp.all(jnp.isfinite(projected))
@@ -102,10 +99,10 @@ class Woodbury(SquaresSolver):
     With shift = 0 that is the shortest step that solves the singular system.
     """
 
-    def _floats(self, n: int) -> tuple[int, int]:
-        return (self.rows + n) * self.rows, 0
+    def storage(self, n: int) -> Storage:
+        return Storage(per_lane=(self.rows + n) * self.rows)
 
-    def _prepare(self, system: System, memory: Tree) -> Solve:
+    def prepare(self, system: System, memory: Tree) -> Solve:
         j = linearised(system.objective, system.x).jacobian
         dual = _dual_solve(system, j)
 
@@ -115,10 +112,10 @@ class Woodbury(SquaresSolver):
 
         return solve
 
-    def _step(
+    def step(
         self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
     ) -> tuple[Vector, Report]:
-        local, p = linearised(system.objective, system.x), _kept(system, mass, v)
+        local, p = linearised(system.objective, system.x), _momentum(system, mass, v)
         j = local.jacobian
         y, report = _dual_solve(system, j)(gamma * local.r + system.scale * j.times(p), None)
         return p - j.transposed_times(y), report
@@ -137,12 +134,12 @@ def _dual_solve(system: System, j: Jacobian) -> Solve:
 
 
 class _Definite(LinearSolver):
-    def _prepare(self, system: System, memory: Tree) -> Solve:
+    def prepare(self, system: System, memory: Tree) -> Solve:
         solve, definite = factorise(system.matrix())
         return lambda b, guess: (solve(b), Report.of(definite))
 
 
-def _kept(system: System, mass: Scalar, v: Vector) -> Vector:
+def _momentum(system: System, mass: Scalar, v: Vector) -> Vector:
     """p = εv/shift, the velocity that remains where J has no say."""
     return mass / jnp.where(system.shift > 0, system.shift, 1) * v
 

@@ -1,18 +1,15 @@
 """The shifted system, what a solver of it must provide, and the one derivative rule."""
 
 import abc
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle, Quadratic
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import no_derivatives
 from vmdin_jax._runtime.numerics import magnitude
 
 
@@ -26,9 +23,9 @@ class System(NamedTuple):
 
     def operator(self) -> Callable[[Vector], Vector]:
         """p ↦ M p, for solvers. It must not be differentiated."""
-        return self._shifted(self.objective.curvature(self.x))
+        return self.shifted(self.objective.curvature(self.x))
 
-    def _shifted(self, product: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+    def shifted(self, product: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
         return lambda p: self.shift * p + self.scale * product(p)
 
     def matrix(self) -> Matrix:
@@ -40,13 +37,13 @@ class Report(NamedTuple):
     """How one solve went."""
 
     converged: Flag
-    iterations: Count  # of CG, one Hessian-vector product each
-    factorizations: Count  # of a dense matrix, beyond `LinearSolver._factorizations`
+    iterations: Count  # Hessian-vector products
+    fallbacks: Count  # dense factorisations, made because the solver's own way failed
     finite: Flag  # whether there is an answer at all, if only an inexact one
 
     @classmethod
-    def of(cls, converged: Any, iterations: Any = 0, factorizations: Any = 0) -> "Report":
-        counts = jnp.int32(iterations), jnp.int32(factorizations)
+    def of(cls, converged: Any, iterations: Any = 0, fallbacks: Any = 0) -> "Report":
+        counts = jnp.int32(iterations), jnp.int32(fallbacks)
         return cls(jnp.asarray(converged), *counts, jnp.array(True))
 
 
@@ -54,49 +51,46 @@ Solve = Callable[[Vector, Vector | None], tuple[Vector, Report]]
 """Takes b and an optional guess at the direction of d; returns d."""
 
 
+class Storage(NamedTuple):
+    """How many numbers a solver's factorisations hold."""
+
+    per_lane: int = 0  # made anew for each system
+    shared: int = 0  # by all lanes
+
+
+class LastSolve(NamedTuple):
+    """What a solver with a memory learns from."""
+
+    solution: Vector
+    report: Report
+    rank: Scalar  # orders the lanes by how far they have come, and is NaN in a stopped one
+
+
 class LinearSolver(eqx.Module):
-    """A way to solve shifted systems. It may keep a `memory` from one step to the next."""
+    """A way to solve shifted systems. Only `prepare` is required."""
 
-    def _traced(self, layout: Layout, args: tuple) -> Self:
-        """This solver, with the user's functions in it as programs on flat vectors."""
-        return self
+    @abc.abstractmethod
+    def prepare(self, system: System, memory: Tree) -> Solve:
+        """Do the work that all right-hand sides share. Nothing here is differentiated."""
 
-    def _bind(self, args: Tree, lanes: int) -> Self:
-        """This solver, told about the run it will serve."""
-        return self
+    def storage(self, n: int) -> Storage:
+        return Storage()
 
-    def _floats(self, n: int) -> tuple[int, int]:
-        """The size of its factorisation: for each lane, and for all lanes together."""
-        return 0, 0
-
-    def _init(self, objective: Oracle, x: Vector) -> Tree:
+    def init(self, objective: Oracle, x: Vector) -> Tree:
+        """The memory that it keeps from one step to the next, if any."""
         return None
 
-    def _refresh(self, memory: Tree, objective: Oracle, x: Vector, rank: Scalar) -> Tree:
-        """The memory for a step at x. `rank` orders the lanes, and is NaN in a stopped one."""
-        return memory
+    def update(
+        self, memory: Tree, objective: Oracle, x: Vector, last: LastSolve
+    ) -> tuple[Tree, Flag]:
+        """The memory for a step at x, and whether it took a factorisation."""
+        return memory, jnp.array(False)
 
-    def _guess(self, memory: Tree, v: Vector) -> Vector | None:
-        """Where to start looking for the velocity that follows v."""
-        return v
-
-    def _learn(self, memory: Tree, objective: Oracle, v: Vector, report: Report) -> Tree:
-        """The memory after a step that found the velocity v."""
-        return memory
-
-    def _factorizations(self, memory: Tree, systems: Count) -> Count:
-        """How many dense factorisations preparing that many systems took."""
-        return jnp.zeros_like(systems)
-
-    def _step(
+    def step(
         self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
     ) -> tuple[Vector, Report]:
         """M⁻¹(mass·v − gamma·grad), where `grad` is the gradient of the system's objective."""
-        return invert(self, system, memory)(mass * v - gamma * grad, self._guess(memory, v))
-
-    @abc.abstractmethod
-    def _prepare(self, system: System, memory: Tree) -> Solve:
-        """Do the work that all right-hand sides share. Nothing here is differentiated."""
+        return invert(self, system, memory)(mass * v - gamma * grad, v)
 
 
 def invert(
@@ -109,32 +103,27 @@ def invert(
     p ↦ M p, if the caller has one with better derivatives than `system`.
     """
     if system.objective.structure.mutable:  # JAX cannot compile a `Ref` inside a custom solve
-        system, operator = (
-            system._replace(objective=Quadratic(system.objective.hessian(system.x))),
-            None,
-        )
-    if no_derivatives.get():
-        return functools.partial(_at_unit_scale, solver._prepare(system, memory))
-    solve = solver._prepare(*jax.lax.stop_gradient((system, memory)))
-    product = operator or system._shifted(system.objective.linearize(system.x)[1])
+        system = system._replace(objective=Quadratic(system.objective.hessian(system.x)))
+        operator = None
+    solve = solver.prepare(*jax.lax.stop_gradient((system, memory)))
+    product = operator or system.shifted(system.objective.linearize(system.x)[1])
 
     def apply(b: Vector, guess: Vector | None = None) -> tuple[Vector, Report]:
-        guess, n = jax.lax.stop_gradient(guess), b.size
-
-        def padded_solve(_: Callable, padded: Vector) -> Vector:
-            d, report = _at_unit_scale(solve, padded[:n], guess)
-            return jnp.append(d, jnp.array(report, b.dtype))
+        guess = jax.lax.stop_gradient(guess)
 
         # The report rides along as further unknowns. With `has_aux`, `jacfwd` would fail.
-        padded = jax.lax.custom_linear_solve(
-            lambda y: jnp.append(product(y[:n]), y[n:]),
-            jnp.pad(b, (0, len(Report._fields))),
-            padded_solve,
+        def with_report(_: Callable, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            d, report = _at_unit_scale(solve, rhs[0], guess)
+            return d, jnp.array(report, b.dtype)
+
+        d, numbers = jax.lax.custom_linear_solve(
+            lambda y: (product(y[0]), y[1]),
+            (b, jnp.zeros(len(Report._fields), b.dtype)),
+            with_report,
             symmetric=True,
         )
-        converged, iterations, factorizations, finite = jax.lax.stop_gradient(padded[n:])
-        report = Report.of(converged > 0, iterations, factorizations)
-        return padded[:n], report._replace(finite=finite > 0)
+        converged, iterations, fallbacks, finite = jax.lax.stop_gradient(numbers)
+        return d, Report.of(converged > 0, iterations, fallbacks)._replace(finite=finite > 0)
 
     return apply
 

@@ -1,48 +1,47 @@
 """Running any method on a quadratic in the eigenbasis of its Hessian."""
 
 import jax
+import jax.numpy as jnp
 
-from vmdin_jax._linear.eigenbasis import Eigenbasis, diagonalise
+from vmdin_jax._linear.eigenbasis import diagonalise
+from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.task import Method, Point, Run, Task
 from vmdin_jax._model.schedules import Snapshot
-from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.annotations import Flag
+from vmdin_jax._runtime.lanes import any_lane
 
 
-def run(method: Method, task: Task) -> Run:
-    """`method` on `task`, after a change of coordinates if the solver asks for one."""
-    if not isinstance(task.solver, Eigenbasis):
-        return method._run(task)
+def run_diagonalised(method: Method, task: Task, fallback: LinearSolver) -> Run:
+    """`method` on `task` after a change of coordinates; or with `fallback`, if that is unsafe."""
     frame = diagonalise(task.objective, task.x0)
 
-    def in_eigenbasis() -> Run:
-        y0 = frame.into(task.x0 - frame.centre)
+    def restored(point: Point) -> Point:
+        return point._replace(x=frame.point(point.x), v=frame.out_of(point.v))
 
-        def back(point: Point) -> Point:
-            return point._replace(x=frame.point(point.x, y0, task.x0), v=frame.out_of(point.v))
+    def in_user_coordinates(s: Snapshot) -> Snapshot:
+        return s._replace(x=frame.point(s.x), v=frame.out_of(s.v), grad=frame.out_of(s.grad))
 
-        def record(point: Point) -> Tree:
-            return task.saving.record(back(point))
-
-        def as_given(state: Snapshot) -> Snapshot:
-            x = frame.point(state.x, y0, task.x0)
-            return state._replace(x=x, v=frame.out_of(state.v), grad=frame.out_of(state.grad))
-
-        saving = task.saving._replace(record=record)
-        result = method._run(
+    def in_eigenbasis() -> tuple[Run, Flag]:
+        """The run, and whether the gradient of f at its end bears it out."""
+        saving = task.saving._replace(record=lambda point: task.saving.record(restored(point)))
+        run = method.run(
             task._replace(
                 objective=frame.objective,
-                x0=y0,
+                x0=frame.objective.start,
                 v0=frame.into(task.v0),
                 saving=saving,
-                as_given=as_given,
+                in_user_coordinates=in_user_coordinates,
             )
         )
-        return result._replace(end=back(result.end))
+        stats = run.stats | {"factorizations": jnp.int32(1)}
+        wrong = frame.contradicts(*jax.lax.stop_gradient((task.objective, run.end.x)))
+        return run._replace(end=restored(run.end), stats=stats), ~any_lane(wrong)
 
     # Without the checkpoint, reverse mode would allocate this branch's tape even when not taken.
     @jax.checkpoint
     def in_place() -> Run:
-        solver = method._fallback(task.objective, task.x0.size)._bind((), task.lanes)
-        return method._run(task._replace(solver=solver))
+        return method.run(task._replace(solver=fallback))
 
-    return jax.lax.cond(frame.trusted, in_eigenbasis, in_place)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(in_eigenbasis))
+    run, confirmed = jax.lax.cond(frame.trusted, in_eigenbasis, lambda: nothing)
+    return jax.lax.cond(confirmed, lambda: run, in_place)

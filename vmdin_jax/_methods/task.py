@@ -2,19 +2,20 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from vmdin_jax._linear.spectrum import SharedSpectrum
+from vmdin_jax._linear.choice import traced_solver
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.schedules import Snapshot
-from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.tracing import replace
 
 
@@ -26,19 +27,12 @@ class Point(NamedTuple):
     grad_norm: Scalar
 
 
-class Horizon(NamedTuple):
-    """`num_steps` and `every` as data, so that one program serves all that save as many times."""
-
-    num_steps: Count
-    every: Count
-
-
 class Saving(NamedTuple):
     every: int | None  # None keeps the first and last time alone
     record: Callable[[Point], Tree]
 
 
-def kept(last: int, every: int | None) -> Int[np.ndarray, " times"]:
+def saved_indices(last: int, every: int | None) -> Int[np.ndarray, " times"]:
     """Which of the times 0, …, last are saved."""
     return np.append(np.arange(0, last, every or max(last, 1)), last)
 
@@ -63,52 +57,45 @@ class Task(NamedTuple):
     solver: LinearSolver | None
     layout: Layout
     lanes: int  # how many run side by side; it steers speed and memory, not results
-    horizon: Horizon | None = None  # if given, the method's own `num_steps` counts saved times
-    as_given: Callable[[Snapshot], Snapshot] = lambda state: state  # undoes a change of coordinates
+    in_user_coordinates: Callable[[Snapshot], Snapshot] = lambda state: state
 
 
 class Method(eqx.Module):
+    """A discretisation. Only `run` and `intervals` are required."""
+
+    gtol: eqx.AbstractVar[Parameter | None]
+    linear_solver: eqx.AbstractVar[LinearSolver | None]
+    second_order: ClassVar[bool] = True  # whether it solves with the Hessian
+
+    @abc.abstractmethod
+    def run(self, task: Task) -> Run: ...
+
     @property
     @abc.abstractmethod
-    def _intervals(self) -> int:
+    def intervals(self) -> int:
         """How many times after the start can be saved."""
 
     @property
-    def _evaluations(self) -> int:
-        """Roughly how often a run evaluates the gradient."""
-        return self._intervals
-
-    def _check(self, f: Callable, dynamics: VMDIN) -> None:
-        """Refuse what this method cannot run."""
-
-    def _traced(self, layout: Layout, args: tuple) -> Self:
-        """This method, with the user's functions in it as programs on flat vectors."""
-        solver = getattr(self, "linear_solver", None)
-        return self if solver is None else replace(self, linear_solver=solver._traced(layout, args))
-
-    def _for_forward_mode(self) -> Self:
-        return self
-
-    def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver | None:
-        """The linear solver to use, if any."""
-        return None
-
-    @property
-    def _needs_hessian(self) -> bool:
-        return True
-
-    @property
-    def _needs_f(self) -> bool:
-        return True
-
-    @property
-    def _calls_lapack(self) -> bool:
+    def calls_lapack(self) -> bool:
         """Whether it does so beyond its linear solver."""
         return False
 
-    def _fallback(self, objective: Oracle, n: int) -> LinearSolver:
-        """The linear solver for a quadratic that `Eigenbasis` cannot serve."""
-        return SharedSpectrum()
+    def check(self, f: Callable | None, dynamics: VMDIN) -> None:
+        """Refuse what this method cannot run."""
+        checks.objective(f, ())
 
-    @abc.abstractmethod
-    def _run(self, task: Task) -> Run: ...
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Self:
+        """This method, with the user's functions in it as programs on flat vectors."""
+        return replace(self, linear_solver=traced_solver(self.linear_solver, layout, args))
+
+
+class FixedStep(Method):
+    """A method that visits the times t0 + k·step_size, for k = 0, …, num_steps."""
+
+    step_size: eqx.AbstractVar[Parameter]
+    num_steps: eqx.AbstractVar[int]
+    t0: eqx.AbstractVar[Parameter]
+
+    @property
+    def intervals(self) -> int:
+        return self.num_steps

@@ -79,10 +79,9 @@ class _PartlyQuadratic(Oracle):
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         return self.whole.linearize(x)
 
-    def tilted(self, u: Vector) -> Oracle:
-        return _PartlyQuadratic(
-            self.whole.tilted(u), self.matrix, self.rest and self.rest.tilted(u)
-        )
+    def plus_derivative_along(self, u: Vector) -> Oracle:
+        rest = self.rest and self.rest.plus_derivative_along(u)
+        return _PartlyQuadratic(self.whole.plus_derivative_along(u), self.matrix, rest)
 
     def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
         rest = self.rest.curvature(x) if self.rest else jnp.zeros_like

@@ -4,7 +4,7 @@ import abc
 import enum
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import no_derivatives, numpy_rules
+from vmdin_jax._runtime.compiling import numpy_rules
 from vmdin_jax._runtime.structure import Structure
 
 KEEP = "vmdin_keep"
@@ -31,6 +31,8 @@ class Modes(enum.Enum):
 
 class Oracle(eqx.Module):
     """A scalar function of a flat vector. Every array it depends on is a leaf."""
+
+    sampled: ClassVar[bool] = False  # whether each step sees another `batch`
 
     @abc.abstractmethod
     def __call__(self, x: Vector) -> Scalar: ...
@@ -88,9 +90,13 @@ class Oracle(eqx.Module):
         """The function that a step sees."""
         return self
 
-    def tilted(self, u: Vector) -> "Oracle":
-        """A function whose gradient is ∇f(x) + ∇²f(x) u."""
-        return _Tilted(self, u)
+    def evaluation(self, finite_at: Vector | None = None) -> "Oracle":
+        """The function by which the end of a run is judged."""
+        return self
+
+    def plus_derivative_along(self, u: Vector) -> "Oracle":
+        """f(x) + ⟨∇f(x), u⟩, whose gradient is ∇f(x) + ∇²f(x) u."""
+        return _PlusDerivative(self, u)
 
 
 class Quadratic(Oracle):
@@ -109,7 +115,7 @@ class Quadratic(Oracle):
         return self.matrix
 
 
-class _Tilted(Oracle):
+class _PlusDerivative(Oracle):
     """f(x) + ⟨∇f(x), u⟩."""
 
     base: Oracle
@@ -148,8 +154,7 @@ def guarded(fn: Callable, objective: Oracle, x: Vector, fallback: Vector) -> tup
     Where they are not, the derivative is taken at `fallback`. A discarded result still multiplies
     a zero cotangent, and 0 · NaN would spoil the gradient of parameters shared with other lanes.
     """
-    # JAX cannot compile a `Ref` under a custom derivative.
-    if no_derivatives.get() or objective.structure.mutable:
+    if objective.structure.mutable:  # JAX cannot compile a `Ref` under a custom derivative
         return _flagged(fn, objective, x)
     return _guarded((objective, x), jax.lax.stop_gradient(fallback), fn=fn)
 
@@ -172,3 +177,19 @@ def _(primals: Tree, tangents: Tree, *, fn: Callable) -> Tree:
     finite = checkpoint_name(finite, KEEP)
     _, d_results = eqx.filter_jvp(fn, (objective, jnp.where(finite, x, fallback)), tangents[0])
     return (results, finite), (d_results, None)
+
+
+@jax.custom_jvp
+def finite_for_derivatives(x: Vector, finite: Flag, fallback: Vector) -> Vector:
+    """x, for work whose result is discarded unless `finite`; as in `guarded`.
+
+    Only a derivative sees the `fallback`. A plain run keeps the very array that f was evaluated at,
+    so the compiler shares the work of the gradient with that of the Hessian.
+    """
+    return x
+
+
+@finite_for_derivatives.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    x, finite, fallback = primals
+    return jnp.where(finite, x, jax.lax.stop_gradient(fallback)), jnp.where(finite, tangents[0], 0)

@@ -124,4 +124,4 @@ def warn_unless_ok(outcome: Outcome) -> None:
     if not isinstance(outcome._code, jax.core.Tracer) and np.count_nonzero(
         np.asarray(outcome._code)
     ):
-        warnings.warn(outcome.message, RuntimeWarning, stacklevel=3)
+        warnings.warn(outcome.message, RuntimeWarning, stacklevel=4)  # beyond its decorator

@@ -1,7 +1,7 @@
 """The user's f in any of its forms, traced, and the oracle that each form becomes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -70,6 +70,7 @@ class Minibatches(Oracle):
     like: Vector
     second_order: bool = eqx.field(static=True)
     of_a_batch: Structure = eqx.field(static=True)
+    sampled: ClassVar[bool] = True
 
     def __call__(self, x: Vector) -> Scalar:
         return self.evaluation()(x)

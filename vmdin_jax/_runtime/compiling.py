@@ -4,7 +4,6 @@ All that is kept between calls lives in JAX's own caches, so `jax.clear_caches()
 """
 
 import contextlib
-import contextvars
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,22 +17,6 @@ from jax.interpreters.ad import JVPTracer
 from vmdin_jax._runtime.annotations import Tree
 
 _DATA = float, np.ndarray, np.number, np.bool_, jax.Array, jax.ShapeDtypeStruct
-
-no_derivatives = contextvars.ContextVar("no_derivatives", default=False)
-"""Set while tracing a call that no transformation surrounds. Its program can then leave out all
-that serves derivatives, and loop for a number of steps that is data.
-
-A `jax.make_user_context` would make all that the user has compiled so far miss its cache.
-"""
-
-
-@contextlib.contextmanager
-def without_derivatives(wanted: bool) -> Iterator[None]:
-    token = no_derivatives.set(wanted)
-    try:
-        yield
-    finally:
-        no_derivatives.reset(token)
 
 
 def split(tree: Tree) -> tuple[list, tuple]:
@@ -76,6 +59,10 @@ def numpy_rules() -> Iterator[None]:
         yield
 
 
+allowing_transfers = jax.transfer_guard("allow")
+"""Decorates the verbs. They take NumPy arrays and Python numbers, so a call asks for transfers."""
+
+
 def is_tracing() -> bool:
     """Whether the caller runs inside `jit`, `vmap`, `grad` or the like."""
     return jax.extend.core.get_opaque_trace_state() != _top_level()
@@ -101,21 +88,21 @@ class Compiled:
     """
 
     def __init__(self, fn: Callable):
-        def flat(data: list, structure: tuple, mode: bool) -> Tree:  # `mode` only keys the cache
+        def flat(data: list, structure: tuple) -> Tree:
             with numpy_rules():
                 return fn(*join(data, structure))
 
         flat.__name__ = fn.__name__
-        self._jitted = jax.jit(flat, static_argnums=(1, 2))
+        self._jitted = jax.jit(flat, static_argnums=1)
 
     def __call__(self, *args: Tree) -> Any:
-        return self._jitted(*split(args), no_derivatives.get())
+        return self._jitted(*split(args))
 
     def shapes(self, *args: Tree) -> Any:
         """The shapes of the result. It traces once, and compiles nothing."""
-        return self._jitted.eval_shape(*split(args), no_derivatives.get())
+        return self._jitted.eval_shape(*split(args))
 
     def executable(self, *args: Tree) -> Callable:
         """For arguments like these, and this thread's JAX settings, whichever thread calls it."""
-        compiled = self._jitted.lower(*split(args), no_derivatives.get()).compile()
+        compiled = self._jitted.lower(*split(args)).compile()
         return lambda *args: compiled(split(args)[0])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array
 
-from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
+from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax._runtime.jaxprs import opened
 
 
@@ -35,23 +35,23 @@ lane_max = _across_lanes(jnp.max)
 lane_mean = _across_lanes(jnp.mean)
 
 
-def elect(score: Scalar, tree: Tree) -> tuple[Tree, Flag]:
-    """The `tree` of the lane with the highest score, and whether this lane is that one."""
-    return _elect(*jax.lax.stop_gradient((score, tree)))
+def from_best_lane(score: Scalar, tree: Tree) -> Tree:
+    """The `tree` of the lane with the highest score."""
+    return _from_best_lane(*jax.lax.stop_gradient((score, tree)))
 
 
 @custom_vmap
-def _elect(score: Scalar, tree: Tree) -> tuple[Tree, Flag]:
-    return tree, jnp.array(True)
+def _from_best_lane(score: Scalar, tree: Tree) -> Tree:
+    return tree
 
 
-@_elect.def_vmap
+@_from_best_lane.def_vmap
 def _(size: int, batched: list, score: Array, tree: Tree) -> tuple:
     score = jnp.broadcast_to(score, (size,))
     lane = jnp.argmax(score)
     tree = jax.tree.map(lambda leaf, has_axis: leaf[lane] if has_axis else leaf, tree, batched[1])
-    tree, won = _elect(score[lane], tree)  # settles any enclosing vmap
-    return (tree, won & (jnp.arange(size) == lane)), (jax.tree.map(lambda _: False, tree), True)
+    tree = _from_best_lane(score[lane], tree)  # settles any enclosing vmap
+    return tree, jax.tree.map(lambda _: False, tree)
 
 
 def in_turn(fn: Callable[[], Tree]) -> Tree:

@@ -6,7 +6,7 @@ XLA keeps a loop of small operations on one core, but runs calls from different 
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -23,21 +23,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) -> Generator:
-    """`program(*arguments(i))` for each i below `count`, in order and as NumPy arrays."""
+def run_all(program: Compiled, calls: Sequence[tuple], threads: bool = True) -> Generator:
+    """`program(*arguments)` for each of `calls`, in order and as NumPy arrays."""
+    workers = min(cores(), len(calls)) if threads else 1
+    with one_blas_thread() if len(calls) > 1 or not threads else contextlib.nullcontext():
+        if workers <= 1:
+            yield from (jax.device_get(program(*arguments)) for arguments in calls)
+            return
+        executable, x64 = program.executable(*calls[0]), jax.enable_x64.value
 
-    workers = min(cores(), count)
-    if workers <= 1:
-        yield from (jax.device_get(program(*arguments(i))) for i in range(count))
-        return
-    executable, x64 = program.executable(*arguments(0)), jax.enable_x64.value
+        def compute(arguments: tuple) -> Any:
+            with jax.enable_x64(x64), jax.transfer_guard("allow"):  # both are local to a thread
+                return jax.device_get(executable(*arguments))
 
-    def compute(inputs: tuple) -> Any:
-        with jax.enable_x64(x64):  # which is local to a thread, and types the inputs
-            return jax.device_get(executable(*inputs))
-
-    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(compute, map(arguments, range(count)))
+        with ThreadPoolExecutor(workers) as pool:
+            yield from pool.map(compute, calls)
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:

@@ -5,28 +5,30 @@ from typing import Any
 
 import numpy as np
 
+from vmdin_jax._methods.task import FixedStep, Method
 from vmdin_jax._model.dynamics import one_lane, parameters, with_parameters
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.tracing import replace
 
-_OF_METHOD = "step_size", "t0"
-
 
 def lane_parameters(run: Any) -> dict[str, Tree]:
     """Of a request or a trajectory: anything with `dynamics` and `method`."""
-    own = {name: getattr(run.method, name) for name in _OF_METHOD if hasattr(run.method, name)}
-    return parameters(run.dynamics) | own
+    return parameters(run.dynamics) | _of_method(run.method)
+
+
+def _of_method(method: Method) -> dict[str, Tree]:
+    return {"step_size": method.step_size, "t0": method.t0} if isinstance(method, FixedStep) else {}
 
 
 def changed(run: Any, values: Mapping[str, Tree]) -> dict[str, Any]:
     """Its `dynamics` and `method`, with other values for some of the `lane_parameters`."""
-    own = {name: value for name, value in values.items() if name in _OF_METHOD}
+    own = {name: value for name, value in values.items() if name in _of_method(run.method)}
     dynamics = with_parameters(run.dynamics, {k: v for k, v in values.items() if k not in own})
     return {"dynamics": dynamics, "method": replace(run.method, **own) if own else run.method}
 
 
 def lane_shape(run: Any) -> tuple[int, ...]:
-    shapes = {name: np.shape(getattr(run.method, name, 0)) for name in _OF_METHOD}
+    shapes = {name: np.shape(value) for name, value in _of_method(run.method).items()}
     if not any(shapes.values()):
         return run.dynamics.shape
     try:

@@ -30,7 +30,7 @@ from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._model.traced_objective import TracedObjective, refuse_sampled, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import Compiled, is_tracing, split
+from vmdin_jax._runtime.compiling import Compiled, allowing_transfers, is_tracing, split
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.lanes import in_turn
 
@@ -83,6 +83,7 @@ class _Run(NamedTuple):
     log: Array
 
 
+@allowing_transfers
 def minimize(
     f: Callable,
     x0: Tree,

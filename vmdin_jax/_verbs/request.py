@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from vmdin_jax._methods.task import Horizon, Method
+from vmdin_jax._methods.task import FixedStep, Method
 from vmdin_jax._model.dynamics import VMDIN, checked_dynamics, traced_dynamics
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.traced_objective import trace_objective
@@ -32,8 +32,6 @@ class Request(NamedTuple):
     every: int | None
     observe: Callable | None
     watch: Callable | None = None  # is told of each saved time, rounded, and of f there
-    direct: bool = False  # whether no transformation surrounds the call
-    horizon: Horizon | None = None
 
 
 def request(
@@ -50,9 +48,9 @@ def request(
     checked_dynamics(dynamics)
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
-    f = _absent if f is None and not method._needs_f else f
+    method.check(f, dynamics)
+    f = _absent if f is None else f
     checks.objective(f, args)
-    method._check(f, dynamics)
     if save not in ("all", "summary", "last"):
         raise ValueError(f'save must be "all", "summary" or "last", not {save!r}.')
     if observe is not None and not callable(observe):
@@ -78,7 +76,7 @@ def state_of(x0: Any, v0: Tree) -> tuple[Tree, Tree, Trajectory | None]:
 
 
 def from_its_end(r: Request, earlier: Trajectory) -> Request:
-    if hasattr(r.method, "t0"):
+    if isinstance(r.method, FixedStep):
         return r._replace(method=replace(r.method, t0=earlier.t))
     return r
 
@@ -100,10 +98,9 @@ def traced(r: Request, instance: Request) -> Request:
         fixed=None,
         args=split(r.args)[0],
         dynamics=traced_dynamics(r.dynamics, layout),
-        method=r.method._traced(layout, instance.args),
         observe=observe,
     )
-    return r._replace(method=r.method._for_forward_mode()) if in_forward_mode(r) else r
+    return r._replace(method=r.method.traced(layout, instance.args, in_forward_mode(r)))
 
 
 def _observed(observe: Callable, layout: Layout, t: Scalar, x: Vector, v: Vector) -> Tree:

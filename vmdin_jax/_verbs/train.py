@@ -12,11 +12,11 @@ from vmdin_jax._model.schedules import Feedback, Snapshot
 from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree
-from vmdin_jax._runtime.compiling import is_tracing
+from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._runtime.progress import progress_bar, watching
 from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax._verbs.request import complete, request, traced
-from vmdin_jax._verbs.single_run import compiled_trajectory, specialised
+from vmdin_jax._verbs.single_run import single_trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
 
 # The error changes little within a factor of 2 of these. The manual says how they were chosen.
@@ -44,6 +44,7 @@ def recipe(num_steps: int) -> tuple[VMDIN, SemiImplicit]:
     return dynamics, SemiImplicit(1.0, num_steps, cooldown=cooldown, patience=_PATIENCE)
 
 
+@allowing_transfers
 def train(
     f: Sampled,
     x0: Tree,
@@ -86,16 +87,16 @@ def train(
         )
     dynamics, method = recipe(checks.count("num_steps", num_steps))
     given = request(f, x0, dynamics, method, args, None, "summary", every, observe)
-    r = specialised(traced(given, given))
+    r = traced(given, given)
     if is_tracing():
-        path = compiled_trajectory(r)
+        path = single_trajectory(r)
     else:
         with (
             progress_bar(num_steps, "step", progress) as bar,
             watching(bar) as watch,
             one_blas_thread(),
         ):
-            path = jax.block_until_ready(compiled_trajectory(r._replace(watch=watch)))
+            path = jax.block_until_ready(single_trajectory(r._replace(watch=watch)))
     path = complete(path, given)
     warn_unless_ok(path)
     return path

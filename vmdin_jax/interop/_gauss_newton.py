@@ -10,18 +10,18 @@ from jax.tree_util import Partial
 
 from vmdin_jax._linear.choice import choose_stateless
 from vmdin_jax._methods.semi_implicit import SemiImplicit
-from vmdin_jax._methods.semi_implicit.scheme import evaluate_for, velocity
-from vmdin_jax._model.dynamics import VMDIN, coefficients
+from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
+from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import Layout, partition
 from vmdin_jax._model.losses import LeastSquares, Sampled
-from vmdin_jax._model.schedules import Snapshot
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, split
-from vmdin_jax._runtime.numerics import norm
 from vmdin_jax._verbs.train import recipe
 from vmdin_jax.interop._precision import as_given, like, widened
+
+_FOREVER = 2**31 - 1
 
 
 class TrainState(NamedTuple):
@@ -96,17 +96,17 @@ def _step(
     s: TrainState,
 ) -> tuple[Tree, TrainState]:
     layout = Layout(params)
-    x, v, t = layout.flatten(params), layout.flatten(s.velocity), s.steps.astype(layout.dtype)
-    objective = f.oracle(args, x)
-    solver, one = choose_stateless(objective, x.size), jnp.ones_like(t)
-    value, grad, finite, local = evaluate_for(solver, objective, x, x)
-    values = coefficients(dynamics, t, Snapshot(t, x, v, value, grad, norm(grad)))
-    ahead, report = velocity(local or objective, solver, None, x, v, grad, one, values, finite)
-    finite &= report.finite
-    move = jnp.where(finite, method._share(t) * ahead, 0)
+    x, v = layout.flatten(params), layout.flatten(s.velocity)
+    objective, (gamma, t0) = f.oracle(args, x), jnp.array([1, 0], x.dtype)
+    # The loop is the caller's, so the step neither ends the run nor loses patience.
+    limits = {"num_steps": _FOREVER, "patience": _FOREVER, "cooldown": method.cooldown}
+    scheme = Scheme(dynamics, choose_stateless(objective, x.size), gamma, t0, **limits)
+    after = scheme.step(objective, None, State.initial(t0, x, v), s.steps)
+    skipped = (after.bad_batches > 0) | ~after.running
+    move = jnp.where(skipped, 0, scheme.cooling(s.steps.astype(x.dtype)) * after.v)
     return layout.unflatten(move), TrainState(
         steps=optax.safe_increment(s.steps),
-        velocity=layout.unflatten(jnp.where(finite, ahead, v / 2)),
-        value=value,
-        skipped=s.skipped + ~finite,
+        velocity=layout.unflatten(after.v),
+        value=jnp.where(after.bad_batches > 0, jnp.nan, after.last.value),
+        skipped=s.skipped + skipped,
     )

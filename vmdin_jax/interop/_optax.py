@@ -10,7 +10,7 @@ import optax
 from jax.tree_util import Partial
 
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.choice import MOST_DENSE, checked_stateless
+from vmdin_jax._linear.choice import MOST_DENSE, bound, checked_stateless, traced_solver
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
 from vmdin_jax._methods.semi_implicit.scheme import velocity as semi_implicit_velocity
@@ -161,7 +161,7 @@ def optax_semi_implicit(
         given = Partial(as_given, inner, keywords, moving, fixed)
         f = trace_objective(given if inner is value_fn else LeastSquares(given), (), layout)
         states = widened(partition((params, s.momentum, grads))[0])
-        traced = solver and solver._traced(Layout(layout.moving, fixed), ())
+        traced = traced_solver(solver, Layout(layout.moving, fixed), ())
         move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)
         return like(moving, move), _next(s, gamma, v, code)
 
@@ -176,8 +176,8 @@ def _semi_implicit_step(
     x, v, grad = map(layout.flatten, states)
     objective = f.oracle((), x)
     # The step follows `grads`, which a chain may have altered, and not the residual.
-    bound = (solver or (Dense() if x.size <= MOST_DENSE else CG()))._bind((), 1)
+    linear = bound(solver or (Dense() if x.size <= MOST_DENSE else CG()), ())
     valid = admissible(*values) & (gamma > 0)
-    ahead, report = semi_implicit_velocity(objective, bound, None, x, v, grad, gamma, values, valid)
+    new, report = semi_implicit_velocity(objective, linear, None, x, v, grad, gamma, values, valid)
     code = first_failure((~valid, Status.BAD_SCHEDULE), (~report.converged, Status.LINEAR_SOLVE))
-    return layout.unflatten(gamma * ahead), layout.unflatten(jnp.where(valid, ahead, v)), code
+    return layout.unflatten(gamma * new), layout.unflatten(jnp.where(valid, new, v)), code

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import vmdin_jax as vm
-from vmdin_jax._verbs.sweep import devices as rounds
+from vmdin_jax._verbs.sweep.chunks import Chunks
 
 GRID = vm.VMDIN(vm.Power(np.geomspace(0.01, 3, 7)[:, None], 1.0), np.array([0.0, 0.5, 2.0]))
 
@@ -32,12 +32,11 @@ def devices(folder):
     used = set()
 
     def run(*arguments):
-        paths = sharded(*arguments)
-        if not isinstance(paths.x, jax.core.Tracer):
-            used.update(shard.device.id for shard in paths.x.addressable_shards)
-        return paths
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            jax.debug.callback(lambda device: used.add(int(device)), jax.lax.axis_index("chunks"))
+        return run_chunk(*arguments)
 
-    sharded, rounds._run = rounds._run, run
+    run_chunk, Chunks.run = Chunks.run, run
     with jax.set_mesh(jax.make_mesh((2, 2), ("rows", "columns"))):
         in_a_mesh = [sweep(chunk_size=size).x for size in (4, 21)]
         in_a_mesh.append(sweep(chunk_size=4, devices=jax.devices()).x)
@@ -45,10 +44,11 @@ def devices(folder):
     paths = sweep(jax.device_put(0.5, jax.devices()[1]), chunk_size=4)
     assert np.allclose(in_a_mesh, paths.x)
     vm.save(folder / "result.npz", paths)
+    sharing = sorted(used)
     slope = jax.jit(jax.grad(lambda centre: total(centre, devices=jax.devices())))(0.5)
     spread = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "x"), jax.P("x"))
     assert np.allclose(vm.minimize(f, jax.device_put(np.arange(4.0), spread), (0.5,)).x, 0.5)
-    print(sorted(used), slope, sep=";")
+    print(sharing, slope, sep=";")
 
 
 def process(folder, port, rank):

@@ -10,28 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vmdin_jax._linear.choice import checked, choose_stateless, resolved
-from vmdin_jax._linear.dense import Dense
-from vmdin_jax._linear.eigenbasis import Eigenbasis
-from vmdin_jax._linear.system import LinearSolver
+from vmdin_jax._linear.choice import checked
+from vmdin_jax._linear.system import LastSolve, LinearSolver, Report
 from vmdin_jax._methods.flow.controller import Controller, JumpAware, within
 from vmdin_jax._methods.flow.fields import PositionVelocityField, Source
-from vmdin_jax._methods.flow.integration import (
-    InitialValueProblem,
-    Integrated,
-    Phase,
-    by_diffeqsolve,
-    by_plain_loop,
-)
-from vmdin_jax._methods.task import Method, Point, Run, Task, kept
+from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
+from vmdin_jax._methods.task import Method, Point, Run, Task, saved_indices
 from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, refuse_feedback
 from vmdin_jax._model.jumps import may_jump
-from vmdin_jax._model.oracle import Oracle, evaluate
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import refuse_sampled
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Flag, Parameter, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import no_derivatives
 from vmdin_jax._runtime.numerics import norm, select
 from vmdin_jax._runtime.tracing import replace
 
@@ -98,59 +90,47 @@ class Flow(Method):
         self.linear_solver, self.solver, self.adjoint = checked(linear_solver), solver, adjoint
 
     @property
-    def _intervals(self) -> int:
+    def intervals(self) -> int:
         return len(self.ts) - 1
 
     @property
-    def _evaluations(self) -> int:
-        return 1000
+    def calls_lapack(self) -> bool:
+        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-    def _check(self, f: Callable, dynamics: VMDIN) -> None:
+    def check(self, f: Callable | None, dynamics: VMDIN) -> None:
+        super().check(f, dynamics)
         refuse_sampled(f, "Flow")
         refuse_feedback(dynamics, "Flow")
 
-    def _for_forward_mode(self) -> Self:
-        return replace(self, adjoint=self.adjoint or diffrax.ForwardMode())
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Self:
+        default = diffrax.ForwardMode() if forward_mode else diffrax.RecursiveCheckpointAdjoint()
+        return replace(super().traced(layout, args, forward_mode), adjoint=self.adjoint or default)
 
-    def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver:
-        general = choose_stateless(objective, n)
-        if objective.structure.degree <= 2 and n > 12 and isinstance(general, Dense):
-            general = Eigenbasis()
-        return resolved(self.linear_solver or general, objective, n)
-
-    @property
-    def _calls_lapack(self) -> bool:
-        return isinstance(self.solver, diffrax.AbstractImplicitSolver)
-
-    def _fallback(self, objective: Oracle, n: int) -> LinearSolver:
-        return choose_stateless(objective, n)
-
-    def _run(self, task: Task) -> Run:
+    def run(self, task: Task) -> Run:
         objective, solver, x0 = task.objective, task.solver, task.x0
         assert solver is not None
         times = jnp.asarray(self.ts)
-        saved_times = (
-            times if task.saving.every == 1 else times[kept(self._intervals, task.saving.every)]
-        )
+        saved_times = times[saved_indices(self.intervals, task.saving.every)]
         # The clock starts at 0, where it can resolve an initial layer as short as ε.
         t0, elapsed = times[0].astype(x0.dtype), (saved_times - times[0]).astype(x0.dtype)
 
         dynamics, span = task.dynamics, (times[-1] - times[0]).astype(x0.dtype)
-        rough = {
+        discontinuous = {
             name: Partial(within, schedule, t0, span)
             for name in ("eps", "alpha")
             if may_jump(schedule := getattr(dynamics, name))
         }
         controller, dt0 = self._stepping((times - times[0]).astype(x0.dtype))
-        if rough:
-            dynamics = replace(dynamics, **rough)
+        if discontinuous:
+            dynamics = replace(dynamics, **discontinuous)
             if isinstance(controller, Controller):
                 controller = JumpAware(
                     controller.rtol, controller.atol, dynamics=dynamics, origin=t0, span=span
                 )
 
-        frozen = jax.lax.stop_gradient((objective, x0, jnp.zeros_like(t0)))
-        memory = solver._refresh(solver._init(*frozen[:2]), *frozen)
+        unsolved = LastSolve(task.v0, Report.of(True), rank=jnp.zeros_like(t0))
+        inputs = jax.lax.stop_gradient((solver.init(objective, x0), objective, x0, unsolved))
+        memory, factorised = solver.update(*inputs)  # once, for the whole run
         source = Source(objective, solver=solver, memory=memory)
         flat = source.flat(x0)
 
@@ -170,54 +150,57 @@ class Flow(Method):
             (~solved, Status.LINEAR_SOLVE),
         )
         first = jax.tree.map(lambda a: a[None], task.saving.record(start))
-        if not self._intervals:
+        if not self.intervals:
             return Run(start, t0[None], first, jnp.ones(1, bool), code, _stats(0, 0, 0, 0))
 
-        def stop(y: Phase) -> Flag:
+        def stop(t: Parameter, y: tuple[Vector, Vector], args: None, **_: Any) -> Flag:
             arrived = False if self.gtol is None else norm(objective.grad(y[0])) <= self.gtol
             return (code != 0) | arrived
 
-        problem = InitialValueProblem(
-            term=diffrax.ODETerm(PositionVelocityField(source, dynamics, t0)),
-            y0=(x0, v0),
-            times=elapsed[1:],
-            record=lambda s, y: task.saving.record(point(s, y)),
-            stop=stop,
-            controller=controller,
+        saves = [
+            diffrax.SubSaveAt(ts=elapsed[1:], fn=lambda s, y, _: task.saving.record(point(s, y))),
+            diffrax.SubSaveAt(t1=True),
+        ]
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(PositionVelocityField(source, dynamics, t0)),
+            self.solver or Rosenbrock(),
+            t0=jnp.zeros_like(span),
+            t1=elapsed[-1],
             dt0=dt0,
+            y0=(x0, v0),
+            saveat=diffrax.SaveAt(subs=saves, solver_state=self.solver is None),
+            stepsize_controller=controller,
+            event=diffrax.Event(stop),
             max_steps=self.max_steps,
+            adjoint=self.adjoint,  # type: ignore[arg-type]
+            throw=False,
         )
-        run = self._integrate(problem)
-        end = point(run.t, run.y)
-        just_after = coefficients(task.dynamics, t0 + run.t + 1e-4 * elapsed[-1])
+        (reached, (s,)), (saved, (x, v)) = solution.ts, solution.ys
+        result, results = solution.result, diffrax.RESULTS
+        finished = (result == results.successful) | (result == results.event_occurred)
+        end = point(s, (x[0], v[0]))
+        just_after = coefficients(task.dynamics, t0 + s + 1e-4 * elapsed[-1])
         outcome = first_failure(
             (code != 0, code),
-            (~run.finished & ~admissible(*just_after), Status.BAD_SCHEDULE),
-            (run.out_of_steps, Status.MAX_STEPS),
+            (~finished & ~admissible(*just_after), Status.BAD_SCHEDULE),
+            (result == results.max_steps_reached, Status.MAX_STEPS),
             (~jnp.isfinite(end.value + end.grad_norm), Status.NON_FINITE),
-            (~run.finished, Status.STALLED),
+            (~finished, Status.STALLED),
         )
 
+        accepted, tried = solution.stats["num_accepted_steps"], solution.stats["num_steps"]
         work: tuple = 0, 0
-        if run.carried is not None:
-            factorizations = run.carried.rescues + solver._factorizations(memory, run.tried)
-            work = run.carried.iterations, factorizations
+        if (state := solution.solver_state) is not None:
+            direct = solver.storage(x0.size).per_lane > 0
+            work = state.iterations, direct * tried + state.fallbacks + factorised
         return Run(
             end=select(code == 0, end, start),
             ts=saved_times.astype(x0.dtype),
-            saved=jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, run.saved),
-            reached=jnp.append(True, run.reached),
+            saved=jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, saved),
+            reached=jnp.append(True, jnp.isfinite(reached)),
             code=outcome,
-            stats=_stats(run.accepted, run.tried - run.accepted, *work),
+            stats=_stats(accepted, tried - accepted, *work),
         )
-
-    def _integrate(self, problem: InitialValueProblem) -> Integrated:
-        if not no_derivatives.get():
-            adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint()
-            return by_diffeqsolve(problem, self.solver, adjoint)
-        if self.solver is None:
-            return by_plain_loop(problem)
-        return by_diffeqsolve(problem, self.solver, diffrax.ForwardMode())  # the simplest loop
 
     def _stepping(self, elapsed: Vector) -> tuple[Any, Scalar | None]:
         """The controller, and the first step."""

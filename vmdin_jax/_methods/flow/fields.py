@@ -27,7 +27,7 @@ class Flat(NamedTuple):
     def drift(self, x: Vector, alpha: Scalar, beta: Scalar) -> tuple[Vector, Flag]:
         """The velocity without mass, −(αI + β∇²f)⁻¹∇f, and whether the solve succeeded."""
         system, one = System(self.objective, x, alpha, beta), jnp.ones_like(alpha)
-        v, report = self.solver._step(
+        v, report = self.solver.step(
             system, self.memory, 0 * one, 0 * x, one, self.objective.grad(x)
         )
         return v, report.converged

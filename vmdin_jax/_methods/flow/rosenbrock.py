@@ -9,7 +9,7 @@ Eliminating two of the three unknowns of a stage leaves, with τ = h·GAMMA and 
 
     (s I + (β + τ) ∇²f̃) X = τ (r_p + r_c/τ + (s I + β∇²f) r_x),    V = X/τ − r_x,    P = εV − r_c,
 
-where r_x, r_p and r_c are the three right-hand sides. The tilted function
+where r_x, r_p and r_c are the three right-hand sides. The function
 f̃ = f + τβ/(β + τ) ⟨∇f, v⟩ brings in the third derivative that the exact Jacobian holds.
 """
 
@@ -38,10 +38,10 @@ Stages = Float[Array, "8 3 n"]
 """The increments (X, V, P) of all stages."""
 
 
-class Carried(NamedTuple):
+class SolverState(NamedTuple):
     defect: Vector  # p − εv. It is tiny, but resetting it to 0 at each step would cost an order
     iterations: Count
-    rescues: Count
+    fallbacks: Count
 
 
 class _Interpolant(diffrax.AbstractLocalInterpolation):
@@ -82,9 +82,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Parameter, t1: Parameter, y0: Tree, args: Any) -> Carried:
+    def init(self, terms: Any, t0: Parameter, t1: Parameter, y0: Tree, args: Any) -> SolverState:
         x = Layout(y0[0]).flatten(y0[0]) if isinstance(y0, tuple) else jnp.zeros(0)
-        return Carried(jnp.zeros_like(x), jnp.int32(0), jnp.int32(0))
+        return SolverState(jnp.zeros_like(x), jnp.int32(0), jnp.int32(0))
 
     def func(self, terms: Any, t0: Parameter, y0: Tree, args: Any) -> Tree:
         return terms.vf(t0, y0, args)
@@ -96,7 +96,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         t1: Parameter,
         y0: Tree,
         args: Any,
-        solver_state: Carried,
+        solver_state: SolverState,
         made_jump: Any,
     ) -> tuple:
         field = getattr(getattr(terms, "term", terms), "vector_field", None)
@@ -106,8 +106,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         x, v = map(flat.layout.flatten, y0)
         direction = getattr(terms, "direction", 1)  # `diffeqsolve` reverses the clock to go back
         t, h = field.time(direction * t0, flat), jnp.asarray(direction * (t1 - t0), x.dtype)
-        stages, sound, carried = _stages(field, t, jnp.where(h == 0, 1, h), y0, solver_state)
-        stages, sound, carried = select(h == 0, (0, True, solver_state), (stages, sound, carried))
+        stages, sound, state = _stages(field, t, jnp.where(h == 0, 1, h), y0, solver_state)
+        stages, sound, state = select(h == 0, (0, True, solver_state), (stages, sound, state))
         estimate = stages[-1]
         if may_jump(field.dynamics.eps):  # the stages would keep εv continuous, and not notice
             jump, before, after = unexplained(field.dynamics.eps, t, t + h)
@@ -122,7 +122,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         error = pair(jnp.where(sound, estimate, jnp.inf))  # asks for a shorter step
         results = diffrax.RESULTS
         result = results.where(sound, results.successful, results.nonfinite)
-        return y1, error, {"y0": y0, "k": pair(k)}, carried, result
+        return y1, error, {"y0": y0, "k": pair(k)}, state, result
 
 
 def _combine(weights: Array, stages: Stages) -> Array:
@@ -131,8 +131,8 @@ def _combine(weights: Array, stages: Stages) -> Array:
 
 @Compiled  # diffrax traces a step four times, and so finds this one cached
 def _stages(
-    field: PositionVelocityField, t: Scalar, h: Scalar, y: Tree, carried: Carried
-) -> tuple[Stages, Flag, Carried]:
+    field: PositionVelocityField, t: Scalar, h: Scalar, y: Tree, state: SolverState
+) -> tuple[Stages, Flag, SolverState]:
     """The stages of one step, whether all went well, and what the next step needs."""
     flat, dynamics = field.source.flat(y[0]), field.dynamics
     x, v = map(flat.layout.flatten, y)
@@ -149,16 +149,17 @@ def _stages(
     if f.structure.rows:
         solve = _unsymmetric(f, x, v, shift, beta, tau)
     else:
-        system = System(f.tilted(tau * beta / (beta + tau) * v), x, shift, beta + tau)
-        solve = invert(flat.solver, system, flat.memory)
+        modified = f.plus_derivative_along(tau * beta / (beta + tau) * v)
+        solve = invert(flat.solver, System(modified, x, shift, beta + tau), flat.memory)
 
     def defect(mass: Scalar, dv: Vector, dp: Vector) -> Vector:
-        return carried.defect + (eps - mass) * v + dp - mass * dv
+        return state.defect + (eps - mass) * v + dp - mass * dv
 
     def stage(stages: Stages, row: tuple) -> tuple[Stages, tuple[Flag, Report]]:
         i, weights, d, mass, damping = row
         (dx, dv, dp), (cx, _, cp) = _combine(weights, stages)
-        _, force, finite = evaluate(f.tilted(beta * (v + dv)), x + dx, x)  # ∇f + β∇²f v
+        potential = f.plus_derivative_along(beta * (v + dv))
+        _, force, finite = evaluate(potential, x + dx, x)  # ∇f + β∇²f v
 
         r_x = v + dv + cx / h
         r_p = -damping * (v + dv) - jnp.where(finite, force, 0) + cp / h - h * d * d_damping * v
@@ -174,10 +175,10 @@ def _stages(
     stages, checks = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
     finite, reports = checks
     _, dv, dp = _combine(jnp.asarray(tableau.WEIGHTS), stages)
-    after = Carried(
+    after = SolverState(
         defect(masses[-1], dv, dp),
-        carried.iterations + reports.iterations.sum(dtype=jnp.int32),
-        carried.rescues + reports.factorizations.sum(dtype=jnp.int32),
+        state.iterations + reports.iterations.sum(dtype=jnp.int32),
+        state.fallbacks + reports.fallbacks.sum(dtype=jnp.int32),
     )
     return stages, jnp.all(valid & finite & reports.converged), after
 
@@ -189,7 +190,7 @@ def _unsymmetric(
     require(3 * x.size**2 * x.itemsize, "The Jacobian of the flow", "Pass another solver= to Flow.")
     differentiate = jax.jacrev if f.modes is Modes.REVERSE_OVER_REVERSE else jax.jacfwd
     matrix = shift * jnp.eye(x.size, dtype=x.dtype) + beta * f.hessian(x)
-    matrix += tau * differentiate(f.tilted(beta * v).grad)(x)
+    matrix += tau * differentiate(f.plus_derivative_along(beta * v).grad)(x)
     inverse = sequential_vmap(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))
     regular = jnp.all(jnp.isfinite(inverse))
     inverse = jnp.where(regular, inverse, 0)

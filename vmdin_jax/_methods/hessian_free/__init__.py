@@ -1,7 +1,7 @@
 """The method that takes one gradient a step, and a prox (Appendix A.3)."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,22 +10,21 @@ import jax.numpy as jnp
 from vmdin_jax._methods.hessian_free.composite import Composite, traced_penalty
 from vmdin_jax._methods.hessian_free.lipschitz import probe, revise
 from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
-from vmdin_jax._methods.marching import first_index, fixed_step_run, lean, march, total_steps
-from vmdin_jax._methods.task import Method, Point, Run, Task
-from vmdin_jax._model.dynamics import coefficients
+from vmdin_jax._methods.marching import first_index, fixed_step_run, march, while_running
+from vmdin_jax._methods.task import FixedStep, Point, Run, Task
+from vmdin_jax._model.dynamics import VMDIN, coefficients
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._model.penalties import checked_prox
 from vmdin_jax._model.schedules import Feedback, Snapshot
 from vmdin_jax._model.status import Status, first_failure
-from vmdin_jax._model.traced_objective import Minibatches
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Vector
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.numerics import norm, select
 from vmdin_jax._runtime.tracing import replace
 
-_MOST_MISSES = 8  # steps into non-finite values that no curvature explains: f ends at a wall
+_MOST_FAILURES = 8  # steps into non-finite values that no curvature explains: f ends at a wall
 
 
 class _Iterate(NamedTuple):
@@ -42,11 +41,11 @@ class _State(NamedTuple):
     lipschitz: Scalar
     running: Flag
     code: Count
-    misses: Count
+    failures: Count
     counts: dict[str, Count]
 
 
-class HessianFree(Method):
+class HessianFree(FixedStep):
     """Gradients only, for f or for f + g with g convex and possibly non-smooth.
 
     With ν = α − ε′ − ε/β at tₖ = t0 + kγ, θ = β/(β + γ) and m = ε/γ + θν, a step is
@@ -83,6 +82,8 @@ class HessianFree(Method):
     lipschitz: Parameter | None
     t0: Parameter
     gtol: Parameter | None = added()
+    linear_solver: ClassVar[None] = None
+    second_order: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -105,32 +106,20 @@ class HessianFree(Method):
         self.t0 = checks.real("t0", t0)
         self.gtol = checks.optional("gtol", gtol, "non-negative")
 
-    @property
-    def _intervals(self) -> int:
-        return self.num_steps
+    def check(self, f: Callable | None, dynamics: VMDIN) -> None:
+        if f is not None or self.prox is None:
+            super().check(f, dynamics)
 
-    @property
-    def _needs_hessian(self) -> bool:
-        return False
-
-    @property
-    def _needs_f(self) -> bool:
-        return self.prox is None
-
-    def _traced(self, layout: Layout, args: tuple) -> Self:
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Self:
         if self.prox is None:
             return self
         prox, g = traced_penalty(self.prox, self.g, layout)
         return replace(self, prox=prox, g=g)
 
-    def _run(self, task: Task) -> Run:
+    def run(self, task: Task) -> Run:
         f, g, dtype = task.objective, Composite(self.prox, self.g, task.layout), task.x0.dtype
         gamma, t0 = jnp.asarray(self.step_size, dtype), jnp.asarray(self.t0, dtype)
-        adaptive, sampled, first = (
-            self.lipschitz is None,
-            isinstance(f, Minibatches),
-            first_index(t0, gamma),
-        )
+        adaptive, first = self.lipschitz is None, first_index(t0, gamma)
 
         def stationarity(at: _Iterate) -> Scalar:
             return norm(g.residual(at.x, at.grad, gamma))
@@ -138,7 +127,7 @@ class HessianFree(Method):
         def snapshot(t: Scalar, at: _Iterate) -> Snapshot:
             return Snapshot(t, at.x, at.v, at.value + g.value(at.x), at.grad, stationarity(at))
 
-        def going(at: _Iterate, code: Count) -> Flag:
+        def continues(at: _Iterate, code: Count) -> Flag:
             return (
                 (code == 0) if self.gtol is None else (code == 0) & ~(stationarity(at) <= self.gtol)
             )
@@ -155,41 +144,41 @@ class HessianFree(Method):
             # A stopped lane goes through the motions on zeros, so that its derivatives are finite.
             x, move, z = advance(c, g.prox, *select(running, (old.x, z, old.grad), (0, 0, 0)))
             value, grad, finite = evaluate(f.batch(first + k + (not adaptive)), x, old.x)
-            accept, lipschitz, misses, failed = finite, s.lipschitz, s.misses + ~finite, ~finite
+            accept, lipschitz, failures, failed = finite, s.lipschitz, s.failures + ~finite, ~finite
             if adaptive:
                 before = old.x, old.value, old.grad
                 after = select(finite & running, (x, value, grad), before)
-                lipschitz, accept, founded = revise(
+                lipschitz, accept, confirmed = revise(
                     s.lipschitz, c.scale, before, after, finite, first_slope
                 )
-                misses = jnp.where(founded, 0, misses)
-                failed &= (misses > _MOST_MISSES) | (k + 1 == total_steps(self, task))
+                failures = jnp.where(confirmed, 0, failures)
+                failed &= (failures > _MOST_FAILURES) | (k + 1 == self.num_steps)
             code = first_failure(
                 (~s.running, s.code), (~c.valid, Status.BAD_SCHEDULE), (failed, Status.NON_FINITE)
             )
-            went_on = s.running & (code == 0)
+            advanced = s.running & (code == 0)
             at, mass = select(
-                went_on & accept, (_Iterate(x, move / gamma, z, value, grad), c.mass), (old, s.mass)
+                advanced & accept,
+                (_Iterate(x, move / gamma, z, value, grad), c.mass),
+                (old, s.mass),
             )
-            if (
-                sampled and adaptive
-            ):  # the secant needed the old batch, and the next step needs the new
+            if f.sampled and adaptive:  # the secant needed the old batch, and the next step the new
                 value, grad, finite = evaluate(f.batch(first + k + 1), at.x, old.x)
-                at = select(went_on & finite, at._replace(value=value, grad=grad), at)
-                code = first_failure((code != 0, code), (went_on & ~finite, Status.NON_FINITE))
+                at = select(advanced & finite, at._replace(value=value, grad=grad), at)
+                code = first_failure((code != 0, code), (advanced & ~finite, Status.NON_FINITE))
             work = {
-                "steps": went_on,
-                "safeguarded_steps": c.floored | ~accept,
+                "steps": advanced,
+                "safeguarded_steps": c.safeguarded | ~accept,
                 "rejected_steps": ~accept,
             }
             return _State(
                 at=at,
                 mass=mass,
-                lipschitz=jnp.where(went_on, lipschitz, s.lipschitz),
-                running=s.running & going(at, code),
+                lipschitz=jnp.where(advanced, lipschitz, s.lipschitz),
+                running=s.running & continues(at, code),
                 code=code,
-                misses=misses,
-                counts={name: count + (went_on & work[name]) for name, count in s.counts.items()},
+                failures=failures,
+                counts={name: count + (advanced & work[name]) for name, count in s.counts.items()},
             )
 
         def point(s: _State) -> Point:
@@ -203,28 +192,25 @@ class HessianFree(Method):
             probe(f.batch(first), x0, grad) if adaptive else jnp.array(self.lipschitz, dtype)
         )
         at, t = _Iterate(x0, task.v0, x0, value, grad), t0
-        if sampled:  # a continued run rebuilds z as the step before left it
+        if f.sampled:  # a continued run rebuilds z as the step before left it
             t, behind = jnp.where(first > 0, t0 - gamma, t0), x0 - (first > 0) * gamma * task.v0
             _, grad, _ = evaluate(f.batch(jnp.maximum(first - 1, 0)), behind, x0)
         mass, _, beta = coefficients(task.dynamics, t, snapshot(t0, at))
         at = at._replace(z=first_z(mass, beta, gamma, lipschitz, g.prox, x0, task.v0, grad))
         code = first_failure((~(finite & jnp.all(jnp.isfinite(task.v0))), Status.NON_FINITE))
         counts = dict.fromkeys(("steps", "safeguarded_steps", "rejected_steps"), jnp.int32(0))
-        start = _State(at, mass, lipschitz, going(at, code), code, jnp.int32(0), counts)
+        start = _State(at, mass, lipschitz, continues(at, code), code, jnp.int32(0), counts)
 
-        end, saved = march(
-            lean(step),
-            lambda s: task.saving.record(point(s)),
-            start,
-            self.num_steps,
-            task,
-            step_bytes=task.lanes * 4 * x0.nbytes,
-            going=None if self.gtol is None else lambda s: s.running,
-        )
-        if isinstance(f, Minibatches):
+        def step_to(s: _State, k: Count) -> _State:
+            due = s.running & (k > 0) & (k <= self.num_steps)
+            return while_running(due, lambda s: step(s, k - 1), s)
+
+        step_bytes = task.lanes * 4 * x0.nbytes
+        end, saved = march(self, task, step_to, point, lambda s: s.running, start, step_bytes)
+        if f.sampled:
             value, grad, _ = evaluate(f.evaluation(), end.at.x, x0)
             end = end._replace(at=end.at._replace(value=value, grad=grad))
-        gradients = (1 + (sampled and adaptive)) * end.counts["steps"] + 1 + adaptive
+        gradients = (1 + (f.sampled and adaptive)) * end.counts["steps"] + 1 + adaptive
         return fixed_step_run(
             self, task, point(end), saved, end.code, end.counts | {"gradients": gradients}
         )

@@ -18,8 +18,8 @@ def residual(prox: Callable | None, x: Tree, grad: Tree, scale: Scalar) -> Tree:
     """(x − prox(x − scale·∇f))/scale. As scale → 0, it is the shortest element of ∇f + ∂g."""
     if prox is None:
         return grad
-    ahead = prox(jax.tree.map(lambda x, grad: x - scale * grad, x, grad), scale)
-    return jax.tree.map(lambda x, ahead: (x - ahead) / scale, x, ahead)
+    new = prox(jax.tree.map(lambda x, grad: x - scale * grad, x, grad), scale)
+    return jax.tree.map(lambda x, new: (x - new) / scale, x, new)
 
 
 def traced_penalty(prox: Any, g: Any, layout: Layout) -> tuple[Callable, Callable | None]:

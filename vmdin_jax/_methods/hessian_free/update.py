@@ -24,7 +24,7 @@ class Weights(NamedTuple):
     lag: Scalar  # β + γ
     theta: Scalar
     coupling: Scalar  # θν
-    floored: Flag
+    safeguarded: Flag
     valid: Flag
 
 
@@ -44,13 +44,13 @@ def weights(
     wanted = (eps / gamma + damping) / lag
     used = jnp.maximum(wanted, lipschitz)
     scale = 1 / jnp.where(used > 0, used, 1 / gamma)
-    floored = (wanted < lipschitz) | (used <= 0)
+    safeguarded = (wanted < lipschitz) | (used <= 0)
     coupling = (beta * damping - eps) / lag
     if may_jump(dynamics.eps):  # z holds −εv, and it is v that stays continuous
         jump, before, after = unexplained(dynamics.eps, t, next_t)
         sudden = valid & (jnp.abs(jump) > _SUDDEN * jnp.abs(after - before)) & (after != before)
         coupling -= jnp.where(sudden, jump, 0) / jnp.where(valid, gamma, 1)
-    return Weights(eps, scale, lag, beta / lag, coupling, floored, valid)
+    return Weights(eps, scale, lag, beta / lag, coupling, safeguarded, valid)
 
 
 def advance(
@@ -58,11 +58,11 @@ def advance(
 ) -> tuple[Tree, Tree, Tree]:
     """x⁺, x⁺ − x and z⁺. Without a prox, the move is free of the rounding error of x."""
     move = jax.tree.map(lambda z, grad: -c.scale * (z / c.lag + grad), z, grad)
-    ahead = jax.tree.map(jnp.add, x, move)
+    new = jax.tree.map(jnp.add, x, move)
     if prox is not None:
-        ahead = prox(ahead, c.scale)
-        move = jax.tree.map(jnp.subtract, ahead, x)
-    return ahead, move, jax.tree.map(lambda z, move: c.theta * z + c.coupling * move, z, move)
+        new = prox(new, c.scale)
+        move = jax.tree.map(jnp.subtract, new, x)
+    return new, move, jax.tree.map(lambda z, move: c.theta * z + c.coupling * move, z, move)
 
 
 def first_z(

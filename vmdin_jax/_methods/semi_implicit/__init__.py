@@ -4,26 +4,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._linear.choice import checked, choose, resolved
+from vmdin_jax._linear.choice import checked
 from vmdin_jax._linear.eigenbasis import Eigenbasis
-from vmdin_jax._linear.system import LinearSolver
-from vmdin_jax._methods.marching import (
-    fixed_step_run,
-    march,
-    visit_all,
-)
+from vmdin_jax._linear.system import LastSolve, LinearSolver
+from vmdin_jax._methods.marching import first_index, fixed_step_run, march, while_running
 from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
-from vmdin_jax._methods.task import Method, Run, Task
-from vmdin_jax._model.oracle import Oracle, evaluate
-from vmdin_jax._model.traced_objective import Minibatches
+from vmdin_jax._methods.task import FixedStep, Run, Task
+from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree
-from vmdin_jax._runtime.compiling import no_derivatives
+from vmdin_jax._runtime.annotations import Count, Parameter, Tree
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.numerics import norm
 
 
-class SemiImplicit(Method):
+class SemiImplicit(FixedStep):
     """The paper's scheme, with step γ and εₖ, αₖ taken at tₖ = t0 + kγ:
 
         ((εₖ + γαₖ) I + γβ ∇²f(xₖ)) vₖ₊₁ = εₖ vₖ − γ ∇f(xₖ),      xₖ₊₁ = xₖ + γ vₖ₊₁
@@ -73,45 +67,42 @@ class SemiImplicit(Method):
         self.cooldown = None if cooldown is None else checks.interval("cooldown", cooldown)
         self.patience = None if patience is None else checks.count("patience", patience)
 
-    @property
-    def _intervals(self) -> int:
-        return self.num_steps
+    def run(self, task: Task) -> Run:
+        f, solver, x0 = task.objective, task.solver, task.x0
+        assert solver is not None
+        gamma, t0 = (jnp.asarray(time, x0.dtype) for time in (self.step_size, self.t0))
+        patience, first = (self.patience or 0) * f.sampled, first_index(t0, gamma)
+        limits = self.num_steps, self.gtol, self.cooldown, patience
+        scheme = Scheme(task.dynamics, solver, gamma, t0, *limits, task.in_user_coordinates)
 
-    def _solver(self, objective: Oracle, n: int, lanes: int) -> LinearSolver:
-        return resolved(
-            self.linear_solver or choose(objective, n, lanes, self.num_steps), objective, n
+        def step(carry: tuple[State, Tree], k: Count) -> tuple[State, Tree]:
+            s, memory = carry
+            if memory is not None:
+                rank = jnp.where(s.running, jnp.log(s.last.grad_norm + 1e-30), jnp.nan)
+                inputs = memory, f.batch(first + k), s.x, LastSolve(s.v, s.report, rank)
+                memory, factorised = solver.update(*jax.lax.stop_gradient(inputs))
+                count = s.stats["factorizations"] + (factorised & s.running)
+                s = s._replace(stats=s.stats | {"factorizations": count})
+
+            def advance(s: State) -> State:
+                return scheme.step(f.batch(first + k), memory, s, k)
+
+            return while_running(s.running & (k <= self.num_steps), advance, s), memory
+
+        storage = solver.storage(x0.size)
+        step_bytes = (task.lanes * (5 * x0.size + storage.per_lane) + storage.shared) * x0.itemsize
+        if isinstance(solver, Eigenbasis):  # repeating its step is cheaper than storing it
+            step_bytes *= 64
+        start = State.initial(t0, x0, task.v0), solver.init(f, x0)
+        (end, _), saved = march(
+            self, task, step, lambda c: c[0].last, lambda c: c[0].running, start, step_bytes
         )
 
-    def _share(self, t: Scalar) -> Parameter:
-        """Of γv, that x moves by."""
-        if self.cooldown is None:
-            return 1
-        start, end = (jnp.asarray(time, t.dtype) for time in self.cooldown)
-        return jnp.clip((end - t) / (end - start), 0, 1)
-
-    def _run(self, task: Task) -> Run:
-        assert task.solver is not None
-        scheme, x0 = Scheme.of(self, task), task.x0
-
-        def record(s: State) -> Tree:
-            return task.saving.record(scheme.point(s))
-
-        going = None if self.gtol is None else lambda s: s.running
-        if no_derivatives.get():
-            end, saved = visit_all(
-                scheme.visit, record, scheme.blank(), self.num_steps, task, going
-            )
-        else:
-            each, shared = task.solver._floats(x0.size)
-            step_bytes = (task.lanes * (3 * x0.size + each) + shared) * x0.itemsize
-            if isinstance(task.solver, Eigenbasis):  # repeating its step is cheaper than storing it
-                step_bytes *= 64
-            start = scheme.arrive(scheme.blank(), jnp.int32(0))
-            end, saved = march(scheme.step, record, start, self.num_steps, task, step_bytes, going)
-
-        last, stats = scheme.point(end), scheme.stats(end)
-        if isinstance(task.objective, Minibatches):
-            finite_at = jax.lax.stop_gradient(last.x) if scheme.patience else None
-            value, grad, _ = evaluate(task.objective.evaluation(finite_at), last.x, x0)
+        last, stats = end.last, end.stats | {"gradients": end.stats["steps"] + 1}
+        if f.sampled:
+            finite_at = jax.lax.stop_gradient(last.x) if patience else None
+            value, grad, _ = evaluate(f.evaluation(finite_at), last.x, x0)
             last = last._replace(value=value, grad_norm=norm(grad))
+        if not patience:
+            del stats["skipped_steps"]
         return fixed_step_run(self, task, last, saved, end.code, stats)

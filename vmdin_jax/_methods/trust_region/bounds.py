@@ -64,7 +64,7 @@ def _reads_as_scipy(bounds: Any) -> bool:
     if not np.all(lower <= upper) or np.all(lower == upper):
         raise ValueError(f"bounds must have lower ≤ upper, and leave a variable free. {readings}")
     if tuples and isinstance(bounds, list):
-        warnings.warn(readings, UserWarning, stacklevel=4)
+        warnings.warn(readings, UserWarning, stacklevel=5)
     return False
 
 

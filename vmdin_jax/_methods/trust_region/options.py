@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.choice import MOST_DENSE, checked_stateless, choose_stateless
+from vmdin_jax._linear.choice import (
+    MOST_DENSE,
+    bound,
+    checked_stateless,
+    choose_stateless,
+    traced_solver,
+)
 from vmdin_jax._linear.dense import SMALL, Dense
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
@@ -69,7 +75,7 @@ class Options(NamedTuple):
         )
 
     def traced(self, layout: Layout, args: tuple) -> "Options":
-        return self._replace(solver=self.solver and self.solver._traced(layout, args))
+        return self._replace(solver=traced_solver(self.solver, layout, args))
 
     def prepare(self, objective: Oracle, args: Tree, box: Box, x0: Vector) -> tuple[Setup, Vector]:
         """The setup, and the start within the box. No derivative passes through either."""
@@ -83,7 +89,7 @@ class Options(NamedTuple):
         if model is not KrylovModel:
             require_hessian((objective.structure.rows or x.size) * x.nbytes, x.size)
             objective = objective.with_constant_hessian(x.size, x.dtype)
-        user = getattr(self.solver and self.solver._bind(args, 1), "preconditioner", None)
+        user = getattr(self.solver and bound(self.solver, args), "preconditioner", None)
         setup = Setup(
             objective=objective,
             box=box,
@@ -96,8 +102,8 @@ class Options(NamedTuple):
         return setup, x
 
     def derivative_solver(self, setup: Setup, args: Tree, n: int) -> Dense | CG:
-        return (self.solver or (CG() if setup.matrix_free or n > MOST_DENSE else Dense()))._bind(
-            args, 1
+        return bound(
+            self.solver or (CG() if setup.matrix_free or n > MOST_DENSE else Dense()), args
         )
 
     def _model(self, objective: Oracle, n: int) -> type[Model]:

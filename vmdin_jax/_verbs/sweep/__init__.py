@@ -12,7 +12,7 @@ from vmdin_jax._methods.task import Method
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import is_tracing
+from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._runtime.workers import cores
 from vmdin_jax._verbs.request import (
     Request,
@@ -24,15 +24,15 @@ from vmdin_jax._verbs.request import (
     traced,
 )
 from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
-from vmdin_jax._verbs.sweep.chunks import Grid, continuing, plan, with_grid
-from vmdin_jax._verbs.sweep.collect import collect
-from vmdin_jax._verbs.sweep.devices import mesh_of, run_in_one_program
+from vmdin_jax._verbs.sweep.chunks import Grid, chunked, continuing, with_grid
 from vmdin_jax._verbs.sweep.fingerprint import fingerprint
+from vmdin_jax._verbs.sweep.running import mesh_of, run_at_once, run_from_host
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _SAVES = 8  # how often a small sweep tries to write to its checkpoint
 
 
+@allowing_transfers
 def sweep(
     f: Callable | None,
     x0: Tree,
@@ -108,10 +108,9 @@ def _run(
 ) -> Trajectory:
     mesh = mesh_of(devices)
     workers = mesh.size if mesh else 1 if is_tracing() else cores()
-    chunks = plan(r, grid, chunk_size, workers, pieces=_SAVES if folder else 1)
-    r = chunks.specialised(r)
+    chunks = chunked(r, grid, chunk_size, workers, pieces=_SAVES if folder else 1)
     if chunks.size == grid.size and devices is None and not folder:
         mesh = None  # one chunk has nothing to share out
     if is_tracing() or (chunks.size == grid.size and not (mesh or folder or progress)):
-        return run_in_one_program(r, chunks, mesh)
-    return collect(r, chunks, mesh, folder, progress)
+        return run_at_once(r, chunks, mesh)
+    return run_from_host(r, chunks, mesh, folder, progress)

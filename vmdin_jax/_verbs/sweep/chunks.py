@@ -1,6 +1,7 @@
 """Cutting the lanes of a sweep into equal chunks, and running one chunk."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,20 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import Compiled, tables_as_arrays
+from vmdin_jax._runtime.compiling import tables_as_arrays
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters, lane_shape
 from vmdin_jax._verbs.request import Request
-from vmdin_jax._verbs.single_run import (
-    Footprint,
-    footprint,
-    require_result,
-    specialised,
-    trajectory,
-)
+from vmdin_jax._verbs.single_run import Plan, plan_for, trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _CACHE_BYTES = 2**17  # of one state per lane: keeps a chunk's vectors in the processor's cache
@@ -54,6 +48,19 @@ class Grid:
     def instance(self, r: Request, index: Any) -> Request:
         """The request for the instance at `index`, or for an array of them."""
         return _members(r, self.batch, index)
+
+    def lane(self, r: Request, index: Any) -> Request:
+        """The request for the lane at `index`, given that for its instance."""
+        xp = jnp if checks.is_traced(index) else np
+
+        def parameter(leaf: Any) -> Any:
+            if not np.ndim(leaf):
+                return leaf
+            place = xp.unravel_index(index, self.shape)[-leaf.ndim :]
+            return leaf[tuple(i * (size > 1) for i, size in zip(place, leaf.shape, strict=True))]
+
+        r = _members(r, self.own, index)
+        return r._replace(**changed(r, jax.tree.map(parameter, lane_parameters(r))))
 
     def first(self, r: Request) -> Request:
         """With the start and the arguments of the first lane."""
@@ -112,7 +119,7 @@ class Chunks:
     grid: Grid
     size: int
     by_instance: bool  # whether each chunk stays within one instance, and so shares its data
-    serial: bool = False  # whether its lanes run one after another
+    plan: Plan
 
     def lanes(self) -> Int[np.ndarray, "chunks size"]:
         group = self.grid.schedules if self.by_instance else self.grid.size
@@ -120,75 +127,39 @@ class Chunks:
         starts = np.arange(0, self.grid.size, group)
         return (starts[:, None] + within).reshape(-1, self.size)
 
-    def take(self, r: Request, lanes: Any) -> Request:
-        """The request cut down to `lanes`. With NumPy indices, NumPy does the work."""
-        xp, grid = np if isinstance(lanes, np.ndarray) else jnp, self.grid
-        instance, index = lanes // grid.schedules, xp.unravel_index(lanes, grid.shape or (1,))
-        r = _members(
-            grid.instance(r, instance[0] if self.by_instance else instance), grid.own, lanes
-        )
+    def run(self, r: Request, lanes: Int[Array, " size"]) -> Trajectory:
+        """One chunk."""
+        grid, side_by_side = self.grid, 1 if self.plan.serial else self.size
+        if self.by_instance:
+            r = grid.instance(r, lanes[0] // grid.schedules)
 
-        def parameter(leaf: Any) -> Any:
-            return xp.broadcast_to(leaf, grid.shape)[index] if np.ndim(leaf) else leaf
+        def lane(index: Array) -> Trajectory:
+            own = r if self.by_instance else grid.instance(r, index // grid.schedules)
+            return trajectory(grid.lane(own, index), self.plan, side_by_side)
 
-        return r._replace(**changed(r, jax.tree.map(parameter, lane_parameters(r))))
-
-    def specialised(self, r: Request) -> Request:
-        return specialised(r, self.grid.first, 1 if self.serial else self.size)
-
-    def run(self, r: Request) -> Trajectory:
-        """The lanes of a request that `take` returned."""
-        names = self.grid.own + (() if self.by_instance else self.grid.batch)
-        arrays = {name: eqx.filter(getattr(r, name), eqx.is_array) for name in names}
-        own = arrays, eqx.filter(lane_parameters(r), lambda p: np.ndim(p) > 0)
-
-        def lane(own: tuple[dict, dict]) -> Trajectory:
-            parts = {name: eqx.combine(own[0][name], getattr(r, name)) for name in names}
-            parts |= changed(r, eqx.combine(own[1], lane_parameters(r)))
-            return trajectory(r._replace(**parts), 1 if self.serial else self.size)
-
-        if self.serial or self.size == 1:
-            return jax.lax.scan(lambda _, own: (None, lane(own)), None, own, self.size)[1]
-        return jax.vmap(lane, axis_size=self.size)(own)
-
-    def run_in_turn(self, r: Request, lanes: Int[jax.Array, "chunks size"]) -> Trajectory:
-        """Several chunks of the whole request, one after another."""
-
-        def one(lanes: Any) -> Trajectory:
-            return self.run(self.take(r, lanes))
-
-        if len(lanes) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], one(lanes[0]))
-        # With many chunks, reverse mode runs each again instead of storing the steps of all.
-        return jax.lax.map(jax.checkpoint(one) if len(lanes) > 4 else one, lanes)
+        return (jax.vmap(lane) if side_by_side > 1 else functools.partial(jax.lax.map, lane))(lanes)
 
 
-@Compiled
-def _measure(r: Request, chunks: Chunks) -> tuple[Footprint, Tree]:
-    return footprint(chunks.take(r, jnp.zeros(1, int)), chunks.size), None
-
-
-def plan(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int) -> Chunks:
+def chunked(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int) -> Chunks:
     """Chunks that suit the cache and the memory bound, and that the workers share evenly.
 
     There are at least `pieces` of them, if that leaves each enough lanes to run at full speed.
     """
     sharing = grid.schedules if "args" in grid.batch else grid.size
-    need, _ = _measure.shapes(r, Chunks(grid, min(sharing, 128), by_instance=True))
-    require_result(grid.size * need.result)
+    plan = plan_for(grid.lane(grid.instance(r, 0), 0), min(sharing, 128), grid.size)
 
-    by_instance = "args" in grid.batch and (need.shared > 0 or grid.schedules >= 8)
+    by_instance = "args" in grid.batch and (plan.shared > 0 or grid.schedules >= 8)
     group = grid.schedules if by_instance else grid.size
     if chunk_size is not None:
         count = -(-group // checks.count("chunk_size", chunk_size, 1))
     else:
-        fast = max(_CACHE_BYTES // need.state, 128 if need.shared else 1)
-        fast = 8 if need.serial else fast
-        most = max(1, min(fast, CHUNK_BYTES // (need.working + need.result)))
+        fast = max(_CACHE_BYTES // plan.state, 128 if plan.shared else 1)
+        fast = 8 if plan.serial else fast
+        most = max(1, min(fast, CHUNK_BYTES // (plan.working + plan.result)))
         count = -(-group // most)
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
-        least, groups = 8 if need.shared else 1, grid.size // group
+        least, groups = 8 if plan.shared else 1, grid.size // group
         count = max(count, min(pieces // groups, group // (4 * least)))
-        if groups < workers and group >= workers * least and grid.size * need.flops > _THREAD_FLOPS:
+        if groups < workers and group >= workers * least and grid.size * plan.flops > _THREAD_FLOPS:
             count = min(group, -(-count // workers) * workers)
-    return Chunks(grid, -(-group // count), by_instance, need.serial)
+    return Chunks(grid, -(-group // count), by_instance, plan)

@@ -16,7 +16,7 @@ from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import is_tracing
+from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.progress import progress_bar
 from vmdin_jax._verbs.lane_parameters import require_one_lane
@@ -63,6 +63,7 @@ class Tuned(Outcome):
         return f"Tuned({self.status.name}, {text}, {self.dynamics})"
 
 
+@allowing_transfers
 def tune(
     f: Callable | None,
     x0: Tree,

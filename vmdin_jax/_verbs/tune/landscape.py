@@ -17,7 +17,7 @@ from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._runtime.workers import cores, run_all
 from vmdin_jax._verbs.request import Request, complete
-from vmdin_jax._verbs.single_run import compiled_trajectory, footprint, trajectory
+from vmdin_jax._verbs.single_run import Plan, plan_for, single_trajectory, trajectory
 from vmdin_jax._verbs.sweep.chunks import CHUNK_BYTES
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
@@ -37,14 +37,14 @@ def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Prog
         return value
 
     u = space.axes(given)[0]
-    return trace("loss", Partial(of_bare, loss), compiled_trajectory.shapes(r), u)
+    return trace("loss", Partial(of_bare, loss), single_trajectory.shapes(r), u)
 
 
-def _loss(u: Vector, r: Request, space: Space, loss: str | Program, lanes: int) -> Scalar:
+def _loss(u: Vector, r: Request, space: Space, loss: Any, plan: Plan, lanes: int) -> Scalar:
     r = space.moved(r, u)
 
     def run(dynamics: VMDIN) -> Trajectory:
-        return trajectory(r._replace(dynamics=dynamics), lanes)
+        return trajectory(r._replace(dynamics=dynamics), plan, lanes)
 
     path = run(r.dynamics)
     if isinstance(loss, str):
@@ -57,15 +57,12 @@ def _loss(u: Vector, r: Request, space: Space, loss: str | Program, lanes: int) 
 
 
 @Compiled
-def _chunk(us: Any, r: Request, space: Space, loss: Any, grad: bool, serial: bool) -> Tree:
+def _chunk(us: Any, r: Request, space: Space, loss: Any, grad: bool, plan: Plan) -> Tree:
     def one(u: Vector) -> Tree:
         fn = jax.value_and_grad(_loss) if grad else _loss
-        return fn(u, r, space, loss, 1 if serial else len(us))
+        return fn(u, r, space, loss, plan, 1 if plan.serial else len(us))
 
-    return jax.lax.map(one, us) if serial else jax.vmap(one)(us)
-
-
-_footprint = Compiled(footprint)
+    return jax.lax.map(one, us) if plan.serial else jax.vmap(one)(us)
 
 
 class Landscape(NamedTuple):
@@ -90,16 +87,17 @@ class Landscape(NamedTuple):
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
 
         def one(arrays: Request) -> Scalar:
-            return _loss(u, eqx.combine(arrays, self.instances[0]), self.space, self.loss, 1)
+            r = eqx.combine(arrays, self.instances[0])
+            return _loss(u, r, self.space, self.loss, plan_for(r), 1)
 
         return jnp.mean(jax.lax.map(one, stacked)).astype(u.dtype)
 
     def _average(self, us: Points, grad: bool, size: int) -> Any:
-        need = _footprint.shapes(self.instances[0], size)
-        size = max(1, min(size, CHUNK_BYTES // (need.working + need.result)))
+        plan = plan_for(self.instances[0], size)
+        size = max(1, min(size, CHUNK_BYTES // (plan.working + plan.result)))
         padded = np.pad(us, ((0, -len(us) % size), (0, 0)), "edge").reshape(-1, size, us.shape[1])
         calls = [
-            (chunk, r, self.space, self.loss, grad, need.serial)
+            (chunk, r, self.space, self.loss, grad, plan)
             for r in self.instances
             for chunk in padded
         ]
@@ -109,4 +107,4 @@ class Landscape(NamedTuple):
             with np.errstate(invalid="ignore"):
                 return whole.mean(axis=0, dtype=float)[: len(us)]
 
-        return jax.tree.map(mean, *run_all(_chunk, calls.__getitem__, len(calls)))
+        return jax.tree.map(mean, *run_all(_chunk, calls))
