@@ -109,21 +109,22 @@ def invert(
     product = operator or system.shifted(system.objective.linearize(system.x)[1])
 
     def apply(b: Vector, guess: Vector | None = None) -> tuple[Vector, Report]:
-        guess = jax.lax.stop_gradient(guess)
+        guess, n = jax.lax.stop_gradient(guess), b.size
+
+        def padded_solve(_: Callable, padded: Vector) -> Vector:
+            d, report = _at_unit_scale(solve, padded[:n], guess)
+            return jnp.append(d, jnp.array(report, b.dtype))
 
         # The report rides along as further unknowns. With `has_aux`, `jacfwd` would fail.
-        def with_report(_: Callable, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            d, report = _at_unit_scale(solve, rhs[0], guess)
-            return d, jnp.array(report, b.dtype)
-
-        d, numbers = jax.lax.custom_linear_solve(
-            lambda y: (product(y[0]), y[1]),
-            (b, jnp.zeros(len(Report._fields), b.dtype)),
-            with_report,
+        padded = jax.lax.custom_linear_solve(
+            lambda y: jnp.append(product(y[:n]), y[n:]),
+            jnp.pad(b, (0, len(Report._fields))),
+            padded_solve,
             symmetric=True,
         )
-        converged, iterations, fallbacks, finite = jax.lax.stop_gradient(numbers)
-        return d, Report.of(converged > 0, iterations, fallbacks)._replace(finite=finite > 0)
+        converged, iterations, fallbacks, finite = jax.lax.stop_gradient(padded[n:])
+        report = Report.of(converged > 0, iterations, fallbacks)
+        return padded[:n], report._replace(finite=finite > 0)
 
     return apply
 
