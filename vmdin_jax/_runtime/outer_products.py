@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax.extend.core import Literal
 
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.jaxprs import opened
+from vmdin_jax._runtime.jaxprs import axis_order, contraction, opened, operation
 
 Piece = Any
-"""A stretch of a flat gradient: a vector, or (u, v) for the flattened uᵀv."""
+"""A segment of a flat gradient: a vector, or (u, v) for the flattened uᵀv."""
 
 
 def in_pieces(gradient: Callable, *example: Tree) -> Callable[..., list[Piece]]:
@@ -27,47 +27,51 @@ def in_pieces(gradient: Callable, *example: Tree) -> Callable[..., list[Piece]]:
 
     def maker(atom: Any, *names: str) -> Any:
         eqn = None if isinstance(atom, Literal) else makers.get(atom)
-        return eqn if eqn and eqn.primitive.name in names else None
+        return eqn if eqn and operation(eqn) in names else None
 
     def terms(atom: Any, flipped: bool = False) -> list[tuple[Any, Any, Any]] | None:
         """The products that add up to this matrix: their operands and contracted axes."""
-        if eqn := maker(atom, "add_any", "add"):
-            left, right = (terms(operand, flipped) for operand in eqn.invars)
-            return left + right if left and right else None
-        if (eqn := maker(atom, "transpose")) and atom.aval.ndim == 2:
-            return terms(eqn.invars[0], not flipped)
-        if eqn := maker(atom, "dot_general"):
-            contracted, batched = eqn.params["dimension_numbers"]
-            free = [
-                var.aval.ndim - len(axes) for var, axes in zip(eqn.invars, contracted, strict=True)
-            ]
-            if free == [1, 1] and not batched[0]:
-                order = -1 if flipped else 1
-                return [(*eqn.invars[::order], contracted[::order])]
-        return None
+        eqn = maker(atom, "add_any", "add", "transpose", "dot_general")
+        if eqn is None or atom.aval.ndim != 2:
+            return None
+        if operation(eqn) == "transpose":
+            return terms(eqn.invars[0], flipped != (axis_order(eqn) == (1, 0)))
+        if operation(eqn) == "dot_general":
+            axes, order = contraction(eqn), -1 if flipped else 1
+            one_free_axis_each = axes and eqn.invars[0].aval.ndim == len(axes[0]) + 1
+            return [(*eqn.invars[::order], axes[::order])] if axes and one_free_axis_each else None
+        left, right = (terms(operand, flipped) for operand in eqn.invars)
+        broadcast = eqn.invars[0].aval.shape != eqn.invars[1].aval.shape
+        return left + right if left and right and not broadcast else None
+
+    def flattened(atom: Any) -> list | None:
+        eqn = maker(atom, "reshape")
+        return eqn and terms(eqn.invars[0], flipped=axis_order(eqn) == (1, 0))
 
     whole = maker(jaxpr.outvars[0], "concatenate")
-    stretches = whole.invars if whole else jaxpr.outvars
-    found = [(eqn := maker(var, "reshape")) and terms(eqn.invars[0]) for var in stretches]
+    segments = whole.invars if whole else jaxpr.outvars
+    found, dtype = list(map(flattened, segments)), jaxpr.outvars[0].aval.dtype
     wanted = [
         [list(term[:2]) for term in products] if products else var
-        for var, products in zip(stretches, found, strict=True)
+        for var, products in zip(segments, found, strict=True)
     ]
     treedef, partial = jax.tree.structure(wanted), jaxpr.replace(outvars=jax.tree.leaves(wanted))
 
     def pieces(*inputs: Tree) -> list[Piece]:
         values = jax.core.eval_jaxpr(partial, (), *closed.consts, *jax.tree.leaves(inputs))
         return [
-            _factors(value, [term[2] for term in products]) if products else value
+            _factors(value, [term[2] for term in products], dtype) if products else value
             for value, products in zip(jax.tree.unflatten(treedef, values), found, strict=True)
         ]
 
     return pieces
 
 
-def _factors(operands: list, contracted: list) -> tuple[Any, ...]:
+def _factors(operands: list, contracted: list, dtype: Any) -> tuple[Any, ...]:
+    """In the dtype of their product: data in uint8, say, would overflow in JJᵀ."""
+
     def rows(array: Any, axes: tuple[int, ...]) -> Any:
-        array = jnp.moveaxis(array, axes, range(len(axes)))
+        array = jnp.moveaxis(array.astype(dtype), axes, range(len(axes)))
         return array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
 
     return tuple(

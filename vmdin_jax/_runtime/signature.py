@@ -12,101 +12,111 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Primitive
 
-from vmdin_jax._runtime.jaxprs import apply, bodies, is_number, value_of
+from vmdin_jax._runtime import jaxprs
+
+_ORDER = 4  # of the derivatives that a signature covers: `Flow` takes three, and its gradient four
+_MOST_RULES = 1000  # traced for one signature; rules that call several rules multiply
 
 
 class Description(NamedTuple):
     signature: tuple
     numbers: list  # the constants, and then the literals in the order of `replay`
+    captured: list  # the tracers that its custom rules close over
 
 
 _described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
-def describe_body(body: Any) -> Description:
-    """`describe`, once for each program that JAX itself has cached."""
-    if body not in _described:
-        _described[body] = describe(body)
-    return _described[body]
+def describe(program: Any, order: int = _ORDER) -> Description:
+    """Programs with equal signatures and numbers have equal derivatives up to this order."""
+    reader = _Reader()
+    return Description(*reader.read(program, order), reader.captured)
 
 
-def describe(program: Any, rules: tuple = ()) -> Description:
-    """`rules` are the custom derivatives being described, which may well call themselves."""
-    jaxpr, numbers = getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    places = {var: i for i, var in enumerate(inputs)}
-    signature: list = [tuple(var.aval for var in inputs)]
+class _Reader:
+    """A bare `object()` in a signature equals nothing else, so that program shares no code."""
 
-    def operand(atom: Any, is_data: bool) -> Hashable:
-        if not isinstance(atom, Literal):
-            return places[atom]
-        if not is_data:
-            return _frozen(value_of(atom), rules)
-        numbers.append(value_of(atom))
-        return atom.aval
+    def __init__(self) -> None:
+        self.captured: list = []
+        self.rules = 0
 
-    for eqn in jaxpr.eqns:
-        name = eqn.primitive.name
-        operands = tuple(operand(atom, is_number(atom, eqn)) for atom in eqn.invars)
-        inner = [describe(b, rules) if rules else describe_body(b) for b in bodies(eqn)]
-        numbers += [number for body in inner for number in body.numbers]
-        skipped = _LAZY if name in _DERIVATIVES else _INLINED if inner else ()
-        params: tuple = tuple(
-            (k, _frozen(v, rules)) for k, v in eqn.params.items() if k not in skipped
-        )
-        if name in _DERIVATIVES and (eqn.primitive, params) not in rules:
-            params += (_derivative(eqn, (*rules, (eqn.primitive, params))),)
-        signature.append((eqn.primitive, operands, params, *(b.signature for b in inner), eqn.ctx))
-        places.update({var: len(places) + i for i, var in enumerate(eqn.outvars)})
-    signature.append(tuple(operand(atom, is_number(atom)) for atom in jaxpr.outvars))
-    return Description(tuple(signature), numbers)
+    def read(self, program: Any, order: int) -> tuple[tuple, list]:
+        """Once for each program that JAX itself has cached, unless that would keep a tracer."""
+        known, before = _described.setdefault(program, {}), len(self.captured)
+        found = known.get(order) or self._read(program, order)
+        if len(self.captured) == before:
+            known[order] = found
+        return found
 
+    def _read(self, program: Any, order: int) -> tuple[tuple, list]:
+        jaxpr, numbers = getattr(program, "jaxpr", program), list(getattr(program, "consts", ()))
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        places = {var: i for i, var in enumerate(inputs)}
+        signature: list = [tuple(var.aval for var in inputs)]
 
-_INLINED = "name", "jaxpr", "branches", "cond_jaxpr", "body_jaxpr"
-_DERIVATIVES = "custom_jvp_call", "custom_vjp_call"
-_LAZY = "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
+        def operand(atom: Any, eqn: Any = None) -> Hashable:
+            if not isinstance(atom, Literal):
+                return places[atom]
+            if not jaxprs.is_number(atom, eqn):
+                return fingerprint(jaxprs.value_of(atom))
+            numbers.append(jaxprs.value_of(atom))
+            return atom.aval
 
+        for eqn in jaxpr.eqns:
+            operands = tuple(operand(atom, eqn) for atom in eqn.invars)
+            inner = [self.read(body, order) for body in jaxprs.bodies(eqn)]
+            numbers += [number for _, own in inner for number in own]
+            settings, options = jaxprs.settings(eqn)
+            if order and jaxprs.has_rule(eqn):
+                # The first derivative is the rule's, whatever rules the function itself calls.
+                params = (*self.frozen(settings, order - 1), self.rule(eqn, order))
+            else:
+                params = self.frozen(settings, order)
+            signature.append((eqn.primitive, operands, params, *(b[0] for b in inner), options))
+            places.update({var: len(places) + i for i, var in enumerate(eqn.outvars)})
+        signature.append(tuple(map(operand, jaxpr.outvars)))
+        return tuple(signature), numbers
 
-def _derivative(eqn: Any, rules: tuple) -> Hashable:
-    """A custom rule is Python that JAX runs later, so it is traced here as well."""
-    shapes = [atom.aval for atom in eqn.invars]
-    first = eqn.params["num_consts"]
-    moving = [i for i, a in enumerate(shapes) if i >= first and jnp.issubdtype(a.dtype, np.inexact)]
+    def rule(self, eqn: Any, order: int) -> Hashable:
+        """The rules that it calls, itself perhaps, give the derivatives of the next order."""
+        sets, complete = jaxprs.perturbations(eqn)
+        found: list = []
+        for perturbed in sets:
+            self.rules += 1
+            if self.rules > _MOST_RULES:
+                return object()
+            # If the widest set has passed, it has shown which rules this one calls.
+            passed = bool(found) and isinstance(found[0], tuple)
+            try:
+                traced = jaxprs.traced_rule(eqn, perturbed)
+            except Exception as error:
+                if isinstance(error, jax.errors.UnexpectedTracerError):
+                    self.captured.append(error)
+                # A `RuntimeError` is how a rule forbids differentiation. Another may be our fault.
+                complete &= passed or isinstance(error, RuntimeError)
+                found.append(type(error).__name__)
+            else:
+                found.append(self.frozen(traced, order - 1 if complete and not passed else 0))
+        return tuple(found) if complete else object()
 
-    def derivative(*inputs: Any) -> Any:
-        def call(*values: Any) -> list:
-            given = dict(zip(moving, values, strict=True))
-            return apply(eqn, [given.get(i, value) for i, value in enumerate(inputs)])
-
-        point = [inputs[i] for i in moving]
-        if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, point, point)
-        outputs, pull_back = jax.vjp(call, *point)
-        return outputs, pull_back(outputs)
-
-    try:
-        examples = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in shapes]
-        return _frozen(jax.make_jaxpr(derivative)(*examples), rules)
-    except Exception as error:  # a rule that forbids differentiation, in any library's words
-        return type(error).__name__
-
-
-def _frozen(value: Any, rules: tuple) -> Hashable:
-    """A parameter of an operation. Any numbers in it count as part of the program."""
-    if value is None or isinstance(value, (int, str)):
+    def frozen(self, value: Any, order: int) -> Any:
+        """A parameter of an operation. Any numbers in it count as part of the program."""
+        if value is None or isinstance(value, (int, str)):
+            return value
+        if isinstance(value, (tuple, list)):
+            return tuple(self.frozen(item, order) for item in value)
+        if hasattr(value, "eqns"):
+            signature, numbers = self.read(value, order)
+            return signature, self.frozen(numbers, order)
+        if isinstance(value, jax.core.Tracer):
+            self.captured.append(value)
+        elif isinstance(value, (np.ndarray, jax.Array)):
+            return fingerprint(value)
+        try:
+            hash(value)
+        except TypeError:
+            return _Identity(value)
         return value
-    if isinstance(value, (tuple, list)):
-        return tuple(_frozen(item, rules) for item in value)
-    if hasattr(value, "eqns"):
-        signature, numbers = describe(value, rules)
-        return signature, _frozen(numbers, rules)
-    if isinstance(value, (np.ndarray, jax.Array)) and not isinstance(value, jax.core.Tracer):
-        return fingerprint(value)
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
 
 
 class _Identity:

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from vmdin_jax._runtime.jaxprs import equations, inner_jaxprs, primitives
+from vmdin_jax._runtime import jaxprs
 
 # Linear in all operands together, provided that indices and predicates do not depend on x. Those
 # that do come from a comparison or a cast to integers, and so have infinite degree already.
 _LINEAR = {
-    "add", "add_any", "broadcast_in_dim", "concatenate", "copy", "cumsum", "dynamic_slice",
-    "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev", "scatter-add",
-    "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose", "unstack",
+    "add", "add_any", "broadcast_in_dim", "concatenate", "convert_element_type", "copy", "cumsum",
+    "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev",
+    "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose", "unstack",
 }  # fmt: skip
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
-_CALLS = {"jit", "pjit", "closed_call"}
 _LAPACK = {
     "cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve",
     "tridiagonal_solve",
@@ -37,7 +37,7 @@ class Structure(NamedTuple):
 def analyse(jaxpr: Any) -> Structure:
     """Walk the jaxpr of a function whose last input is x."""
     degree, flops, floats = _walk_from_x(jaxpr)
-    mutable, lapack = _is_mutable(jaxpr), bool(primitives(jaxpr) & _LAPACK)
+    mutable, lapack = _is_mutable(jaxpr), bool(jaxprs.primitives(jaxpr) & _LAPACK)
     proved = math.inf if mutable else degree(jaxpr.outvars[0])
     return Structure(proved, flops, floats, lapack, mutable)
 
@@ -47,7 +47,7 @@ def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]
     if _is_mutable(jaxpr):
         return [], [(1, jaxpr)]
     degree, _, _ = _walk_from_x(jaxpr)
-    sums = {e.outvars[0]: e for e in jaxpr.eqns if e.primitive.name in ("add", "sub")}
+    sums = {e.outvars[0]: e for e in jaxpr.eqns if jaxprs.operation(e) in ("add", "sub")}
     quadratic: list[tuple[int, Any]] = []
     other: list[tuple[int, Any]] = []
     pending = [(1, jaxpr.outvars[0])]
@@ -63,7 +63,8 @@ def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]
 
 def _is_mutable(jaxpr: Any) -> bool:
     """Through a mutable array, x can reach a value without being among its operands."""
-    return any(isinstance(v.aval, jax.ref.AbstractRef) for e in equations(jaxpr) for v in e.invars)
+    operands = (var for eqn in jaxprs.equations(jaxpr) for var in eqn.invars)
+    return any(isinstance(var.aval, jax.ref.AbstractRef) for var in operands)
 
 
 def _only(jaxpr: Any, output: Any) -> Any:
@@ -77,10 +78,10 @@ def _only(jaxpr: Any, output: Any) -> Any:
 
 
 def _walk_from_x(jaxpr: Any) -> tuple[Callable[[Any], float], float, int]:
-    return _walk(jaxpr, [0.0] * (len(jaxpr.invars) - 1) + [1.0])
+    return _walk(jaxpr, [0.0] * (len(jaxpr.invars) - 1) + [1.0], jaxpr.invars[-1].aval.dtype)
 
 
-def _walk(jaxpr: Any, inputs: list[float]) -> tuple[Callable[[Any], float], float, int]:
+def _walk(jaxpr: Any, inputs: list[float], dtype: Any) -> tuple[Callable[[Any], float], float, int]:
     """The degree of each variable, the flops and the floats, given the degrees of the inputs."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     flops, floats = 0.0, 0
@@ -93,39 +94,41 @@ def _walk(jaxpr: Any, inputs: list[float]) -> tuple[Callable[[Any], float], floa
         if not any(degrees):
             continue
         size = sum(getattr(var.aval, "size", 0) for var in eqn.outvars)
-        results = [_degree(eqn, degrees)] * len(eqn.outvars)
+        results = [_degree(eqn, degrees, dtype)] * len(eqn.outvars)
         flops, floats = flops + size * _flops_per_output(eqn), floats + size
-        for inner in inner_jaxprs(eqn):
-            is_call = eqn.primitive.name in _CALLS
-            inside, more, held = _walk(inner, degrees if is_call else [1] * len(inner.invars))
-            repeats = eqn.params.get("length", 1)
+        for inner in jaxprs.inner_jaxprs(eqn):
+            is_call = jaxprs.operation(eqn) == "jit"
+            inside, more, held = _walk(
+                inner, degrees if is_call else [1] * len(inner.invars), dtype
+            )
+            repeats = jaxprs.repeats(eqn)
             flops, floats = flops + repeats * more, floats + repeats * held
             results = list(map(inside, inner.outvars)) if is_call else results
         known.update(zip(eqn.outvars, results, strict=True))
     return degree, flops, floats
 
 
-def _degree(eqn: Any, degrees: list[float]) -> float:
-    name = eqn.primitive.name
-    if name in _LINEAR:
+def _degree(eqn: Any, degrees: list[float], dtype: Any) -> float:
+    name = jaxprs.operation(eqn)
+    if name is None or not all(_holds(var.aval, dtype) for var in eqn.outvars):
+        return math.inf
+    if name in _LINEAR or (name == "div" and not degrees[1]):
         return max(degrees)
     if name in _PRODUCTS:
         return sum(degrees)
-    if name == "square":
-        return 2 * degrees[0]
-    if name == "integer_pow" and eqn.params["y"] > 0:
-        return eqn.params["y"] * degrees[0]
-    if name == "div" and not degrees[1]:
-        return degrees[0]
-    if name == "convert_element_type" and eqn.params["new_dtype"].kind == "f":
-        return degrees[0]
-    return math.inf
+    power = jaxprs.exponent(eqn)
+    return power * degrees[0] if power > 0 else math.inf
+
+
+def _holds(aval: Any, dtype: Any) -> bool:
+    """Whether it is real and as precise as x. Rounding to a narrower type is a step function."""
+    real = hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.floating)
+    return real and aval.dtype.itemsize >= dtype.itemsize
 
 
 def _flops_per_output(eqn: Any) -> float:
-    if eqn.primitive.name == "dot_general":
-        (contracted, _), _ = eqn.params["dimension_numbers"]
-        return 2 * math.prod(eqn.invars[0].aval.shape[axis] for axis in contracted)
+    if axes := jaxprs.contraction(eqn, batched=True):
+        return 2 * math.prod(eqn.invars[0].aval.shape[axis] for axis in axes[0])
     return 8  # an elementwise pass runs at a fraction of the speed of a matrix product
 
 
@@ -140,10 +143,8 @@ def vectors_first(jaxpr: Any) -> Any:
         varies = [not isinstance(var, Literal) and var in varying for var in eqn.invars]
         if any(varies):
             varying.update(eqn.outvars)
-        if eqn.primitive.name == "dot_general" and varies == [False, True]:
-            (left, right), batch = eqn.params["dimension_numbers"]
-            if batch == ((), ()) and len(right) == eqn.invars[1].aval.ndim:
-                params = {**eqn.params, "dimension_numbers": ((right, left), batch)}
-                eqn = eqn.replace(invars=eqn.invars[::-1], params=params)
-        eqns.append(eqn)
+        axes = varies == [False, True] and jaxprs.contraction(eqn)
+        eqns.append(
+            jaxprs.commuted(eqn) if axes and len(axes[1]) == eqn.invars[1].aval.ndim else eqn
+        )
     return jaxpr.replace(eqns=eqns)

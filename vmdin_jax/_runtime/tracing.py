@@ -8,16 +8,25 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
+import equinox.internal
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split, tables_as_arrays
+from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split
 from vmdin_jax._runtime.jaxprs import opened
+from vmdin_jax._runtime.labelled import Labelled
 from vmdin_jax._runtime.replay import replay
 from vmdin_jax._runtime.signature import describe
 
 T = TypeVar("T")
+
+_CLOSURE = (
+    "A custom rule in {0} closes over a traced value, so there is no derivative by what {0} closes "
+    "over. Pass the value to the rule as an argument."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,23 +66,41 @@ def _conformed(value: Any, var: Any) -> Any:
 def trace(name: str, fn: Callable, *args: Tree) -> Program:
     """`fn` on arguments like these. If `fn` is a pytree, its arrays and floats are traced too."""
     data, structure = split((fn, args))
+    # A model's Python floats, such as a rate of dropout, are settings that it may branch on.
+    settings = [
+        leaf if type(leaf) is float and _is_model(node) else None
+        for node in jax.tree.leaves((fn, args), is_leaf=_is_model)
+        for leaf in split(node)[0]
+    ]
 
-    def fresh(*data: Any) -> Tree:  # JAX would recognise `fn` itself, and not run it again
+    @numpy_rules()
+    def run(data: list) -> Tree:
+        data = [a if b is None else b for a, b in zip(data, settings, strict=True)]
         fn, args = join(data, structure)
         try:
             return fn(*args)
         except Exception:
             if not any(map(is_table, jax.tree.leaves((fn, args)))):
                 raise
-        # A function that cannot use its tables as they are, by column say, wants them as arrays.
-        fn, args = tables_as_arrays((fn, args), jnp.asarray)
+        fn, args = jax.tree.map(lambda a: Labelled.of(a) if is_table(a) else a, (fn, args))
         return fn(*args)
+
+    def staged(fn: Callable) -> tuple[Any, Tree]:  # JAX would recognise `fn`, and not run it again
+        return jax.make_jaxpr(lambda data: fn(data), return_shape=True)(data)
 
     try:
         with numpy_rules():
-            closed, shapes = jax.make_jaxpr(fresh, return_shape=True)(*data)
-            jaxpr = opened(closed)
-            signature, literals = describe(jaxpr)
+            closed, shapes = staged(run)
+            signature, literals, captured = describe(jaxpr := opened(closed))
+            consts = [
+                const[...] if isinstance(const, jax.Ref) else const for const in closed.consts
+            ]
+            # The tracers of the caller's own transformation are the same in a second trace.
+            if captured and {*map(id, captured)} - {*map(id, describe(staged(run)[0]).captured)}:
+                closed, _ = staged(_differentiated_afresh(run))
+                signature, literals, _ = describe(jaxpr := opened(closed), order=0)
+                signature += (object(),)
+                consts = eqx.internal.nondifferentiable(closed.consts, msg=_CLOSURE.format(name))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a traced value to NumPy or SciPy. Use jax.numpy and jax.scipy in it."
@@ -84,8 +111,41 @@ def trace(name: str, fn: Callable, *args: Tree) -> Program:
             "or jax.lax.cond in place of `if`, and jax.numpy in place of `math` and `float`."
         ) from error
     code = Code(signature, jax.tree.structure(shapes), jaxpr)
-    held = [const[...] if isinstance(const, jax.Ref) else const for const in closed.consts]
-    return Program([*held, *split(fn)[0]], literals, code)
+    return Program([*consts, *split(fn)[0]], literals, code)
+
+
+def _is_model(node: Any) -> bool:
+    """Whether it is an equinox module other than ours, whose floats may vary by lane."""
+    return isinstance(node, eqx.Module) and not any(
+        cls.__module__.startswith("vmdin_jax.") for cls in type(node).__mro__
+    )
+
+
+def _differentiated_afresh(fn: Callable) -> Callable:
+    """`fn` of one pytree, run again for each derivative, so that its custom rules run at once.
+
+    In a jaxpr they would run later, when the traced values that they close over no longer exist.
+    """
+    call = jax.custom_vjp(fn)
+
+    def forward(primals: Tree) -> Tree:
+        inputs = jax.tree.map(lambda primal: primal.value, primals)
+        # Shapes tell which are perturbed, since JAX keeps one structure of residuals for all cases.
+        return call(inputs), (inputs, jax.tree.map(lambda p: jnp.zeros(int(p.perturbed)), primals))
+
+    def backward(residuals: Tree, cotangents: Tree) -> Tree:
+        inputs, perturbed = residuals[0], jax.tree.map(lambda a: a.size > 0, residuals[1])
+        nonzero = jax.tree.map(lambda a: not isinstance(a, SymbolicZero), cotangents)
+
+        def pull_back(both: Tree) -> Tree:
+            moving, rest = eqx.partition(both[0], perturbed)
+            _, vjp = jax.vjp(lambda a: eqx.filter(fn(eqx.combine(a, rest)), nonzero), moving)
+            return vjp(both[1])
+
+        return _differentiated_afresh(pull_back)((inputs, eqx.filter(cotangents, nonzero)))
+
+    call.defvjp(forward, backward, symbolic_zeros=True)
+    return call
 
 
 def replace(module: T, **fields: Any) -> T:

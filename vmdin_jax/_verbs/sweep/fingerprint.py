@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -19,12 +20,12 @@ from vmdin_jax._model.penalties import PENALTIES
 from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime import encoding, signature
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import Compiled, numpy_rules, split
+from vmdin_jax._runtime.compiling import Compiled, is_table, numpy_rules, split
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.chunks import Grid
 
-_REVISION = 1  # to be raised when the same function would get another signature
+_REVISION = 2  # to be raised when the same function would get another signature
 
 
 def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:
@@ -51,12 +52,14 @@ def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:
         "method": traced.method,
         "observe": traced.observe,
     }
+    tables = (jnp.asarray(np.asarray(a)) for a in jax.tree.leaves((r.f, r.args)) if is_table(a))
     return {
         "build": f"{jax.__version__} {_REVISION}",
         "tolerance": float(np.finfo(x.dtype).eps ** 0.5),
         "numbers": {name: _digest(tree) for name, tree in numbers.items()},
         "functions": functions,
         "programs": {name: _identify(part) for name, part in parts.items()},
+        "tables": list(map(signature.fingerprint, tables)),
     }
 
 
@@ -85,7 +88,11 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         if old["build"] == new["build"] or before["code"] == after["code"]:
             return before == after
         before, after = _arrays_by_type(before["data"]), _arrays_by_type(after["data"])
-        return all(before[kind] == after[kind] for kind in before.keys() & after.keys())
+        tables = _arrays_by_type(new["tables"])  # one build holds X, where another holds 2 * X
+        return all(
+            before[kind] == after[kind] or before[kind] <= tables[kind]
+            for kind in before.keys() & after.keys()
+        )
 
     changed = [name for name in old["functions"] | new["functions"] if not same_values(name)]
     programs = old.get("programs", ())  # a folder of release 0.1 has none
