@@ -1,6 +1,7 @@
 """Sums of squares as oracles: their curvature is JᵀJ."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._model.jacobians import Columns, Jacobian, Rows, rows_of
+from vmdin_jax._model.jacobians import Columns, Jacobian, Rows, rows_of, shape_of
 from vmdin_jax._model.losses import half_square
 from vmdin_jax._model.oracle import Modes, Oracle
-from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.outer_products import Piece, in_pieces
 from vmdin_jax._runtime.structure import Structure
+
+_MISREAD = 0.05  # a relative error beyond rounding, even that of products in bfloat16
 
 
 class GaussNewton(Oracle):
@@ -38,8 +41,12 @@ class GaussNewton(Oracle):
     def residuals(self, x: Vector) -> Rows:
         if self.examples is None:
             return jnp.concatenate(self.residual(x, None))
+        return jnp.concatenate([jnp.ravel(part) for part in self._parts(x)])
+
+    def _parts(self, x: Vector) -> list[Matrix]:
+        """Each array that the residual returns, with a row for each example."""
         parts = jax.vmap(lambda example: self.residual(x, example))(self.examples)
-        return jnp.concatenate([jnp.ravel(part) for part in parts]) * len(parts[0]) ** -0.5
+        return [part * len(part) ** -0.5 for part in parts]
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         if self.modes is not Modes.FORWARD_OVER_REVERSE:  # one mode must do
@@ -59,35 +66,48 @@ class GaussNewton(Oracle):
             differentiate = jax.jacfwd if forward else jax.jacrev
             matrix, r = differentiate(lambda x: (self.residuals(x),) * 2, has_aux=True)(x)
             return Linearised(r, Jacobian([Columns(matrix)]), x)
-        first = jax.tree.map(lambda leaf: leaf[0], self.examples)
-        parts = jax.eval_shape(lambda: self.residual(x, first))
-        groups = [self._rows(x, first, i, part.size) for i, part in enumerate(parts)]
-        if len({tuple(map(_width, group)) for group in groups}) > 1:
+        groups = [self._rows(x, i, part) for i, part in enumerate(self._parts(x))]
+        if len({tuple(math.prod(shape_of(piece)) for piece in group) for group in groups}) > 1:
             groups = [[jnp.hstack([*map(rows_of, group)])] for group in groups]
         return Linearised(self.residuals(x), Jacobian.of_rows(groups), x)
 
-    def _rows(self, x: Vector, first: Tree, part: int, size: int) -> list[Piece]:
-        """Each example's own gradients. `jacrev` of the batch would pass over all for each."""
+    def _rows(self, x: Vector, index: int, part: Matrix) -> list[Piece]:
+        """Each example's own gradients. `jacrev` of the batch would pass over all for each.
+
+        They are NaN if the factors do not give the true gradient of the worst-fitted example.
+        """
 
         def gradient(example: Tree, weights: Vector) -> Vector:
-            return jax.vjp(lambda x: self.residual(x, example)[part], x)[1](weights)[0]
+            return jax.vjp(lambda x: self.residual(x, example)[index], x)[1](weights)[0]
 
-        count = len(jax.tree.leaves(self.examples)[0])
+        count, size = part.shape
         basis = jnp.eye(size, dtype=x.dtype) * count**-0.5
-        one = in_pieces(gradient, first, basis[0])
+        worst = jnp.argmax(jnp.abs(part).sum(axis=1))
+        probe = jax.tree.map(lambda leaf: jnp.asarray(leaf)[worst], self.examples), basis.sum(0)
+        one = in_pieces(gradient, *probe)
+        misread = _differ(one(*probe), gradient(*probe))
         pieces = jax.vmap(lambda example: jax.vmap(functools.partial(one, example))(basis))(
             self.examples
         )
 
         def merged(array: Any) -> Any:
-            array = array.reshape(count * size, *array.shape[2:])
+            array = jnp.where(misread, jnp.nan, array.reshape(count * size, *array.shape[2:]))
             return array if array.ndim == 2 else jnp.swapaxes(array, 0, 1)
 
         return jax.tree.map(merged, pieces)
 
 
-def _width(piece: Piece) -> int:
-    return piece[0].shape[-1] * piece[1].shape[-1] if isinstance(piece, tuple) else piece.shape[-1]
+def _differ(pieces: list[Piece], gradient: Vector) -> Flag:
+    """Whether some pair of factors is not its segment of the gradient."""
+    differ, stop = jnp.asarray(False), 0
+    for piece in pieces:
+        start, stop = stop, stop + math.prod(shape_of(piece))
+        if isinstance(piece, tuple):
+            u, v = piece
+            error = jnp.abs(jnp.ravel(u.T @ v) - gradient[start:stop]).max()
+            scale = jnp.abs(u).max(axis=1) @ jnp.abs(v).max(axis=1)
+            differ |= error > _MISREAD * scale + jnp.finfo(u.dtype).tiny ** 0.5
+    return differ
 
 
 class Linearised(Oracle):

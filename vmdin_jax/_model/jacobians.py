@@ -51,11 +51,14 @@ class Layer(NamedTuple):
         return u.shape[-1] * v.shape[-1]
 
     @property
-    def pays(self) -> bool:
+    def is_cheaper(self) -> bool:
         """Whether JJᵀ costs less from the factors than from the rows."""
         terms, rows = (sum(u.shape[0] ** k * u.shape[1] for u, _ in self.groups) for k in (1, 0))
         u, v = self.groups[0]
-        return terms**2 * (u.shape[-1] + v.shape[-1] + _PASS) < rows * (rows + _PASS) * self.width
+        return (
+            terms**2 * (u.shape[-1] + v.shape[-1] + _MEMORY_COST)
+            < rows * (rows + _MEMORY_COST) * self.width
+        )
 
     def times(self, p: Vector) -> Rows:
         return jnp.concatenate(
@@ -91,7 +94,7 @@ class Layer(NamedTuple):
         return jnp.concatenate([rows_of(group) for group in self.groups])
 
 
-_PASS = 32  # what writing and reading a number costs, in multiply-adds of a matrix product
+_MEMORY_COST = 32  # what writing and reading a number costs, in multiply-adds of a matrix product
 
 
 def _total(arrays: Iterable[Array]) -> Array:
@@ -102,14 +105,19 @@ def _stacked(factor: Array) -> Array:
     return factor.reshape(-1, factor.shape[-1])
 
 
-def rows_of(piece: Array | tuple[Array, Array]) -> Array:
+def shape_of(piece: Piece) -> tuple[int, ...]:
+    """Of one row of it, before that is flattened."""
+    return tuple(factor.shape[-1] for factor in (piece if isinstance(piece, tuple) else [piece]))
+
+
+def rows_of(piece: Piece) -> Array:
     if not isinstance(piece, tuple):
         return piece
     return jnp.einsum("tra,trb->rab", *piece).reshape(piece[0].shape[1], -1)
 
 
 class Jacobian(eqx.Module):
-    """J, in stretches of columns."""
+    """J, in blocks of columns."""
 
     blocks: list[Columns | Layer]
 
@@ -118,7 +126,8 @@ class Jacobian(eqx.Module):
         """From the pieces of each group of rows."""
         blocks: list[Columns | Layer] = []
         for pieces in zip(*groups, strict=True):
-            if all(isinstance(piece, tuple) for piece in pieces) and Layer(list(pieces)).pays:
+            shapes = set(map(shape_of, pieces))  # one x may be read as matrices of several shapes
+            if len(shapes) == 1 and len(shapes.pop()) == 2 and Layer(list(pieces)).is_cheaper:
                 blocks.append(Layer(list(pieces)))
             else:
                 blocks.append(Columns(jnp.concatenate([rows_of(piece) for piece in pieces])))
@@ -133,7 +142,7 @@ class Jacobian(eqx.Module):
 
     def gram(self) -> Matrix:
         """JJᵀ. Narrow blocks share one product."""
-        narrow = [b for b in self.blocks if isinstance(b, Columns) and b.width < 8 * _PASS]
+        narrow = [b for b in self.blocks if isinstance(b, Columns) and b.width < 8 * _MEMORY_COST]
         wide = [b for b in self.blocks if not any(b is other for other in narrow)]
         joined = [Columns(jnp.hstack([b.matrix for b in narrow]))] if narrow else []
         return _total(block.gram() for block in wide + joined)
