@@ -1,6 +1,7 @@
 """The user's pytree on one side, and the flat vector that the numerics use on the other."""
 
 import copy
+import dataclasses
 import math
 import sys
 from typing import Any
@@ -40,7 +41,7 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     def is_whole(node: Any) -> bool:
         return isinstance(node, eqx.Module) or _is_nnx(node) or is_number_list(node)
 
-    moving, fixed = partition(jax.tree.map(convert, x0, is_leaf=is_whole))
+    moving, fixed = partition(without_repeats(jax.tree.map(convert, x0, is_leaf=is_whole)))
     leaves = jax.tree.leaves(moving)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"{name} holds no numbers to move: pass an array or a pytree of arrays.")
@@ -62,7 +63,7 @@ def partition(tree: Tree) -> tuple[Tree, Tree]:
         return jax.tree.map(
             lambda part: isinstance(part, nnx.Param) and eqx.is_inexact_array,
             node,
-            is_leaf=lambda part: isinstance(part, nnx.Variable),
+            is_leaf=_is_variable,
         )
 
     return eqx.partition(tree, jax.tree.map(moves, tree, is_leaf=_is_nnx))
@@ -71,6 +72,27 @@ def partition(tree: Tree) -> tuple[Tree, Tree]:
 def _is_nnx(node: Any) -> bool:
     nnx = sys.modules.get("flax.nnx")  # whoever passes such a module has imported it
     return nnx is not None and isinstance(node, (nnx.Module, nnx.Variable))
+
+
+def _is_variable(node: Any) -> bool:
+    return _is_nnx(node) and isinstance(node, sys.modules["flax.nnx"].Variable)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Repeat:
+    """Stands for a variable of nnx that the pytree holds at an earlier place too."""
+
+    place: int
+
+
+def without_repeats(tree: Tree, like: Tree = None) -> Tree:
+    """`tree` with each tied variable once, or each that is tied in `like`. `restore` ties them."""
+    nodes, treedef = jax.tree.flatten(tree, is_leaf=_is_variable)
+    places: dict[int, int] = {}
+    for i, node in enumerate(nodes if like is None else jax.tree.leaves(like, _is_variable)):
+        if _is_variable(node) and places.setdefault(id(node), i) != i:
+            nodes[i] = _Repeat(places[id(node)])
+    return jax.tree.unflatten(treedef, nodes)
 
 
 def is_number_list(node: Any) -> bool:
@@ -83,7 +105,10 @@ def is_number_list(node: Any) -> bool:
 
 def restore(moving: Tree, fixed: Tree) -> Tree:
     """Undo `split_start`."""
-    return moving if fixed is None or moving is None else eqx.combine(moving, fixed)
+    if fixed is None or moving is None:
+        return moving
+    nodes, treedef = jax.tree.flatten(eqx.combine(moving, fixed), is_leaf=_is_variable)
+    return jax.tree.unflatten(treedef, [nodes[n.place] if type(n) is _Repeat else n for n in nodes])
 
 
 @jax.tree_util.register_pytree_node_class

@@ -84,8 +84,10 @@ def from_its_end(r: Request, earlier: Trajectory) -> Request:
 
 
 def after(earlier: Trajectory, path: Trajectory) -> Trajectory:
-    """A lane that had failed stays failed."""
-    return dataclasses.replace(path, _code=jnp.where(earlier.ok, path._code, earlier._code))
+    """A lane that had failed stays failed, and each keeps its instance."""
+    code = jnp.where(earlier.ok, path._code, earlier._code)
+    instance = path.instance if earlier.instance is None else earlier.instance
+    return dataclasses.replace(path, _code=code, instance=instance)
 
 
 def traced(r: Request, instance: Request) -> Request:

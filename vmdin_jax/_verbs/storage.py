@@ -16,13 +16,14 @@ from vmdin_jax._linear.spectrum import SharedSpectrum
 from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton, Zero
-from vmdin_jax._model.layout import restore, split_start
+from vmdin_jax._model.layout import restore, split_start, without_repeats
 from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection
 from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
 from vmdin_jax._runtime import archive, checks, encoding
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._verbs.lane_parameters import lane_shape
 from vmdin_jax._verbs.minimize import Minimum
-from vmdin_jax._verbs.trajectory import STATES, Trajectory
+from vmdin_jax._verbs.trajectory import STATES, Trajectory, with_instances
 from vmdin_jax._verbs.tune import Tuned
 
 _KIND = "vmdin_jax result"
@@ -90,6 +91,9 @@ def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
         raise ValueError(f"{path} is damaged: its arrays do not fit it ({error!r}).") from error
     if not isinstance(result, _RESULTS):
         raise ValueError(f"{path} is damaged: it holds no result.")
+    if isinstance(result, Trajectory) and result.instance is None and result.shape != (1,):
+        # A file without `instance` shows its batch as an axis that no parameter has.
+        result = with_instances(result) if len(result.shape) > len(lane_shape(result)) else result
     if like is None:
         return result
     states = {name: state for name in STATES if (state := getattr(result, name, None)) is not None}
@@ -97,7 +101,8 @@ def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
 
 
 def _shaped_as(like: Tree, state: Tree) -> Tree:
-    moving, fixed = eqx.partition(restore(*split_start(like, "like")), eqx.is_inexact_array)
+    like = restore(*split_start(like, "like"))
+    moving, fixed = eqx.partition(like, eqx.is_inexact_array)
     wanted, treedef = jax.tree.flatten(moving)
     found = list(filter(eqx.is_inexact_array, jax.tree.leaves(state)))
     if len(found) != len(wanted) or any(
@@ -107,4 +112,5 @@ def _shaped_as(like: Tree, state: Tree) -> Tree:
             f"like must be shaped as the x0 of the run, but holds {[b.shape for b in wanted]} "
             f"where the file's x holds {[a.shape for a in found]}."
         )
-    return restore(jax.tree.unflatten(treedef, found), fixed)
+    state = without_repeats(eqx.combine(jax.tree.unflatten(treedef, found), fixed), like)
+    return restore(*eqx.partition(state, eqx.is_inexact_array))

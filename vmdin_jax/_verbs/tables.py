@@ -11,24 +11,13 @@ from vmdin_jax._verbs.lane_parameters import lane_parameters
 
 def settings(paths: Any) -> dict[str, np.ndarray]:
     """What sets each lane apart, in the shape of the sweep."""
-    found: dict[str, Any] = {}
-    if len(paths.shape) > len(_grid_shape(paths)):
-        found["instance"] = np.indices(paths.shape, sparse=True)[0]
+    found = {} if paths.instance is None else {"instance": np.asarray(paths.instance, int)}
     for name, value in lane_parameters(paths).items():
-        knots = (
-            {f"{name}[{i}]": v for i, v in enumerate(value)}
-            if isinstance(value, tuple)
-            else {name: value}
-        )
-        found |= knots
+        if isinstance(value, tuple):  # the knots of a spline
+            found |= {f"{name}[{i}]": knot for i, knot in enumerate(value)}
+        else:
+            found[name] = value
     return {name: np.broadcast_to(value, paths.shape) for name, value in found.items()}
-
-
-def _grid_shape(paths: Any) -> tuple[int, ...]:
-    """The start time is left out, since that of a continued sweep has the axis of instances too."""
-    return np.broadcast_shapes(
-        paths.dynamics.shape, np.shape(getattr(paths.method, "step_size", 0))
-    )
 
 
 def columns(paths: Any) -> dict[str, np.ndarray]:

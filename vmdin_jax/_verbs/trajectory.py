@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from vmdin_jax._model.layout import partition, restore
+from vmdin_jax._model.layout import partition, restore, without_repeats
 from vmdin_jax._model.status import Outcome
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.checks import is_traced
 from vmdin_jax._runtime.compiling import by_numpy
+from vmdin_jax._runtime.encoding import added
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters
 from vmdin_jax._verbs.tables import columns, dataset
 
@@ -34,6 +35,7 @@ class Trajectory(Outcome):
         stats: counts of the work done for each lane.
         dynamics, method: what was run.
         linear_solver: the name of the linear solver that was chosen, if the method needs one.
+        instance: each lane's index along the `batch` of its sweep, or None if there was none.
 
     Indexing selects lanes.
 
@@ -58,6 +60,7 @@ class Trajectory(Outcome):
     dynamics: Any
     method: Any
     linear_solver: str | None = dataclasses.field(metadata={"static": True})
+    instance: Int[Array, "*lanes"] | None = added()  # noqa: RUF009
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -130,7 +133,7 @@ class Trajectory(Outcome):
                 return leaf
             return pick((jnp if is_traced((leaf, lanes)) else np).broadcast_to(leaf, self.shape))
 
-        moving, fixed = partition({name: getattr(self, name) for name in STATES})
+        moving, fixed = partition(without_repeats({name: getattr(self, name) for name in STATES}))
         blanks: dict[str, Any] = dict.fromkeys([*STATES, "dynamics", "method"])
         rest = dataclasses.replace(self, **blanks)
         return dataclasses.replace(
@@ -153,6 +156,13 @@ class Trajectory(Outcome):
             f"Trajectory({self.status.name}, t={self.t:.4g}, value={self.value:.6g}, "
             f"grad_norm={self.grad_norm:.3g}, {saved})"
         )
+
+
+def with_instances(paths: Trajectory) -> Trajectory:
+    """Of a sweep whose first axis is that of its `batch`."""
+    instance = np.indices(paths.shape, np.int32)[0]
+    in_jax = isinstance(paths._code, jax.Array)  # and not loaded from a file
+    return dataclasses.replace(paths, instance=jax.device_put(instance) if in_jax else instance)
 
 
 def ranking(paths: Trajectory, by: Any = None) -> Int[Array, " lanes"]:

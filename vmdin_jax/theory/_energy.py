@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from vmdin_jax._model.layout import Layout, partition
+from vmdin_jax._model.layout import Layout, partition, without_repeats
 from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax._verbs.trajectory import Trajectory
@@ -36,14 +36,14 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
     [-5.0]
     """
     squares, dynamics = _squared_speeds(path), path.dynamics
-    layout = Layout(*partition(path.x))
+    layout = Layout(*partition(without_repeats(path.x)))
     program = trace_objective(f, args, layout)
 
     def curvature(state: tuple[Tree, Tree]) -> Scalar:
         x, v = map(layout.flatten, state)
         return v @ program.oracle(args, x).curvature(x)(v)
 
-    bends = jax.lax.map(curvature, partition((path.xs, path.vs))[0])
+    bends = jax.lax.map(curvature, partition(without_repeats((path.xs, path.vs)))[0])
     friction = sample(slope(dynamics.eps), path.ts) / 2 - sample(dynamics.alpha, path.ts)
     return friction * squares - float(dynamics.beta) * np.asarray(bends)
 
@@ -67,6 +67,6 @@ def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
 def _squared_speeds(path: Trajectory) -> Times:
     if path.shape or path.vs is None:
         raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
-    leaves = jax.tree.leaves(partition(path.vs)[0])
+    leaves = jax.tree.leaves(partition(without_repeats(path.vs))[0])
     flat = np.hstack([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves])
     return np.sum(flat**2, axis=1)

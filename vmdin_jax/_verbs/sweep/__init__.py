@@ -28,7 +28,7 @@ from vmdin_jax._verbs.sweep.chunks import Grid, continuing, plan, with_grid
 from vmdin_jax._verbs.sweep.collect import collect
 from vmdin_jax._verbs.sweep.devices import mesh_of, run_in_one_program
 from vmdin_jax._verbs.sweep.fingerprint import fingerprint
-from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._verbs.trajectory import Trajectory, with_instances
 
 _SAVES = 8  # how often a small sweep tries to write to its checkpoint
 
@@ -93,6 +93,7 @@ def sweep(
             else Checkpoint(Path(checkpoint), fingerprint(given, r, grid))
         )
         paths = complete(_run(r, grid, chunk_size, devices, folder, progress), given)
+    paths = with_instances(paths) if grid.batch else paths
     paths = paths if earlier is None else after(earlier, paths)
     warn_unless_ok(paths)
     return paths
