@@ -6,7 +6,8 @@ XLA keeps a loop of small operations on one core, but runs calls from different 
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Generator
+import threading
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -40,9 +41,21 @@ def run_all(program: Compiled, arguments: Callable[[int], tuple], count: int) ->
         yield from pool.map(compute, map(arguments, range(count)))
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager:
-    """LAPACK's own threads would only spin on the cores that XLA needs."""
-    return _blas().limit(limits=1, user_api="blas")
+_blas_lock = threading.Lock()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """LAPACK's own threads would only spin on the cores that XLA needs.
+
+    The limit is the whole process's, and only the thread that set it can lift it. So a caller that
+    finds it set leaves it alone.
+    """
+    with contextlib.ExitStack() as stack:
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            stack.enter_context(_blas().limit(limits=1, user_api="blas"))
+        yield
 
 
 @functools.cache
