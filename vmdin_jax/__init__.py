@@ -30,6 +30,8 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._verbs.trajectory import Trajectory
     from vmdin_jax._verbs.tune import Tuned, tune
 
+__version__ = "0.1.0"
+
 __all__ = [
     "CG",
     "VMDIN",

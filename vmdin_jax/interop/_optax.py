@@ -126,8 +126,9 @@ def optax_semi_implicit(
     """The step of `SemiImplicit`, from rest: ((ε + γα) I + γβ ∇²f) v⁺ = εv − γ·grads.
 
     Call `update(grads, state, params, value_fn=f)`, as for `optax.lbfgs`. The Hessian is that of
-    `value_fn`, which also receives the further keywords that it names. A system with no finite
-    answer gives a zero update. `state.status` keeps the first failure, as a `Status` number.
+    `value_fn`, which also receives the further keywords that it names, or all if it takes
+    `**keywords`. A system with no finite answer gives a zero update. `state.status` keeps the first
+    failure, as a `Status` number.
 
     Args:
         dynamics, t0: as in `SemiImplicit`.
@@ -150,8 +151,7 @@ def optax_semi_implicit(
         if params is None or not callable(value_fn):
             raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
         inner = value_fn.residual if isinstance(value_fn, LeastSquares) else value_fn
-        names = list(inspect.signature(inner).parameters)[1:] if extra else []
-        keywords = {name: extra[name] for name in names if name in extra}
+        keywords = _accepted(inner, extra) if extra else {}
         t, gamma = _clock(s, step_size, t0)
         moving, fixed = partition(params)
         if not jax.tree.leaves(moving):  # as in a group of `multi_transform` with no member
@@ -166,6 +166,14 @@ def optax_semi_implicit(
         return like(moving, move), _next(s, gamma, v, code)
 
     return optax.GradientTransformationExtraArgs(_init, update)
+
+
+def _accepted(fn: Callable, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Those that it can take besides its first argument."""
+    parameters = list(inspect.signature(fn).parameters.values())
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return keywords
+    return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
 
 
 @Compiled
