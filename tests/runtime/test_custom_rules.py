@@ -190,7 +190,7 @@ def test_derivatives_of_a_run_whose_rule_closes_over_an_argument():
     assert jax.grad(end)(2.0) == pytest.approx(jax.grad(end)(2.0, plain))
     with pytest.raises(RuntimeError, match="Pass the value to the rule"):
         jax.grad(lambda c: newton(lambda x: f(x, c)))(1.0)
-    with pytest.raises(jax.errors.UnexpectedTracerError):  # as JAX does by itself
+    with pytest.raises(TypeError, match=r"[Tt]racer"):  # as JAX does by itself
         jax.grad(lambda c: newton(f, args=(c,)))(1.0)
 
 
