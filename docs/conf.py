@@ -11,6 +11,7 @@ release = installed_version("vmdin_jax")
 
 extensions = [
     "myst_nb",
+    "notebook_pages",
     "sphinx.ext.autodoc",
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",

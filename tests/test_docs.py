@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     *sorted(ROOT.glob("*.md")),
     *sorted(ROOT.glob("docs/*.md")),
-    *sorted(ROOT.glob("docs/notebooks/*.ipynb")),
+    *sorted(ROOT.glob("notebooks/*.ipynb")),
 ]
 
 

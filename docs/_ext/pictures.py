@@ -14,7 +14,7 @@ if __name__ == "__main__":
         blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
         with contextlib.chdir(DOCS):
             exec("".join(blocks), {})
-    for file in sorted(DOCS.glob("notebooks/*.ipynb")):
+    for file in sorted(DOCS.parent.glob("notebooks/*.ipynb")):
         notebook = nbformat.read(file, as_version=4)
         nbclient.NotebookClient(notebook, record_timing=False).execute()
         notebook.metadata["language_info"] = {"name": "python"}
