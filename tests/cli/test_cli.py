@@ -216,10 +216,10 @@ def test_a_model_may_parse_arguments_import_relatively_and_read_its_own_files(vm
     assert "too short" in vmdin("minimize project/models/fit.py:f --x0 -1")[2]
 
 
-def test_baselines_inside_the_sweep_equal_those_run_apart(vmdin):
+def test_a_checkpoint_changes_neither_the_sweep_nor_its_baselines(vmdin):
     line = "sweep pseudo-huber --n 3 --eps 0.1,1 --alpha 0.5,2 --step-size 0.1,0.3 --steps 20"
-    together, apart = (vmdin(f"{line} {more}")[1] for more in ("--out a", "--out b --checkpoint c"))
-    assert "Newton" in together and together.splitlines()[1:-1] == apart.splitlines()[1:-1]
+    plain, chunked = (vmdin(f"{line} {more}")[1] for more in ("--out a", "--out b --checkpoint c"))
+    assert "Newton" in plain and plain.splitlines()[1:-1] == chunked.splitlines()[1:-1]
     first, second = vm.load("a/sweep.npz"), vm.load("b/sweep.npz")
     assert repr(first.dynamics) == repr(second.dynamics)
     np.testing.assert_allclose(first.grad_norms, second.grad_norms, rtol=1e-12)

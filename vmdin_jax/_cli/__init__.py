@@ -3,7 +3,6 @@
 import argparse
 import atexit
 import gc
-import importlib
 import inspect
 import re
 import sys
@@ -35,7 +34,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for name, add_flags in COMMANDS.items():
+    for add_flags in COMMANDS:
+        name = add_flags.__name__
         text = inspect.getdoc(add_flags) or name
         command = commands.add_parser(
             name,
@@ -66,21 +66,23 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
 
     # Only now is JAX imported, so that help and mistakes in the flags are answered at once.
-    from vmdin_jax._cli.settings import configure_jax
+    from vmdin_jax._cli import actions, settings
 
-    configure_jax(cache=not options.no_cache)
-    command = importlib.import_module(f"vmdin_jax._cli.{options.command}_command")
+    settings.configure_jax(cache=not options.no_cache)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings():  # the commands print statuses themselves
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="vmdin_jax")
-            return command.run(options)  # which prints statuses itself
+            failure = getattr(actions, options.command)(options)
+        if failure is None:
+            return 0
+        code, message = 1, f"error: {failure}"
     except (ValueError, TypeError, OSError) as error:
-        print(f"vmdin {options.command}: error: {str(error).splitlines()[0]}", file=sys.stderr)
-        return 2
+        code, message = 2, f"error: {str(error).splitlines()[0]}"
     except KeyboardInterrupt:
         advice = "; the same command resumes" if getattr(options, "checkpoint", None) else ""
-        print(f"vmdin {options.command}: interrupted{advice}", file=sys.stderr)
-        return 130
+        code, message = 130, f"interrupted{advice}"
+    print(f"vmdin {options.command}: {message}", file=sys.stderr)
+    return code
 
 
 def _with_negative_values(words: Sequence[str]) -> list[str]:

@@ -1,24 +1,15 @@
 """The help text and the flags of each command. Nothing here may import JAX, which is slow."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
-
-import numpy as np
 
 from vmdin_jax._cli import flags
 
-SWEEP_AXES: dict[str, tuple[str, Callable, str]] = {
-    "eps": ("ε₀, log-spaced", np.geomspace, "0.01:3:16"),
-    "alpha": ("α₀, log-spaced", np.geomspace, "0.01:100:16"),
-    "eps_exponent": ("a, evenly spaced", np.linspace, "1"),
-    "alpha_exponent": ("b, evenly spaced", np.linspace, "2"),
-}
 _RANKINGS = "grad_norm", "value", "t", "steps", "gradients", "cg_iterations", "factorizations"
 _LOSSES = "grad_norm", "area", "steps", "newton", "levenberg_marquardt"
 
 
-def _sweep(parser: argparse.ArgumentParser) -> None:
+def sweep(parser: argparse.ArgumentParser) -> None:
     """Run a grid of schedules, and rank them beside Newton and Levenberg–Marquardt.
 
     The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. They are ranked by the final gradient
@@ -35,22 +26,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
       vmdin sweep my_model.py:loss --method hessian-free --prox l1:0.1
     """
     flags.add_problem(parser)
-    group = parser.add_argument_group("schedules")
-    for name, (meaning, spacing, default) in SWEEP_AXES.items():
-        group.add_argument(
-            "--" + name.replace("_", "-"),
-            type=flags.ranges(spacing),
-            default=default,
-            metavar="RANGE",
-            help=f"{meaning} (default: {default})",
-        )
-    group.add_argument(
-        "--beta",
-        type=flags.ranges(np.geomspace),
-        default="1",
-        metavar="RANGE",
-        help="β, log-spaced (default: 1)",
-    )
+    flags.add_schedules(parser, swept=True)
     flags.add_method(parser, swept=True)
     parser.add_argument(
         "--rank-by", choices=_RANKINGS, metavar="COLUMN", help=f"one of {', '.join(_RANKINGS)}"
@@ -65,7 +41,7 @@ def _sweep(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-sweep")
 
 
-def _tune(parser: argparse.ArgumentParser) -> None:
+def tune(parser: argparse.ArgumentParser) -> None:
     """Tune a schedule by gradient, and print the result as Python.
 
     The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. Writes tune.npz, which vm.load
@@ -79,16 +55,7 @@ def _tune(parser: argparse.ArgumentParser) -> None:
       vmdin tune my_model.py:loss --eps 0.3 --iterations 20
     """
     flags.add_problem(parser)
-    group = parser.add_argument_group("schedule to start from")
-    for name, meaning, default in [
-        ("--eps", "ε₀", 1.0),
-        ("--alpha", "α₀", 0.1),
-        ("--eps-exponent", "a", 1.0),
-        ("--alpha-exponent", "b", 2.0),
-        ("--beta", "β", 1.0),
-    ]:
-        text = f"{meaning} (default: {default:g})"
-        group.add_argument(name, type=float, default=default, metavar="X", help=text)
+    flags.add_schedules(parser)
     group = parser.add_argument_group("tuning")
     group.add_argument(
         "--parameters",
@@ -105,7 +72,7 @@ def _tune(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-tune")
 
 
-def _minimize(parser: argparse.ArgumentParser) -> None:
+def minimize(parser: argparse.ArgumentParser) -> None:
     """Minimise an objective, with no schedule to choose.
 
     Writes minimum.npz, which vm.load opens.
@@ -121,7 +88,7 @@ def _minimize(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-minimize")
 
 
-def _train(parser: argparse.ArgumentParser) -> None:
+def train(parser: argparse.ArgumentParser) -> None:
     """Train a network on a sampled sum of squares, with no rate to choose.
 
     Writes train.npz, which vm.load opens, and train.png: the loss, and for a built-in problem the
@@ -149,7 +116,7 @@ def _train(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-train")
 
 
-def _reproduce(parser: argparse.ArgumentParser) -> None:
+def reproduce(parser: argparse.ArgumentParser) -> None:
     """Redo the paper's Figures 1 to 6 and Table 1, and test the claims of its Section 5.
 
     The paper gives neither its matrices nor ε₀, α₀ and the horizons, so the figures can agree with
@@ -170,10 +137,4 @@ def _reproduce(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-figures")
 
 
-COMMANDS = {
-    "sweep": _sweep,
-    "tune": _tune,
-    "minimize": _minimize,
-    "train": _train,
-    "reproduce": _reproduce,
-}
+COMMANDS = sweep, tune, minimize, train, reproduce

@@ -3,10 +3,18 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 PROBLEMS = "log-sum-exp", "gaussian", "power50", "pseudo-huber", "quadratic"
+# Each flag's symbol, how its range is spaced, and its defaults for `sweep` and for `tune`.
+POWER_LAW: dict[str, tuple[str, Callable, str, str]] = {
+    "eps": ("ε₀", np.geomspace, "0.01:3:16", "1"),
+    "alpha": ("α₀", np.geomspace, "0.01:100:16", "0.1"),
+    "eps_exponent": ("a", np.linspace, "1", "1"),
+    "alpha_exponent": ("b", np.linspace, "2", "2"),
+}
 
 
 def numbers(text: str) -> np.ndarray:
@@ -61,6 +69,27 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--x0", type=numbers, help="a start to use instead, as in --x0 -1.2,1")
 
 
+def add_schedules(parser: argparse.ArgumentParser, swept: bool = False) -> None:
+    group = parser.add_argument_group("schedules" if swept else "schedule to start from")
+    for name, row in (POWER_LAW | {"beta": ("β", np.geomspace, "1", "1")}).items():
+        symbol, spacing, grid, start = row
+        _add_parameter(group, name, symbol, grid if swept else start, spacing if swept else None)
+
+
+def _add_parameter(
+    group: Any, name: str, symbol: str, default: str, spacing: Callable | None
+) -> None:
+    """A range with that spacing, or without one a single number."""
+    spaced = {None: "", np.geomspace: ", log-spaced", np.linspace: ", evenly spaced"}[spacing]
+    group.add_argument(
+        "--" + name.replace("_", "-"),
+        type=ranges(spacing) if spacing else float,
+        default=default,
+        metavar="RANGE" if spacing else "X",
+        help=f"{symbol}{spaced} (default: {default})",
+    )
+
+
 def add_method(parser: argparse.ArgumentParser, swept: bool = False) -> None:
     group = parser.add_argument_group("method")
     group.add_argument(
@@ -70,13 +99,7 @@ def add_method(parser: argparse.ArgumentParser, swept: bool = False) -> None:
         help="the paper's semi-implicit scheme; the ODE itself, saved at the same times; or the "
         "scheme that takes gradients only (default: %(default)s)",
     )
-    group.add_argument(
-        "--step-size",
-        type=ranges(np.geomspace) if swept else float,
-        default="0.1",
-        metavar="RANGE" if swept else "X",
-        help="γ" + ", log-spaced" * swept + " (default: %(default)s)",
-    )
+    _add_parameter(group, "step_size", "γ", "0.1", np.geomspace if swept else None)
     group.add_argument("--gtol", type=float, help="stop a run once ‖∇f‖ is this small")
     group.add_argument("--steps", type=int, default=200, help="how many (default: %(default)s)")
     group.add_argument("--rtol", type=float, help="relative tolerance of the flow (default: 1e-6)")

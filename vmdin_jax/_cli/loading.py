@@ -15,21 +15,34 @@ from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.memory import require
 
-BUILT_IN = {name: getattr(problems, name.replace("-", "_")) for name in PROBLEMS}
+_OBJECTIVES = {name: getattr(problems, name.replace("-", "_")) for name in PROBLEMS}
+_NETWORKS = {"poisson": problems.poisson, "burgers": problems.burgers}
 
 
-def load(options: argparse.Namespace) -> problems.Problem:
-    sizes = {k: v for k in ("n", "condition", "seed") if (v := getattr(options, k)) is not None}
-    if built_in := BUILT_IN.get(options.problem.replace("_", "-")):
+def objective(options: argparse.Namespace) -> problems.Problem:
+    sizes = _given(options, "n", "condition", "seed")
+    if built_in := _OBJECTIVES.get(options.problem.replace("_", "-")):
         require(24 * sizes.get("n", 0) ** 2, "The matrix of that problem", "Lower --n.")
         problem = built_in(**({} if options.x0 is None else {"n": len(options.x0)}) | sizes)
-    elif sizes and ":" in options.problem:
-        raise ValueError(f"--{next(iter(sizes))} applies to built-in problems only.")
     else:
-        problem = from_file(options.problem, BUILT_IN)
+        problem = _from_file(options.problem, _OBJECTIVES, sizes)
     if options.x0 is not None:
         problem = problem._replace(x0=_in_place_of(problem, options.x0))
-    return problem if built_in and options.x0 is None else checked(problem, options.problem)
+    return problem if built_in and options.x0 is None else _checked(problem, options.problem)
+
+
+def network(options: argparse.Namespace) -> problems.Problem:
+    sizes = _given(options, "widths", "batch_size", "seed")
+    if options.problem not in _NETWORKS:
+        return _checked(_from_file(options.problem, _NETWORKS, sizes), options.problem)
+    rows, widths = 2 * sizes.get("batch_size", 64), sizes.get("widths", (32,))
+    memory = 8 * (rows**2 + 8 * len(widths) * max(widths) * (max(widths) + rows + 2048))
+    require(memory, "That network and batch", "Lower --widths or --batch-size.")
+    return _NETWORKS[options.problem](**sizes)
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def _in_place_of(problem: problems.Problem, x0: np.ndarray) -> Tree:
@@ -39,7 +52,7 @@ def _in_place_of(problem: problems.Problem, x0: np.ndarray) -> Tree:
             problem.f(x0, *problem.args)
         except IndexError as error:
             raise ValueError(f"--x0 is too short for f: {error}") from error
-        except Exception:  # f need not take NumPy's arrays; `checked` reports any real fault
+        except Exception:  # f need not take NumPy's arrays; `_checked` reports any real fault
             pass
         return x0
     layout = Layout(*split_start(problem.x0))
@@ -50,7 +63,7 @@ def _in_place_of(problem: problems.Problem, x0: np.ndarray) -> Tree:
     return layout.tree(jax.numpy.asarray(x0)) if x0.size == layout.vector.size else x0
 
 
-def checked(problem: problems.Problem, name: str) -> problems.Problem:
+def _checked(problem: problems.Problem, name: str) -> problems.Problem:
     if problem.x0 is None:
         raise ValueError(f"{name} has no start. Define x0 in the file, or pass --x0.")
     x0 = restore(*split_start(problem.x0))
@@ -63,7 +76,10 @@ def _as_jax(leaf: Any) -> Any:
     return jax.numpy.asarray(leaf) if hasattr(leaf, "shape") else leaf
 
 
-def from_file(spec: str, built_in: Iterable[str]) -> problems.Problem:
+def _from_file(spec: str, built_in: Iterable[str], sizes: dict[str, Any]) -> problems.Problem:
+    if sizes and ":" in spec:
+        flag = next(iter(sizes)).replace("_", "-")
+        raise ValueError(f"--{flag} applies to built-in problems only.")
     file, _, name = spec.rpartition(":")
     if spec.endswith(".py"):
         raise ValueError(f"{spec} names no objective. Add its name, as in {spec}:loss")

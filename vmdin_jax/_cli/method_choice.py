@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
+import vmdin_jax as vm
 from vmdin_jax._cli.flags import numbers
 from vmdin_jax._cli.user_files import lookup
-from vmdin_jax._methods.hessian_free import HessianFree
-from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._methods.task import Method
 from vmdin_jax._runtime.memory import require
 from vmdin_jax.prox import L1, ElasticNet
@@ -22,18 +21,15 @@ def chosen_method(options: argparse.Namespace, step_size: Any, runs: int, flags:
             raise ValueError(f"--{name} applies to --method {owner} only.")
     remedy = f"Lower --steps or {flags}."
     require(runs * 32 * (options.steps + 32), f"{runs:,} runs of {options.steps:,} steps", remedy)
-    scheme = SemiImplicit(step_size, options.steps, gtol=options.gtol)
+    scheme = vm.SemiImplicit(step_size, options.steps, gtol=options.gtol)
     if options.method == "flow":
         if np.ndim(step_size):
             raise ValueError("--step-size only spaces the saved times of --method flow. Give one.")
-        from vmdin_jax._methods.flow import Flow  # diffrax is slow to import
-
-        return Flow(
-            scheme.step_size * np.arange(scheme.num_steps + 1), options.rtol, gtol=options.gtol
-        )
+        ts = scheme.step_size * np.arange(scheme.num_steps + 1)
+        return vm.Flow(ts, options.rtol, gtol=options.gtol)
     if options.method == "hessian-free":
         prox = options.prox and _prox(options.prox)
-        return HessianFree(
+        return vm.HessianFree(
             step_size, options.steps, prox, lipschitz=options.lipschitz, gtol=options.gtol
         )
     return scheme

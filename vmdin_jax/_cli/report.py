@@ -1,24 +1,23 @@
-"""Setting schedules beside Newton and Levenberg–Marquardt."""
+"""The tables and remarks that set schedules beside Newton and Levenberg–Marquardt."""
 
+import csv
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from vmdin_jax._methods.hessian_free import HessianFree
-from vmdin_jax._methods.semi_implicit import SemiImplicit
-from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt
-from vmdin_jax._model.schedules import Power
-from vmdin_jax._verbs.sweep import sweep
-from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax import HessianFree, LevenbergMarquardt, Power, SemiImplicit, Trajectory, solve, sweep
+from vmdin_jax._cli.flags import POWER_LAW
+from vmdin_jax._runtime.tracing import replace
 from vmdin_jax.problems import Problem
 
-_SETTLED = 1e-3  # of the first gradient, and of the whole fall in f
+Paths = dict[str, Trajectory]
+
+_CONVERGED = 1e-3  # of the first gradient, and of the whole fall in f
 
 
-def baselines(
-    p: Problem, dynamics: VMDIN, method: Any, by: str | None = None
-) -> dict[str, Trajectory]:
+def baselines(p: Problem, dynamics: Any, method: Any, by: str | None = None) -> Paths:
     """The two dynamics without mass, each at its own best among these α, β and step sizes.
 
     They need the Hessian, so the scheme stands in for `HessianFree`. With a prox there are none.
@@ -27,19 +26,14 @@ def baselines(
         if method.prox is not None:
             return {}
         method = SemiImplicit(method.step_size, method.num_steps, gtol=method.gtol)
-    alpha: Any = dynamics.alpha
     ndim = len(np.broadcast_shapes(dynamics.shape, np.shape(getattr(method, "step_size", 0))))
     damped = np.reshape([1.0, 0.0], (2, *[1] * ndim))
-    limits = LevenbergMarquardt(Power(damped * alpha.initial, alpha.exponent), dynamics.beta)
+    alpha = Power(damped * dynamics.alpha.initial, dynamics.alpha.exponent)
     try:
-        paths = sweep(p.f, p.x0, limits, method, args=p.args)
+        paths = sweep(p.f, p.x0, LevenbergMarquardt(alpha, dynamics.beta), method, args=p.args)
     except TypeError:  # f has no second derivative
         return {}
-    return best_baselines(jax.device_get(paths), by)
-
-
-def best_baselines(paths: Trajectory, by: str | None) -> dict[str, Trajectory]:
-    """Of a sweep without mass, whose first row has damping, and whose second has none."""
+    paths = jax.device_get(paths)
     by = by if by in paths.table() else None
     found = {"Levenberg–Marquardt": paths[0], "Newton": paths[1]}
     if not np.any(paths.dynamics.beta):
@@ -62,7 +56,7 @@ def label(path: Trajectory) -> str:
     return rf"$\varepsilon = {eps},\ \alpha = {alpha}{step}$"
 
 
-def print_table(rows: dict[str, Trajectory], more: dict[str, list[str]] | None = None) -> None:
+def print_table(rows: Paths, more: dict[str, list[str]] | None = None) -> None:
     paths = list(rows.values())
     columns = {
         "": list(rows),
@@ -88,6 +82,29 @@ def _status(path: Trajectory) -> str:
     return "short of --gtol" if short else path.status.name
 
 
+def write_csv(file: Path, paths: Trajectory) -> None:
+    """The table, behind the four parameters under the names of their flags."""
+    table = paths.table()
+    own = "eps.initial", "alpha.initial", "eps.exponent", "alpha.exponent"
+    leading = {flag: table[name] for flag, name in zip(POWER_LAW, own, strict=True)}
+    columns = leading | {name: table[name] for name in ("value", "grad_norm", "status")} | table
+    with file.open("w", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(columns)
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def print_later_rise(p: Problem, path: Trajectory) -> None:
+    """By what factor ‖∇f‖ rises again if the run goes on, rounding error aside."""
+    method = replace(path.method, gtol=None)
+    if hasattr(method, "ts"):
+        method = replace(method, ts=method.ts + float(path.t))
+    later = solve(p.f, path, path.dynamics, method, args=p.args, save="summary")
+    rise = float(np.nanmax(later.grad_norms) / max(path.grad_norm, 1e-14 * path.grad_norms[0]))
+    if rise > 2:
+        print(f"The tuned curve only dips at the last time: run on, ‖∇f‖ rises {rise:.3g}-fold.")
+
+
 def print_safeguard(best: Trajectory) -> None:
     if count := best.stats.get("safeguarded_steps", 0):
         print(f"The safeguard raised the mass of the best schedule in {count} steps.")
@@ -97,8 +114,8 @@ def print_other_levels(paths: Trajectory) -> None:
     """A small gradient may be that of a saddle, or of a worse minimum."""
     ok, values = np.asarray(paths.ok), np.asarray(paths.value)
     lowest = values[ok].min()
-    settled = ok & (paths.grad_norm <= _SETTLED * paths.grad_norms[..., 0])
-    higher = settled & (values - lowest > _SETTLED * np.abs(paths.values[..., 0] - lowest))
+    converged = ok & (paths.grad_norm <= _CONVERGED * paths.grad_norms[..., 0])
+    higher = converged & (values - lowest > _CONVERGED * np.abs(paths.values[..., 0] - lowest))
     if higher.any():
         print(
             f"Schedules end at different f: the lowest is {lowest:.6g}, and {higher.sum()} settle "

@@ -2,27 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Final
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from vmdin_jax import problems, theory
-from vmdin_jax._cli.figures.experiments import (
-    NEWTON,
-    NEWTON_STYLE,
-    ROUNDING,
-    TO_MINIMISER,
-    Claim,
-    Lab,
-    Schedule,
-    curve,
-    distances,
-    massless,
-    run_all,
-    typeset,
-)
-from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._cli.figures import experiments
+from vmdin_jax._cli.figures.drawing import NEWTON_STYLE, ROUNDING, TO_MINIMISER, curve, save
+from vmdin_jax._cli.figures.experiments import NEWTON, Claim, Runs, Schedules, distance, run_all
 
 _PROBLEMS = {
     "gaussian": (2, problems.gaussian, r"e^{-\|x\|^2}"),
@@ -33,42 +22,29 @@ _MASSES, _DAMPINGS = (0.0, 0.5, 1.0, 2.0, 3.0), (1.0, 2.0)  # exponents
 _COLOURS = "tab:blue", "tab:green", "tab:pink", "tab:purple", "tab:brown"  # the captions'
 _HORIZON = 100  # by which even a constant mass has settled
 _EARLY = 250  # the step at t = 25, where the fastest runs are still above rounding error
-_ROWS: list[list[Schedule]] = [[(1.0, a, 1.0, b) for a in _MASSES] for b in _DAMPINGS]
+_ROWS = [[Schedules(1.0, a, 1.0, b) for a in _MASSES] for b in _DAMPINGS]
 _ALL = _ROWS[0] + _ROWS[1]
 _FLOWS: Final = "newton", "levenberg_marquardt"
 
-Runs = dict[Schedule, Trajectory]
 
-
-def run(lab: Lab) -> Iterator[Claim]:
-    studies = {
-        name: run_all(make(), _ALL, lab.method(_HORIZON))
-        for name, (_, make, _) in _PROBLEMS.items()
-    }
-    shapes = {(s, to): _shape(studies["power50"], s, to) for s in _ALL for to in _FLOWS}
+def run(folder: Path, flow: bool) -> Iterator[Claim]:
+    method = experiments.method(flow, _HORIZON)
+    studies = {name: run_all(make(), _ALL, method) for name, (_, make, _) in _PROBLEMS.items()}
+    shapes = {(s, to): _bound_shape(studies["power50"], s, to) for s in _ALL for to in _FLOWS}
     for name, (number, _, term) in _PROBLEMS.items():
         figure = _draw(studies[name], shapes if name == "power50" else {})
-        lab.save(figure, number, rf"$f(x) = {term} + \frac{{1}}{{2}}\|Ax\|^2$")
+        save(figure, folder, number, rf"$f(x) = {term} + \frac{{1}}{{2}}\|Ax\|^2$")
     yield from _claims(studies)
     yield from _claims_on_bounds(studies["power50"], shapes)
 
 
-def _shape(runs: Runs, s: Schedule, to: str) -> np.ndarray:
+def _bound_shape(runs: Runs, s: Schedules, to: str) -> np.ndarray:
     """The bound of Theorem 3.8. The paper gives no constant, so it has the least that serves."""
     ts, dynamics = np.asarray(runs[s].ts), runs[s].dynamics
     terms, step = np.sqrt(dynamics.eps(ts)) + np.asarray(dynamics.alpha(ts)), ts[1]
-    remembered = np.convolve(terms, np.exp(-ts))[: len(ts)] - (terms + terms[0] * np.exp(-ts)) / 2
-    shape = np.exp(-ts) + terms + step * remembered
-    return shape * np.max(_gap(runs, s, to) / shape)
-
-
-def _reference(s: Schedule, to: str) -> Schedule:
-    return NEWTON if to == "newton" else massless(s)
-
-
-def _gap(runs: Runs, s: Schedule, to: str | None = None) -> np.ndarray:
-    """The distance to a flow, or to the minimiser."""
-    return distances(runs[s], runs[_reference(s, to)] if to else None)
+    convolved = np.convolve(terms, np.exp(-ts))[: len(ts)] - (terms + terms[0] * np.exp(-ts)) / 2
+    shape = np.exp(-ts) + terms + step * convolved
+    return shape * np.max(distance(runs, s, to) / shape)
 
 
 def _draw(runs: Runs, shapes: dict) -> Figure:
@@ -77,17 +53,16 @@ def _draw(runs: Runs, shapes: dict) -> Figure:
         labels = r"$\|x - x_N\|$", r"$\|x - x_{LM}\|$", TO_MINIMISER
         for ax, to, ylabel in zip(axes, (*_FLOWS, None), labels, strict=True):
             for s, colour in zip(row, _COLOURS, strict=True):
-                name = typeset(s, "varepsilon")
-                curve(ax, ts, _gap(runs, s, to), name, color=colour)
+                name = s.typeset("varepsilon")
+                curve(ax, ts, distance(runs, s, to), name, ROUNDING, color=colour)
                 if (s, to) in shapes:
                     ax.plot(ts, shapes[s, to], "-.", color=colour, lw=0.7, label=f"_bound, {name}")
             ax.set(ylabel=ylabel, xlim=(0, 50), ylim=(ROUNDING, 100))
-        curve(axes[2], ts, _gap(runs, NEWTON), **NEWTON_STYLE)
-        curve(
-            axes[2], ts, _gap(runs, massless(row[0])), "Levenberg–Marquardt", color="black", ls="--"
-        )
-        kind = "integrable" if row[0][3] > 1 else "not integrable"
-        axes[1].set_title(f"{typeset(row[0], 'alpha')}, {kind}")
+        curve(axes[2], ts, distance(runs, NEWTON), floor=ROUNDING, **NEWTON_STYLE)
+        limit = distance(runs, row[0].massless)
+        curve(axes[2], ts, limit, "Levenberg–Marquardt", ROUNDING, color="black", ls="--")
+        kind = "integrable" if row[0].b > 1 else "not integrable"
+        axes[1].set_title(f"{row[0].typeset('alpha')}, {kind}")
     if shapes:
         axes[2].plot([], [], "-.", color="0.4", lw=0.7, label="shape of the bound")
     return figure
@@ -95,7 +70,8 @@ def _draw(runs: Runs, shapes: dict) -> Figure:
 
 def _claims(studies: dict[str, Runs]) -> Iterator[Claim]:
     rates = [
-        -np.diff(np.log(_gap(runs, NEWTON)[150 : _EARLY + 1 : 50])) / 5 for runs in studies.values()
+        -np.diff(np.log(distance(runs, NEWTON)[150 : _EARLY + 1 : 50])) / 5
+        for runs in studies.values()
     ]
     yield Claim(
         "Newton's trajectory ends up converging linearly",
@@ -104,7 +80,7 @@ def _claims(studies: dict[str, Runs]) -> Iterator[Claim]:
         + ", ".join(f"{a:.3f} and {b:.3f}" for a, b in rates),
     )
 
-    gaps = [_gap(runs, s, to) for runs in studies.values() for s in _ALL for to in _FLOWS]
+    gaps = [distance(runs, s, to) for runs in studies.values() for s in _ALL for to in _FLOWS]
     left = max(gap[-1] / gap.max() for gap in gaps)
     yield Claim(
         "The distances to Newton and to Levenberg–Marquardt fall towards zero",
@@ -112,24 +88,24 @@ def _claims(studies: dict[str, Runs]) -> Iterator[Claim]:
         f"at t = {_HORIZON} each is at most {left:.2g} of its peak; the test is 0.25",
     )
 
-    lags = [
-        min(_gap(runs, s, to)[_EARLY] for s in row[:2])
-        / max(_gap(runs, s, to)[_EARLY] for s in row[3:])
+    ratios = [
+        min(distance(runs, s, to)[_EARLY] for s in row[:2])
+        / max(distance(runs, s, to)[_EARLY] for s in row[3:])
         for runs in (studies["log-sum-exp"], studies["power50"])
         for row in _ROWS
         for to in _FLOWS
     ]
     yield Claim(
         "On log-sum-exp and Σx⁵⁰, a faster decay of ε keeps x closer to both",
-        min(lags) > 1,
-        f"at t = 25 the slowest two are at least {min(lags):.3g} times as far as the fastest two",
+        min(ratios) > 1,
+        f"at t = 25 the slowest two are at least {min(ratios):.3g} times as far as the fastest two",
     )
 
     # The paper says this of α = α₀/(1+t) above all. As ε₀ = α₀, ε > α just where it decays slower.
     nearer: dict[bool, list] = {True: [], False: []}
     for runs, s in itertools.product(studies.values(), _ROWS[0]):
-        to_newton, to_other = (_gap(runs, s, to)[1 : _EARLY + 1] for to in _FLOWS)
-        nearer[s[1] < s[3]].append(np.mean(to_newton < to_other) > 0.5)
+        to_newton, to_other = (distance(runs, s, to)[1 : _EARLY + 1] for to in _FLOWS)
+        nearer[s.a < s.b].append(np.mean(to_newton < to_other) > 0.5)
     yield Claim(
         "When ε > α, x may be closer to Newton",
         any(nearer[True]),
@@ -144,8 +120,8 @@ def _claims(studies: dict[str, Runs]) -> Iterator[Claim]:
 
     runs = studies["gaussian"]
     gain = max(
-        min(_gap(runs, s)[_EARLY] for s in (*row[3:], massless(row[0])))
-        / min(_gap(runs, s)[_EARLY] for s in row[:3])
+        min(distance(runs, s)[_EARLY] for s in (*row[3:], row[0].massless))
+        / min(distance(runs, s)[_EARLY] for s in row[:3])
         for row in _ROWS
     )
     yield Claim(
@@ -154,7 +130,7 @@ def _claims(studies: dict[str, Runs]) -> Iterator[Claim]:
         f"the best slow decay ends {gain:.3g} times as close to x*",
     )
 
-    ends = [[_gap(runs, s)[_EARLY] for s in row] for runs in studies.values() for row in _ROWS]
+    ends = [[distance(runs, s)[_EARLY] for s in row] for runs in studies.values() for row in _ROWS]
     quick = [row[_MASSES.index(1)] <= 10 * min(row) for row in ends]
     yield Claim(
         "ε = ε₀/(1+t) very often converges fast",
@@ -168,7 +144,7 @@ def _claims_on_bounds(runs: Runs, shapes: dict) -> Iterator[Claim]:
     options = {"mu": 0.1, "minimum": 0.0, "args": p.args}
     proved = max(
         np.max(
-            _gap(runs, s, to)
+            distance(runs, s, to)
             / theory.general_bound(p.f, p.x0, runs[s].dynamics, runs[s].ts, to=to, **options).values
         )
         for s, to in shapes
@@ -178,7 +154,7 @@ def _claims_on_bounds(runs: Runs, shapes: dict) -> Iterator[Claim]:
         proved <= 1,
         f"with our worst-case constants, no distance exceeds {proved:.2g} of its bound",
     )
-    shares = {key: _gap(runs, *key) / shape for key, shape in shapes.items()}
+    shares = {key: distance(runs, *key) / shape for key, shape in shapes.items()}
     slow = np.array([shares[s, "newton"] for row in _ROWS for s in row[:2]])
     early, later = slow[:, 10:51].min(), slow[:, 50:101].min()
     yield Claim(

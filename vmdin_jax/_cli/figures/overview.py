@@ -1,16 +1,16 @@
 """Figure 1: the phase diagram, and trajectories in the plane."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from vmdin_jax import plot
-from vmdin_jax._cli.figures.experiments import NEWTON, Lab, run_all, typeset
-from vmdin_jax._methods.flow import Flow
-from vmdin_jax._model.dynamics import LevenbergMarquardt
+from vmdin_jax import Flow, LevenbergMarquardt, plot, solve
+from vmdin_jax._cli.figures.drawing import save
+from vmdin_jax._cli.figures.experiments import NEWTON, Schedules, run_all
 from vmdin_jax._runtime.annotations import Scalar, Vector
-from vmdin_jax._verbs.solve import solve
 from vmdin_jax.problems import Problem
 
 
@@ -18,12 +18,12 @@ def _valley(x: Vector) -> Scalar:
     return jnp.array([0.5, 5.0]) @ x**2 / 2
 
 
-def run(lab: Lab) -> None:
-    # The caption is about trajectories, so these are the flow's whichever method the lab uses.
+def run(folder: Path) -> None:
+    # The caption is about trajectories, so these are the flow's whatever --method says.
     p, method = Problem(_valley, np.array([-4.0, 2.5])), Flow(40 * np.linspace(0, 1, 1500) ** 2)
-    schedules = [(3.0, a, 0.0, 0.0) for a in (0.0, 1.0, 3.0, 8.0, 30.0)]
+    schedules = [Schedules(3.0, a, 0.0, 0.0) for a in (0.0, 1.0, 3.0, 8.0, 30.0)]
     runs = run_all(p, schedules, method)
-    paths = {typeset(s, "varepsilon"): runs[s] for s in schedules}
+    paths = {s.typeset("varepsilon"): runs[s] for s in schedules}
     paths["gradient flow"] = solve(p.f, p.x0, LevenbergMarquardt(1.0, beta=0.0), method)
     paths["Newton"] = runs[NEWTON]
 
@@ -36,6 +36,5 @@ def run(lab: Lab) -> None:
     right.set(title=r"$\alpha = 0,\ \beta = 1$, on a quadratic", xlabel="$x_1$", ylabel="$x_2$")
     for line, shade in zip(right.lines, np.linspace(0.35, 1, len(schedules)), strict=False):
         line.set_color(colormaps["Blues"](shade))
-    lab.save(
-        figure, 1, "what bounds the distance to Newton's flow, and how the mass shows", columns=5
-    )
+    title = "what bounds the distance to Newton's flow, and how the mass shows"
+    save(figure, folder, 1, title, columns=5)

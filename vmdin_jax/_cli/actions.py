@@ -1,0 +1,151 @@
+"""What each command does. It returns the reason if all of its runs failed, and otherwise None."""
+
+import argparse
+import importlib
+import itertools
+import math
+import re
+import threading
+import time
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import vmdin_jax as vm
+from vmdin_jax._cli import loading, pictures, report
+from vmdin_jax._cli.flags import POWER_LAW
+from vmdin_jax._cli.method_choice import chosen_method
+from vmdin_jax._cli.output_folder import outputs
+from vmdin_jax._runtime.memory import require
+from vmdin_jax._verbs.tune.losses import area
+
+
+def sweep(options: argparse.Namespace) -> str | None:
+    if options.top < 1:
+        raise ValueError(f"--top must be at least 1, but is {options.top}.")
+    # β and the step size become axes only if they vary.
+    ranges = {name: getattr(options, name) for name in (*POWER_LAW, "beta", "step_size")}
+    axes = {name: values for name, values in ranges.items() if name in POWER_LAW or len(values) > 1}
+    mesh = dict(zip(axes, np.ix_(*axes.values()), strict=True))
+    e0, a0, a, b, beta, step_size = (mesh.get(name, values[0]) for name, values in ranges.items())
+    runs = math.prod(map(len, axes.values()))
+    method = chosen_method(options, step_size, runs, "the COUNT of --eps, --alpha or another range")
+    grid = vm.VMDIN(vm.Power(e0, a), vm.Power(a0, b), beta)
+    p, by = loading.objective(options), options.rank_by
+    uncounted = {"flow": ("gradients",), "hessian-free": ("cg_iterations", "factorizations")}
+    if by in uncounted.get(options.method, ()):
+        raise ValueError(f"--rank-by {by}: --method {options.method} does not count those.")
+    options.out.mkdir(parents=True, exist_ok=True)
+
+    start = time.perf_counter()
+    # matplotlib loads while the compiler has Python waiting.
+    threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
+    paths = vm.sweep(p.f, p.x0, grid, method, args=p.args, checkpoint=options.checkpoint)
+    paths = jax.device_get(paths)
+    seconds = time.perf_counter() - start
+    print(f"{options.problem}: {runs} schedules in {seconds:.1f} s, compilation included")
+    with outputs(options.out, bool(paths.ok.any())) as folder:
+        vm.save(folder / "sweep.npz", paths)
+        report.write_csv(folder / "sweep.csv", paths)
+        if not paths.ok.any():
+            return paths.message.splitlines()[0]
+
+        ranked, baselines = paths.ranked(by), report.baselines(p, grid, method, by)
+        top = {f"#{i + 1}": ranked[i] for i in range(min(options.top, paths.ok.sum()))}
+        report.print_table(top | baselines)
+        if not paths.ok.all():
+            print(paths.message)
+        report.print_safeguard(ranked[0])
+        report.print_other_levels(paths)
+        pictures.sweep(folder / "sweep.png", options.problem, paths, list(axes), by, baselines)
+    return None
+
+
+def tune(options: argparse.Namespace) -> str | None:
+    eps = vm.Power(options.eps, options.eps_exponent)
+    given = vm.VMDIN(eps, vm.Power(options.alpha, options.alpha_exponent), options.beta)
+    method = chosen_method(options, options.step_size, 40 * options.starts, "--starts")
+    p = loading.objective(options)
+    options.out.mkdir(parents=True, exist_ok=True)
+    tuned = vm.tune(
+        p.f,
+        p.x0,
+        given,
+        method,
+        args=p.args,
+        parameters=options.parameters.split(","),
+        loss=options.loss,
+        steps=options.iterations,
+        starts=options.starts,
+    )
+    if not tuned.ok:
+        return f"every run failed. {tuned.message}"
+
+    paths = {
+        "given": vm.solve(p.f, p.x0, given, method, args=p.args, save="summary"),
+        "tuned": vm.solve(p.f, p.x0, tuned.dynamics, tuned.method, args=p.args, save="summary"),
+        **report.baselines(p, tuned.dynamics, tuned.method),
+    }
+    print(f"{options.problem}: loss {tuned.initial_loss:.4f} → {tuned.loss:.4f}")
+    report.print_table(paths, {"area": [f"{area(path):.4g}" for path in paths.values()]})
+    print("The area is the mean of log ‖∇f‖ over the run, which --loss area minimises.")
+    if options.loss == "grad_norm":
+        report.print_later_rise(p, paths["tuned"])
+    report.print_safeguard(paths["tuned"])
+    print("dynamics = " + re.sub(r"\b(?=[A-Z]\w+\()", "vm.", repr(tuned.dynamics)))
+    if "step_size" in tuned.trails:
+        print(f"step_size = {tuned.method.step_size}")
+    with outputs(options.out) as folder:
+        vm.save(folder / "tune.npz", tuned)
+        pictures.tune(folder / "tune.png", p, tuned, paths)
+    return None
+
+
+def minimize(options: argparse.Namespace) -> str | None:
+    p = loading.objective(options)
+    found = vm.minimize(
+        p.f, p.x0, p.args, gtol=options.gtol, max_steps=options.max_steps, progress=options.verbose
+    )
+    with np.printoptions(threshold=20, precision=12):
+        print(f"x    = {np.asarray(found.x) if eqx.is_array(found.x) else found.x}")
+    print(f"f    = {found.value:.16g}\n‖∇f‖ = {found.grad_norm:.3g}")
+    print(", ".join(f"{count} {name.replace('_', ' ')}" for name, count in found.stats.items()))
+    with outputs(options.out, bool(found.ok)) as folder:
+        vm.save(folder / "minimum.npz", found)
+    return None if found.ok else found.message
+
+
+def train(options: argparse.Namespace) -> str | None:
+    require(32 * options.steps, f"The history of {options.steps:,} steps", "Lower --steps.")
+    p = loading.network(options)
+    options.out.mkdir(parents=True, exist_ok=True)
+    start = time.perf_counter()
+    path = vm.train(p.f, p.x0, options.steps, p.args)
+    if not path.ok:
+        return path.message
+    seconds = time.perf_counter() - start
+    print(f"{options.problem}: {options.steps} steps in {seconds:.1f} s, compilation included")
+    print(f"loss {path.values[0]:.3g} → {path.value:.3g}")
+    if skipped := path.stats.get("skipped_steps", 0):
+        print(f"{skipped} batches were not finite, and were skipped.")
+    if isinstance(p, vm.problems.PDEProblem):
+        print(f"relative L² error {p.error(path.x):.2e}")
+    with outputs(options.out) as folder:
+        vm.save(folder / "train.npz", path)
+        pictures.train(folder / "train.png", options.problem, p, path)
+    return None
+
+
+def reproduce(options: argparse.Namespace) -> None:
+    from vmdin_jax._cli.figures import distances, overview, speeds  # matplotlib is slow to import
+
+    options.out.mkdir(parents=True, exist_ok=True)
+    overview.run(options.out)
+    claims, flow = [], options.method == "flow"
+    for claim in itertools.chain(distances.run(options.out, flow), speeds.run(options.out, flow)):
+        print(claim, end="", flush=True)
+        claims.append(claim)
+    (options.out / "claims.txt").write_text("".join(map(str, claims)), encoding="utf-8")
+    held = sum(claim.held for claim in claims)
+    print(f"\n{held} of {len(claims)} claims held. The figures and the table are in {options.out}.")
