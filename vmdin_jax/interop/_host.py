@@ -16,7 +16,7 @@ from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
 from vmdin_jax._runtime.structure import Structure
 
 _running: dict[int, "HostFunctions"] = {}
-_tickets = itertools.count()
+_handles = itertools.count()
 
 
 class HostFunctions:
@@ -25,7 +25,7 @@ class HostFunctions:
     def __init__(self, fun: Callable, jac: Callable, hess: Any, hessp: Any, args: tuple, box: Any):
         self._fun, self._jac, self._hess, self._hessp, self._args = fun, jac, hess, hessp, args
         self._box = box or (-np.inf, np.inf)
-        self._kept: dict[str, tuple[np.ndarray, Any]] = {}
+        self._cache: dict[str, tuple[np.ndarray, Any]] = {}
         self.calls = {"nfev": 0, "njev": 0, "nhev": 0}
         self.error: BaseException | None = None
 
@@ -33,21 +33,21 @@ class HostFunctions:
         self.calls[count] += 1
         return function(*(vector.copy() for vector in vectors), *self._args)
 
-    def _latest(self, count: str, function: Callable, x: np.ndarray) -> Any:
+    def _cached(self, count: str, function: Callable, x: np.ndarray) -> Any:
         """A function of x alone, which a run of products asks for again and again."""
-        if count not in self._kept or not np.array_equal(self._kept[count][0], x):
-            self._kept[count] = x, copy.copy(self._call(count, function, x))
-        return self._kept[count][1]
+        if count not in self._cache or not np.array_equal(self._cache[count][0], x):
+            self._cache[count] = x, copy.copy(self._call(count, function, x))
+        return self._cache[count][1]
 
     def value_and_grad(self, x: np.ndarray) -> np.ndarray:
         value = np.asarray(self._call("nfev", self._fun, x), float)
         if value.size != 1:
             raise ValueError(f"fun must return a scalar, but returned shape {value.shape}.")
-        return np.append(value, _shaped("jac", self._latest("njev", self._jac, x), x.shape))
+        return np.append(value, _shaped("jac", self._cached("njev", self._jac, x), x.shape))
 
     def product(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         if callable(self._hess):
-            hessian = self._latest("nhev", self._hess, x)  # perhaps sparse, or an operator
+            hessian = self._cached("nhev", self._hess, x)  # perhaps sparse, or an operator
             if isinstance(hessian, (list, tuple)) or np.ndim(hessian) < 2:
                 hessian = _shaped("hess", hessian, (x.size, x.size))
             return _shaped("hess", hessian @ p, x.shape)
@@ -57,7 +57,7 @@ class HostFunctions:
 
     def _difference(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Forwards, but backwards in the variables for which that would leave the bounds."""
-        grad, total = _shaped("jac", self._latest("njev", self._jac, x), x.shape), 0 * x
+        grad, total = _shaped("jac", self._cached("njev", self._jac, x), x.shape), 0 * x
         if not p.any():
             return total
         size = np.abs(x) + 1e-3 * (np.abs(x).max() or 1)
@@ -72,11 +72,11 @@ class HostFunctions:
     @contextlib.contextmanager
     def oracle(self) -> Iterator["HostOracle"]:
         """Compiled code knows these functions by a number, so it serves any others too."""
-        _running[ticket := next(_tickets)] = self
+        _running[handle := next(_handles)] = self
         try:
-            yield HostOracle(np.int32(ticket))
+            yield HostOracle(np.int32(handle))
         finally:
-            del _running[ticket]
+            del _running[handle]
 
 
 def _shaped(name: str, result: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -87,7 +87,7 @@ def _shaped(name: str, result: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class HostOracle(Oracle):
-    ticket: Any
+    handle: Any
 
     def __call__(self, x: Vector) -> Scalar:
         return self.value_and_grad(x)[0]
@@ -113,8 +113,8 @@ class HostOracle(Oracle):
         Numbers cross as bits, since the calling thread may have float64 turned off.
         """
 
-        def callback(ticket: Any, *bits: Any) -> np.ndarray:
-            host, result = _running[int(ticket)], np.full(shape, np.nan)
+        def callback(handle: Any, *bits: Any) -> np.ndarray:
+            host, result = _running[int(handle)], np.full(shape, np.nan)
             x, *rest = (np.array(part).view(float)[..., 0] for part in bits)
             try:
                 if host.error is None:  # after one, NaN brings the search to an end
@@ -129,5 +129,5 @@ class HostOracle(Oracle):
         bits = (jax.lax.bitcast_convert_type(array, np.uint32) for array in arrays)
         result = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
         return jax.lax.bitcast_convert_type(
-            jax.pure_callback(callback, result, self.ticket, *bits), float
+            jax.pure_callback(callback, result, self.handle, *bits), float
         )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from vmdin_jax._model.dynamics import VMDIN, Zero
+from vmdin_jax._model.dynamics import Zero
 from vmdin_jax._model.layout import partition
 from vmdin_jax._model.schedules import Constant, Exponential, Power
 from vmdin_jax._runtime.annotations import Tree
@@ -151,16 +151,15 @@ def _styled(paths: Paths) -> Iterator[tuple[str, Trajectory, dict[str, Any]]]:
     for name, path in _labelled(paths).items():
         if path.shape:
             yield name, path, {"color": "0.8", "linewidth": 0.5, "zorder": 1}
-        elif not _vanishes(path.dynamics, "eps"):
+        elif not _is_zero(path.dynamics.eps):
             yield name, path, {"color": next(colours)}
-        elif _vanishes(path.dynamics, "alpha"):
+        elif _is_zero(path.dynamics.alpha):
             yield name, path, {"color": "black", "linestyle": ":", "zorder": 3}
         else:
             yield name, path, {"color": next(greys), "linestyle": "--", "zorder": 3}
 
 
-def _vanishes(dynamics: VMDIN, name: str) -> bool:
-    schedule = getattr(dynamics, name)
+def _is_zero(schedule: Callable) -> bool:
     if isinstance(schedule, Constant | Exponential | Power):
         return bool(np.asarray(schedule.initial) == 0)
     return isinstance(schedule, Zero)

@@ -1,4 +1,4 @@
-"""Maps over the parameters of the schedules."""
+"""Maps: over the parameters of the schedules, and over the domain of a PDE."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_
     """A quantity over a sweep with two axes: anything that `Trajectory.ranked` takes.
 
     The lane that is best by it has a star. Lanes that failed are grey. So are, in a map of the work
-    done, those that did not reach the method's `gtol`.
+    done, those that did not limit the method's `gtol`.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
     >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))
@@ -35,10 +35,8 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_
     ax, z = axes(ax), np.ma.masked_invalid(measure(paths, quantity))
     ok = np.asarray(paths.ok)
     z[~ok] = np.ma.masked
-    (xs, x_edges), (ys, y_edges) = (
-        _axis(ax.xaxis, *coordinate(paths, 0)),
-        _axis(ax.yaxis, *coordinate(paths, 1)),
-    )
+    xs, x_edges = _axis(ax.xaxis, *coordinate(paths, 0))
+    ys, y_edges = _axis(ax.yaxis, *coordinate(paths, 1))
     norm = Normalize()
     if z.count() and z.min() >= 0 and z.max() > 0:
         z = np.ma.maximum(z, z[z > 0].min())
@@ -47,15 +45,11 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_
     cells = z[np.argsort(xs)][:, np.argsort(ys)].T
     mesh = ax.pcolormesh(x_edges, y_edges, cells, norm=norm, cmap=shades)
     name = quantity if isinstance(quantity, str) else ""
-    ax.figure.colorbar(
-        mesh,
-        ax=ax,
-        label=f"final {QUANTITIES[name]}" if name in QUANTITIES else name.replace("_", " "),
-    )
+    label = f"final {QUANTITIES[name]}" if name in QUANTITIES else name.replace("_", " ")
+    ax.figure.colorbar(mesh, ax=ax, label=label)
     if z.count():
-        i, j = np.unravel_index(
-            ranking(paths, None if name == "grad_norm" else quantity)[0], z.shape
-        )
+        best = ranking(paths, None if name == "grad_norm" else quantity)[0]
+        i, j = np.unravel_index(best, z.shape)
         ax.plot(xs[i], ys[j], "*", color="white", markeredgecolor="black", ms=14, label="best lane")
     missing = "failed" if z.count() == ok.sum() else "failed, or did not arrive"
     return legend(ax, [] if z.count() == z.size else [Patch(color="0.85", label=missing)])
@@ -93,8 +87,8 @@ def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = Fal
     'the network'
     """
     ax, values = axes(ax), problem.predict(x) - (problem.solution() if error else 0)
-    reach = np.abs(values).max()
-    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    limit = np.abs(values).max()
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     mesh = ax.pcolormesh(
         *np.moveaxis(problem.grid(), -1, 0), values, shading="gouraud", rasterized=True, **colours
     )
@@ -136,24 +130,12 @@ def phase_diagram(ax: Axes | None = None) -> Axes:
     'b, the exponent of α'
     """
     ax = axes(ax)
-    regions = [
-        (
-            4,
-            (0.25, 3.2),
-            "mass dominated (Theorem 3.1)\n" r"$\|x - x_N\| = O(\sqrt{\varepsilon})$",
-            COLOURS[5],
-        ),
-        (
-            0,
-            (1.15, 0.25),
-            "damping dominated (Theorem 3.8)\n"
-            r"$\|x - x_N\|,\ \|x - x_{LM}\| = O(\sqrt{\varepsilon} + \alpha)$",
-            COLOURS[4],
-        ),
-    ]
-    for edge, place, text, colour in regions:
+    for edge, colour in (4, COLOURS[5]), (0, COLOURS[4]):
         ax.fill_between([0, 4], [0, 4], edge, color=colour, alpha=0.45, linewidth=0)
-        ax.text(*place, text)
+    above = r"$\|x - x_N\| = O(\sqrt{\varepsilon})$"
+    below = r"$\|x - x_N\|,\ \|x - x_{LM}\| = O(\sqrt{\varepsilon} + \alpha)$"
+    ax.text(0.25, 3.2, f"mass dominated (Theorem 3.1)\n{above}")
+    ax.text(1.15, 0.25, f"damping dominated (Theorem 3.8)\n{below}")
     ax.plot([0, 4], [0, 4], color=COLOURS[2], linewidth=2.5, label="ε and α decay alike")
     ax.plot([0, 0], [0, 4], color=COLOURS[0], linewidth=5, label="constant mass")
     ax.set(xlabel="a, the exponent of ε", ylabel="b, the exponent of α", xlim=(0, 4), ylim=(0, 4))

@@ -63,13 +63,13 @@ def assumptions(
     logs = [logarithm(eps), logarithm(alpha)]
     log_eps, log_alpha, d_eps, d_alpha = (sample(fn, ts) for fn in (*logs, *map(slope, logs)))
     massless, undamped = np.isneginf(log_eps).all(), np.isneginf(log_alpha).all()
-    signed = np.isnan(log_eps).any() or np.isnan(log_alpha).any()
+    negative = np.isnan(log_eps).any() or np.isnan(log_alpha).any()
     # A sampled function that underflows says nothing more from there on.
     has_mass, has_damping = (log > (-np.inf if exact else -650) for log in (log_eps, log_alpha))
-    cut_off = not has_mass.all() and log_eps[has_mass].min(initial=0) > -400
+    mass_reaches_zero = not has_mass.all() and log_eps[has_mass].min(initial=0) > -400
     d_eps, d_alpha = d_eps[has_mass], d_alpha[has_damping]
     falling = np.all(d_eps <= 1e-12) and np.all(d_alpha <= 1e-12)
-    general = bool(falling and beta > 0 and not (signed or cut_off))
+    general = bool(falling and beta > 0 and not (negative or mass_reaches_zero))
 
     c1, c2 = _supremum(np.abs(d_eps), exact), _supremum(np.abs(d_alpha), exact)
     if not undamped and not has_damping.all() and log_alpha[has_damping].min(initial=0) > -400:

@@ -22,6 +22,8 @@ from vmdin_jax.theory._assumptions import assumptions
 from vmdin_jax.theory._calculus import Mesh, Times, checked_times, sample
 from vmdin_jax.theory._convexity import refutation
 
+_NOT_MODERATE = "Assumption 2 fails: α/ε or |ε′|/ε is unbounded."
+
 
 class Bound(NamedTuple):
     """A bound on a distance, or the reason why the theory gives none.
@@ -75,10 +77,11 @@ def newton_bound(
     [0.1, 0.2]
     """
     s = _Setting(f, x0, dynamics, ts, mu, growth, minimum, args, v0)
-    if not s.found.moderate_damping:
-        return s.refusal("Assumption 2 fails: α/ε or |ε′|/ε is unbounded.")
-    c = s.newton_constants()
-    return s.bound(c["C0"] * s.kick + c["C1"] * s.root(s.ts) + c["C2"] * s.memory(s.root), c)
+    if not s.assumptions.moderate_damping:
+        return s.refusal(_NOT_MODERATE)
+    c = s.constants(s.assumptions.c2_moderate)
+    integral = s.convolution(s.sqrt_eps)
+    return s.bound(c["C0"] * s.momentum_term + c["C1"] * s.sqrt_eps(s.ts) + c["C2"] * integral, c)
 
 
 def simple_newton_bound(f: Callable, x0: Tree, dynamics: VMDIN, ts: Any, **options: Any) -> Bound:
@@ -93,13 +96,13 @@ def simple_newton_bound(f: Callable, x0: Tree, dynamics: VMDIN, ts: Any, **optio
     2.0
     """
     s = _Setting(f, x0, dynamics, ts, **options)
-    if not s.found.moderate_damping:
-        return s.refusal("Assumption 2 fails: α/ε or |ε′|/ε is unbounded.")
-    if s.found.c1 * s.beta >= 2:
-        return s.refusal(f"c₁ = {s.found.c1:g} is not below 2/β = {2 / s.beta:g}.")
-    c = s.newton_constants()
-    c["C3"] = c["C1"] + c["C2"] * 2 * s.beta / (2 - s.found.c1 * s.beta)
-    return s.bound(c["C0"] * s.kick + c["C3"] * s.root(s.ts), c)
+    if not s.assumptions.moderate_damping:
+        return s.refusal(_NOT_MODERATE)
+    if s.assumptions.c1 * s.beta >= 2:
+        return s.refusal(f"c₁ = {s.assumptions.c1:g} is not below 2/β = {2 / s.beta:g}.")
+    c = s.constants(s.assumptions.c2_moderate)
+    c["C3"] = c["C1"] + c["C2"] * 2 * s.beta / (2 - s.assumptions.c1 * s.beta)
+    return s.bound(c["C0"] * s.momentum_term + c["C3"] * s.sqrt_eps(s.ts), c)
 
 
 def general_bound(
@@ -126,20 +129,16 @@ def general_bound(
     if to not in ("newton", "levenberg_marquardt"):
         raise ValueError(f'to must be "newton" or "levenberg_marquardt", not {to!r}.')
     s = _Setting(f, x0, dynamics, ts, **options)
-    if not s.found.subexponential:
+    if not s.assumptions.subexponential:
         return s.refusal("Assumption 3 fails: |ε′|/ε or |α′|/α is unbounded.")
-
-    def alpha(ts: np.ndarray) -> np.ndarray:
-        return sample(dynamics.alpha, ts)
-
-    rho, c = s.radius(), s.newton_constants()
-    reach, start = (rho, rho) if to == "newton" else (2 * rho, 0.0)
-    c["C2"], c["C4"] = c["C1"] * (1 / s.beta + s.found.c1), c["C0"] * reach
-    c["C5"] = c["C4"] * (1 / s.beta + s.found.c2_subexponential)
-    first = c["C0"] * (s.kick + s.fade * alpha(s.ts[0]) * start)
-    c["C"] = float(max(first[0], c["C1"], c["C2"], c["C4"], c["C5"]))
-    past = s.memory(lambda ts: c["C2"] * s.root(ts) + c["C5"] * alpha(ts))
-    return s.bound(first + c["C1"] * s.root(s.ts) + c["C4"] * alpha(s.ts) + past, c)
+    alpha, rho, c = functools.partial(sample, dynamics.alpha), s.radius(), s.constants(c2=0)
+    r, r0 = (rho, rho) if to == "newton" else (2 * rho, 0.0)
+    c["C4"] = c["C0"] * r
+    c["C5"] = c["C4"] * (1 / s.beta + s.assumptions.c2_subexponential)
+    transient = c["C0"] * (s.momentum_term + s.decay * alpha(s.ts[0]) * r0)
+    c["C"] = float(max(transient[0], c["C1"], c["C2"], c["C4"], c["C5"]))
+    integral = s.convolution(lambda ts: c["C2"] * s.sqrt_eps(ts) + c["C5"] * alpha(ts))
+    return s.bound(transient + c["C1"] * s.sqrt_eps(s.ts) + c["C4"] * alpha(s.ts) + integral, c)
 
 
 class _Setting:
@@ -161,7 +160,7 @@ class _Setting:
             raise ValueError("Pass either mu, or both growth and minimum.")
         self.mu = 1.0 if mu is None else float(checks.scalar("mu", mu, "positive"))
         self.ts, self.dynamics, self.growth = checked_times(ts), dynamics, growth
-        self.found, self.beta = assumptions(dynamics, t0=self.ts[0]), float(dynamics.beta)
+        self.assumptions, self.beta = assumptions(dynamics, t0=self.ts[0]), float(dynamics.beta)
 
         moving, fixed = split_start(x0)
         layout = Layout(moving, fixed)
@@ -173,31 +172,26 @@ class _Setting:
             raise ValueError(f"f(x0) = {value} must be finite, and no less than minimum.")
         speed = 0.0 if v0 is None else float(norm(layout.flatten(split_start(v0, "v0")[0], "v0")))
         mass = float(sample(dynamics.eps, self.ts[0]))
-        self.energy = mass * speed**2 / 2 + gap
-        level = float(value) + mass * speed**2 / 2
+        kinetic = mass * speed**2 / 2
+        self.energy, level = kinetic + gap, float(value) + kinetic
         self.refute = functools.partial(
             refutation, program, split(args)[0], x, level, mu, growth, minimum
         )
-        self.fade = np.exp(-(self.ts - self.ts[0]) / (self.beta or 1))
-        self.kick = self.fade * mass * speed
+        self.decay = np.exp(-(self.ts - self.ts[0]) / (self.beta or 1))
+        self.momentum_term = self.decay * mass * speed  # e^(−t/β) ε₀‖ẋ₀‖
 
-    def root(self, ts: np.ndarray) -> np.ndarray:
+    def sqrt_eps(self, ts: np.ndarray) -> np.ndarray:
         return np.sqrt(sample(self.dynamics.eps, ts))
 
-    def newton_constants(self) -> dict[str, float]:
+    def constants(self, c2: float) -> dict[str, float]:
         c0 = 1 / (self.beta * self.mu)
         c1 = c0 * (2 * self.energy) ** 0.5
-        return {
-            "C0": c0,
-            "C1": c1,
-            "C2": c1 * (1 / self.beta + self.found.c1 + self.found.c2_moderate),
-        }
+        return {"C0": c0, "C1": c1, "C2": c1 * (1 / self.beta + self.assumptions.c1 + c2)}
 
-    def memory(self, fn: Callable) -> Times:
+    def convolution(self, fn: Callable) -> Times:
         """∫ e^((s−t)/β) fn(s) ds up to each time, one cell after another so as not to overflow."""
-        mesh = Mesh(
-            self.ts[0], self.ts, (self.ts[:, None] - self.beta * 2.0 ** np.arange(6)).ravel()
-        )
+        earlier = self.ts[:, None] - self.beta * 2.0 ** np.arange(6)
+        mesh = Mesh(self.ts[0], self.ts, earlier.ravel())
         cells = mesh.cells(np.exp((mesh.nodes - mesh.edges[1:, None]) / self.beta) * fn(mesh.nodes))
         totals = [0.0]
         for width, cell in zip(np.diff(mesh.edges), cells, strict=True):
@@ -217,12 +211,12 @@ class _Setting:
             values = np.array([_inverse(lambda s: growth(s) / s, value) for value in values])
         assumed = "convex, and to grow by φ" if growth else f"{self.mu:g}-strongly convex"
         reason = f"f is assumed to be {assumed}, which was checked at sample points only."
-        if not self.found.exact:
+        if not self.assumptions.exact:
             reason += " The assumptions on the schedules were sampled, not proved."
         return Bound(True, values, constants, reason)
 
     def refusal(self, reason: str) -> Bound:
-        if not self.found.general:
+        if not self.assumptions.general:
             reason = "Assumption 1 fails: it needs β > 0, and ε > 0 and α ≥ 0 that do not increase."
         return Bound(False, None, {}, reason)
 

@@ -53,10 +53,9 @@ def refutation(
     steps = np.linspace(0, 1, _ALONG + 1)[1:, None, None] * directions
     xs = np.vstack([start, centre, *(centre + steps)]).astype(start.dtype)
     values, grads = map(np.asarray, _samples(f, args, xs))
-    if minimum is not None and np.nanmin(values) < minimum - slack * (
-        abs(minimum) + level - minimum
-    ):
-        return f"f falls to {np.nanmin(values):g}, below minimum = {minimum:g}."
+    least = np.nanmin(values)
+    if minimum is not None and least < minimum - slack * (abs(minimum) + level - minimum):
+        return f"f falls to {least:g}, below minimum = {minimum:g}."
     inside = values <= max(level, values[0])
     xs, grads = xs[inside], grads[inside]
 

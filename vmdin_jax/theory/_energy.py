@@ -43,9 +43,9 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
         x, v = map(layout.flatten, state)
         return v @ program.oracle(args, x).curvature(x)(v)
 
-    bends = jax.lax.map(curvature, partition((path.xs, path.vs))[0])
+    curvatures = jax.lax.map(curvature, partition((path.xs, path.vs))[0])
     friction = sample(slope(dynamics.eps), path.ts) / 2 - sample(dynamics.alpha, path.ts)
-    return friction * squares - float(dynamics.beta) * np.asarray(bends)
+    return friction * squares - float(dynamics.beta) * np.asarray(curvatures)
 
 
 def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:

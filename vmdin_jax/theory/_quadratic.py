@@ -80,6 +80,11 @@ class _Terms(NamedTuple):
     d_log_r: Any
     d_log_p: Any
 
+    @property
+    def log_amplitude(self) -> Any:
+        """log r^(−1/4), up to a constant."""
+        return self.log_eps / 2 - np.log(self.d) / 4
+
 
 class Quadratic:
     """The theory of `dynamics` on f(x) = ½ xᵀ·hessian·x, for flows that start at t = 0.
@@ -114,12 +119,12 @@ class Quadratic:
     def levenberg_marquardt(self, x0: Any, ts: Any) -> LogPath:
         """x_LM(t) = x₀ exp(−∫ λ/(α + βλ))."""
         mesh = self._mesh(ts)
-        _, q = self._schedules(mesh.nodes)
+        _, _, q = self._coefficients(mesh.nodes)
         return self._path([self._modes(x0)], [-mesh.integral(self.eigenvalues / q)[mesh.at_ts]])
 
     def p(self, ts: Any) -> Modes:
         """p = (α + βλ)/ε."""
-        eps, q = self._schedules(checked_times(ts))
+        eps, _, q = self._coefficients(checked_times(ts))
         return q / eps
 
     def r(self, ts: Any) -> Modes:
@@ -141,10 +146,10 @@ class Quadratic:
         """
         mesh = self._mesh(ts)
         inner, edges = self._positive_terms(mesh.nodes), self._positive_terms(mesh.edges)
-        front = edges.log_eps / 2 - np.log(edges.d) / 4
-        slow, fast = (front - front[0] + mesh.integral(rate) for rate in (inner.slow, inner.fast))
-        lean = -edges.d_log_r[0] / 4
-        a, b = self._fit(x0, v0, lean + edges.slow[0], lean + edges.fast[0])
+        log_amplitude = edges.log_amplitude - edges.log_amplitude[0]
+        slow, fast = (log_amplitude + mesh.integral(rate) for rate in (inner.slow, inner.fast))
+        amplitude_slope = -edges.d_log_r[0] / 4
+        a, b = self._fit(x0, v0, amplitude_slope + edges.slow[0], amplitude_slope + edges.fast[0])
 
         # Gronwall's lemma on the error's integral equation, summed from above cell by cell.
         half = mesh.integral(np.abs(inner.phi)) / 2
@@ -170,10 +175,10 @@ class Quadratic:
             with np.errstate(divide="ignore", over="ignore"):
                 return -s, s - q / eps
 
-        front, log_p = edges.log_eps / 2 - np.log(edges.d) / 4, np.log(edges.q) - edges.log_eps
+        log_p = np.log(edges.q) - edges.log_eps
         logs, slopes = [], []
         for sign, rate, at_edges in zip((1, -1), rates(inner), rates(edges), strict=True):
-            factor = front + sign * log_p / 2
+            factor = edges.log_amplitude + sign * log_p / 2
             logs.append((factor - factor[0] + mesh.integral(rate))[mesh.at_ts])
             slopes.append(-edges.d_log_r[0] / 4 + sign * edges.d_log_p[0] / 2 + at_edges[0])
         return self._path(list(self._fit(x0, v0, *slopes)), logs)
@@ -184,12 +189,9 @@ class Quadratic:
         They are ∫(α/(βq) − λ²ε/q³) and −∫λ²ε/q³, where q = α + βλ.
         """
         mesh = self._mesh(ts)
-        eps, q = self._schedules(mesh.nodes)
-        alpha = self._column(sample(self._dynamics.alpha, mesh.nodes))
-        gain, loss = (
-            mesh.integral(rate)[mesh.at_ts]
-            for rate in (self.eigenvalues**2 * eps / q**3, alpha / (self._beta * q))
-        )
+        eps, alpha, q = self._coefficients(mesh.nodes)
+        gain = mesh.integral(self.eigenvalues**2 * eps / q**3)[mesh.at_ts]
+        loss = mesh.integral(alpha / (self._beta * q))[mesh.at_ts]
         return loss - gain, -gain
 
     def _mesh(self, ts: Any) -> Mesh:
@@ -202,11 +204,11 @@ class Quadratic:
     def _column(self, values: np.ndarray) -> np.ndarray:
         return values if self._basis is None else values[..., None]
 
-    def _schedules(self, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        eps, alpha = (
-            self._column(sample(s, ts)) for s in (self._dynamics.eps, self._dynamics.alpha)
-        )
-        return eps, alpha + self._beta * self.eigenvalues
+    def _coefficients(self, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """ε, α and q."""
+        eps = self._column(sample(self._dynamics.eps, ts))
+        alpha = self._column(sample(self._dynamics.alpha, ts))
+        return eps, alpha, alpha + self._beta * self.eigenvalues
 
     def _terms(self, ts: np.ndarray) -> _Terms:
         lam, alpha, log_eps = self.eigenvalues, self._dynamics.alpha, logarithm(self._dynamics.eps)

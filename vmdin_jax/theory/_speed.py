@@ -35,9 +35,9 @@ def compare_speed(dynamics: VMDIN) -> Speed:
     eps, alpha, beta = tail(one_lane(dynamics).eps), tail(dynamics.alpha), float(dynamics.beta)
     if eps is None or eps.decay <= (0, 0) or beta == 0 or (alpha and alpha.decay < (0, 0)):
         return Speed("unknown", "unknown")
-    if alpha is None:  # any α that meets Assumption 1 leaves the second comparison as it is
-        return Speed("unknown", _unless_integrable(eps, "faster"))
-    return Speed(_against_newton(eps, alpha, beta), _unless_integrable(eps, "faster"))
+    # Any α that meets Assumption 1 leaves the second comparison as it is.
+    newton: Verdict = "unknown" if alpha is None else _against_newton(eps, alpha, beta)
+    return Speed(newton, _unless_integrable(eps, "faster"))
 
 
 def _against_newton(eps: Tail, alpha: Tail, beta: float) -> Verdict:

@@ -23,7 +23,7 @@ from vmdin_jax._verbs.lane_parameters import require_one_lane
 from vmdin_jax._verbs.request import request, traced
 from vmdin_jax._verbs.sweep.chunks import with_grid
 from vmdin_jax._verbs.tune.coordinates import Space
-from vmdin_jax._verbs.tune.descent import promising_starts, quasi_newton, with_optax
+from vmdin_jax._verbs.tune.descent import quasi_newton, sampled_starts, with_optax
 from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
 from vmdin_jax._verbs.tune.losses import LOSSES
 
@@ -146,27 +146,24 @@ def tune(
         initial_loss = landscape.values(given[None])[0]
         us = np.clip(np.where(np.isfinite(given), given, first), lower, upper)[None]
         if starts > 1:
-            us = np.vstack(
-                [us, promising_starts(landscape, axes, starts, np.random.default_rng(seed))[:-1]]
-            )
+            sampled = sampled_starts(landscape, axes, starts, np.random.default_rng(seed))
+            us = np.vstack([us, sampled[:-1]])
         if optimizer is None:
             descent = quasi_newton(landscape, us, lower, upper)
         else:
             descent = with_optax(optimizer, landscape, us, lower, upper)
-        visited = []
-        for visit in itertools.islice(descent, steps + 1):
-            visited.append(visit)
-            bar.set_postfix(loss=min(losses.min() for _, losses in visited), refresh=False)
+        iterates = []
+        for iterate in itertools.islice(descent, steps + 1):
+            iterates.append(iterate)
+            bar.set_postfix(loss=min(losses.min() for _, losses in iterates), refresh=False)
             bar.update()
 
-    points, losses = map(np.array, zip(*visited, strict=True))
+    points, losses = map(np.array, zip(*iterates, strict=True))
     history = np.minimum.accumulate([initial_loss, *losses.min(axis=1)])
     best = points.reshape(-1, len(given))[losses.argmin()] if history[-1] < initial_loss else given
     held = [None, None]
     if instances[split:]:
-        held = (
-            landscape._replace(instances=instances[split:]).values(np.array([best, given])).tolist()
-        )
+        held = Landscape(instances[split:], space, loss).values(np.array([best, given])).tolist()
     chosen = given_request if best is given and not bounds else space.moved(given_request, best)
     tuned = Tuned(
         _code=jnp.int32(Status.OK if np.isfinite(history[-1]) else Status.NON_FINITE),

@@ -30,7 +30,7 @@ class _Axis(NamedTuple):
 
 
 class _Kind(enum.Enum):
-    SIZE = enum.auto()  # of ε or α, which is scouted over more decades than the next
+    SIZE = enum.auto()  # of ε or α, which is sampled over more decades than the next
     POSITIVE = enum.auto()
     EXPONENT = enum.auto()
     KNOTS = enum.auto()
@@ -56,8 +56,8 @@ class Space:
         bounds: Mapping[str, tuple[float, float]] | None,
     ) -> "Space":
         bounds = dict(bounds or {})
-        kinds = {name: _kind(r, name, bounds.get(name)) for name in lane_parameters(r)}
-        known = [name for name, kind in kinds.items() if kind is not None]
+        kinds = {n: kind for n in lane_parameters(r) if (kind := _kind(r, n, bounds.get(n)))}
+        known = list(kinds)
         if parameters is None:
             parameters = [n for n in known if kinds[n] in (_Kind.SIZE, _Kind.KNOTS, _Kind.SIGNED)]
         names: list[str] = []
@@ -75,11 +75,7 @@ class Space:
             if np.shape(pair) != (2,) or not least <= pair[0] <= pair[1]:
                 raise ValueError(f"bounds[{name!r}] must be (low, high) with 0 ≤ low ≤ high.")
             bounds[name] = float(pair[0]), float(pair[1])
-        return cls(
-            tuple(names),
-            tuple(kinds[n] or _Kind.SIZE for n in names),
-            tuple(map(bounds.get, names)),
-        )
+        return cls(tuple(names), tuple(kinds[n] for n in names), tuple(map(bounds.get, names)))
 
     def axes(self, r: Request) -> tuple[Point, ...]:
         """The given point, the lower and upper limits, and the ends of the range of starts."""
@@ -89,7 +85,7 @@ class Space:
             for s in schedules
             if isinstance(s, Schedule) and not isinstance(s, Family)
         ]
-        usual = max(sizes, default=0.0) or 1.0  # stands in for a parameter given as 0
+        typical = max(sizes, default=0.0) or 1.0  # stands in for a parameter given as 0
         axes = []
         for name, kind, bounds in zip(self.names, self.kinds, self.bounds, strict=True):
             value = np.asarray(lane_parameters(r)[name], float).ravel()
@@ -98,14 +94,13 @@ class Space:
                 axes.append(_Axis(np.clip(value[0], low, high), low, high, low, min(high, low + 3)))
             elif kind is _Kind.SIGNED:
                 low, high = bounds or (-np.inf, np.inf)
-                given, reach = np.clip(value[0], low, high), max(1, abs(value[0]))
-                axes.append(
-                    _Axis(given, low, high, max(low, given - reach), min(high, given + reach))
-                )
+                given, radius = np.clip(value[0], low, high), max(1, abs(value[0]))
+                first, last = max(low, given - radius), min(high, given + radius)
+                axes.append(_Axis(given, low, high, first, last))
             elif kind is _Kind.POSITIVE:
                 axes.append(_log_axis(value[0], 0.1, bounds, decades=1))
             else:
-                axes.append(_log_axis(value[0], usual, bounds, decades=3))
+                axes.append(_log_axis(value[0], typical, bounds, decades=3))
             widest = 2 * _DECADE / max(1, len(value) - 1)
             axes += [_Axis(np.log(a / b), 0, _LOG_LIMIT, 0, widest) for a, b in pairwise(value)]
         return tuple(np.array(column) for column in zip(*axes, strict=True))
@@ -146,11 +141,11 @@ def _kind(r: Request, name: str, bounds: Any) -> _Kind | None:
     return None if name == "t0" or field == "times" else kinds.get(field, _Kind.POSITIVE)
 
 
-def _log_axis(value: float, usual: float, bounds: tuple | None, decades: int) -> _Axis:
+def _log_axis(value: float, typical: float, bounds: tuple | None, decades: int) -> _Axis:
     with np.errstate(divide="ignore"):
         given, low, high = np.log([value, *(bounds or (0, np.inf))])
     lower, upper = np.clip([low, high], -_LOG_LIMIT, _LOG_LIMIT)
-    centre = np.clip(np.log(value or usual), lower, upper)
+    centre = np.clip(np.log(value or typical), lower, upper)
     first = lower if np.isfinite(low) else centre - decades * _DECADE
     last = upper if np.isfinite(high) else centre + decades * _DECADE
     return _Axis(np.clip(given, low, high), lower, upper, first, last)

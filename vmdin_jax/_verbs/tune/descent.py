@@ -13,41 +13,41 @@ Descent = Iterator[tuple[Points, Losses]]
 """The point of each start and its loss, step after step."""
 
 
-def promising_starts(
+def sampled_starts(
     landscape: Landscape, axes: tuple[Point, ...], count: int, rng: np.random.Generator
 ) -> Points:
-    """`count` points in different valleys: from a spread over the range, then around its best."""
+    """`count` points in different basins: from a sample of the range, then around its best."""
     from scipy.stats.qmc import Halton  # slow to import
 
     _, lower, upper, first, last = axes
-    width, spread = np.maximum(last - first, 1e-9), Halton(len(first), seed=rng)
-    us = first + (last - first) * spread.random(32 * count)
+    width, halton = np.maximum(last - first, 1e-9), Halton(len(first), seed=rng)
+    us = first + (last - first) * halton.random(32 * count)
     losses = landscape.values(us)
     spacing = width / len(us) ** (1 / len(width))
-    leaders = np.repeat(us[_valleys_first(us / width, losses)[:count]], 8, axis=0)
-    near = np.clip(leaders + spacing * (2 * spread.random(len(leaders)) - 1), lower, upper)
+    best = np.repeat(us[_local_minima_first(us / width, losses)[:count]], 8, axis=0)
+    near = np.clip(best + spacing * (2 * halton.random(len(best)) - 1), lower, upper)
     us, losses = np.vstack([us, near]), np.concatenate([losses, landscape.values(near)])
-    return us[_valleys_first(us / width, losses)[:count]]
+    return us[_local_minima_first(us / width, losses)[:count]]
 
 
-def _valleys_first(points: Points, losses: Losses) -> np.ndarray:
+def _local_minima_first(points: Points, losses: Losses) -> np.ndarray:
     """Indices by rising loss, with the points that beat all their neighbours ahead of the rest."""
     from scipy.spatial import KDTree
 
     _, neighbours = KDTree(points).query(points, min(len(points), 2 * points.shape[1] + 3))
-    valley = np.isfinite(losses) & (losses <= losses[neighbours].min(axis=1))
-    return np.lexsort([losses, ~valley])
+    local_minimum = np.isfinite(losses) & (losses <= losses[neighbours].min(axis=1))
+    return np.lexsort([losses, ~local_minimum])
 
 
 def quasi_newton(landscape: Landscape, us: Points, lower: Point, upper: Point) -> Descent:
     """BFGS in a trust region. The radius adapts, so there is no learning rate to choose."""
     losses, grads = landscape.values_and_grads(us)
     identity, radii = np.eye(us.shape[1]), np.full(len(us), 0.3)
-    curvatures = identity * (np.linalg.norm(grads, axis=1) / radii + 1e-12)[:, None, None]
+    hessians = identity * (np.linalg.norm(grads, axis=1) / radii + 1e-12)[:, None, None]
     yield us, losses
     while True:
         free = ~((us <= lower) & (grads > 0) | (us >= upper) & (grads < 0))
-        reduced = np.where(free[:, None] & free[..., None], curvatures, identity)
+        reduced = np.where(free[:, None] & free[..., None], hessians, identity)
         steps = -(np.linalg.pinv(reduced, hermitian=True) @ (grads * free)[..., None])[..., 0]
         steps *= (radii / np.maximum(np.linalg.norm(steps, axis=1), radii))[:, None]
         trials = np.clip(us + steps, lower, upper)
@@ -58,24 +58,21 @@ def quasi_newton(landscape: Landscape, us: Points, lower: Point, upper: Point) -
         new_losses, new_grads = landscape.values_and_grads(trials)
         better, lengths = new_losses < losses, np.linalg.norm(steps, axis=1)
         for i in np.flatnonzero(better):
-            curvatures[i] = _bfgs(curvatures[i], steps[i], new_grads[i] - grads[i])
+            hessians[i] = _bfgs(hessians[i], steps[i], new_grads[i] - grads[i])
         radii = np.clip(np.where(better, np.maximum(radii, 2 * lengths), lengths / 3), 1e-12, 3)
-        us, grads = (
-            np.where(better[:, None], trials, us),
-            np.where(better[:, None], new_grads, grads),
-        )
+        us, grads = _where(better, (trials, new_grads), (us, grads))
         losses = np.minimum(losses, new_losses)
         yield us, losses
 
 
 def _bfgs(matrix: np.ndarray, s: Point, y: Point) -> np.ndarray:
     """With Powell's damping, which keeps the matrix positive where the loss is concave."""
-    bent = matrix @ s
-    if s @ bent <= 0:
+    bs = matrix @ s
+    if s @ bs <= 0:
         return matrix
-    if s @ y < 0.2 * s @ bent:
-        y = bent + 0.8 * (s @ bent) / (s @ bent - s @ y) * (y - bent)
-    return matrix - np.outer(bent, bent) / (s @ bent) + np.outer(y, y) / (s @ y)
+    if s @ y < 0.2 * s @ bs:
+        y = bs + 0.8 * (s @ bs) / (s @ bs - s @ y) * (y - bs)
+    return matrix - np.outer(bs, bs) / (s @ bs) + np.outer(y, y) / (s @ y)
 
 
 def with_optax(
@@ -97,15 +94,14 @@ def with_optax(
     def value_fn(u: Any) -> Any:
         return landscape.value_fn(jax.numpy.clip(u, lower, upper))
 
-    states, safe = jax.vmap(optimizer.init)(jax.numpy.asarray(us)), us
+    states, last_finite = jax.vmap(optimizer.init)(jax.numpy.asarray(us)), us
     while True:
         losses, grads = landscape.values_and_grads(us)
         yield us, losses
         steps, advanced = update(grads, states, us, losses)
-        sound = np.isfinite(losses) & np.isfinite(steps).all(axis=1)
-        states = _where(sound, advanced, states)
-        safe = _where(sound, us, safe)
-        us = np.clip(_where(sound, us + np.asarray(steps), (us + safe) / 2), lower, upper)
+        finite = np.isfinite(losses) & np.isfinite(steps).all(axis=1)
+        states, last_finite = _where(finite, (advanced, us), (states, last_finite))
+        us = np.clip(_where(finite, us + np.asarray(steps), (us + last_finite) / 2), lower, upper)
 
 
 def _where(rows: np.ndarray, new: Any, old: Any) -> Any:
