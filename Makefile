@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test examples docs pictures lint wheel
+.PHONY: demo test examples docs pictures benchmarks benchmarks-tiny lint wheel
 
 demo: $(VENV)/.installed
 	$(BIN)/vmdin sweep pseudo-huber --n 50 --eps 0.01:100:17 --alpha 0.01:10:4 \
@@ -22,6 +22,14 @@ docs: $(VENV)/.installed-docs
 
 pictures: $(VENV)/.installed-docs
 	$(BIN)/python docs/_ext/pictures.py
+
+# Every script in benchmarks/, or those in ONLY="flow tune". The results go under build/.
+benchmarks: $(VENV)/.installed-benchmarks
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+# The same at tiny sizes, to show that each still runs.
+benchmarks-tiny: $(VENV)/.installed-benchmarks
+	BENCHMARKS_TINY=1 $(BIN)/python benchmarks/run.py $(ONLY)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ import tempfile
 import time
 
 import numpy as np
-from common import header, row
+from common import TINY, header, row
 
 
 def twice(words):
@@ -23,5 +23,7 @@ def twice(words):
 
 if __name__ == "__main__":
     header("command", "first, s", "again, s")
-    for line in "--help", "sweep", "minimize":
-        row(f"vmdin {line}", *np.median([list(twice([line])) for _ in range(3)], axis=0).tolist())
+    size, repeats = (["--n", "1"], 1) if TINY else ([], 3)
+    for words in ["--help"], ["sweep", *size], ["minimize", *size]:
+        seconds = np.median([list(twice(words)) for _ in range(repeats)], axis=0)
+        row(" ".join(["vmdin", *words]), *seconds.tolist())

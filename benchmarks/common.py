@@ -1,5 +1,6 @@
 """Timing, and the paper's objectives with analytic derivatives, for all benchmarks."""
 
+import os
 import platform
 import re
 import subprocess
@@ -14,6 +15,7 @@ import vmdin_jax as vm
 
 jax.config.update("jax_enable_x64", True)
 
+TINY = os.environ.get("BENCHMARKS_TINY") == "1"  # sizes that only show that a script runs
 PROBLEMS = ("quadratic", "gaussian", "log_sum_exp", "power50")
 
 

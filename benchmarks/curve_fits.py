@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import scipy.optimize
-from common import header, row, timed
+from common import TINY, header, row, timed
 from curves import CURVES, instances
 from fits import FITS, TIMES, data
 
 import vmdin_jax as vm
 
-STARTS = 60
+MODELS, STARTS, DECAYS = (["decay"], 2, 4) if TINY else (list(CURVES), 60, 10_000)
 
 
 def solvers(residual):
@@ -55,7 +55,8 @@ def far(seed=0):
     warnings.simplefilter("ignore")
     header(f"of {STARTS} starts", *solvers(jnp.subtract))
     table = []
-    for name, (model, _, t) in CURVES.items():
+    for name in MODELS:
+        model, _, t = CURVES[name]
         cases = list(zip(*instances(name, STARTS, int(seed)), strict=True))
 
         def reaches(fit, y, start, best, model=model, t=t):
@@ -76,7 +77,7 @@ def far(seed=0):
 
 def many():
     f, _, x0, _ = FITS["decay"]
-    _, ys = data("decay", range(10_000))
+    _, ys = data("decay", range(DECAYS))
 
     def residual(w, y):
         return w[0] * jnp.exp(-w[1] * TIMES) + w[2] - y
@@ -95,7 +96,7 @@ def many():
     truth = [
         scipy.optimize.least_squares(r, x0, "cs", method="lm", args=(y,), **tight).x for y in ys
     ]
-    header("10,000 decay fits", "ms", "within 1e-6 of SciPy", "first call, s")
+    header(f"{DECAYS:,} decay fits", "ms", "within 1e-6 of SciPy", "first call, s")
     for name, fit in fits.items():
         run = jax.jit(jax.vmap(fit))
         first, seconds, xs = timed(lambda run=run: run(ys))

@@ -2,6 +2,7 @@
 
     python benchmarks/cutest.py run results.jsonl [PART/PARTS]  # half an hour of one core; resumes
     python benchmarks/cutest.py report results.jsonl [profiles.png]
+    python benchmarks/cutest.py                                 # both
 
 A problem is solved at ‖∇f‖∞ ≤ max(1e-6, 1e-10·‖∇f(x0)‖∞), within 20,000 calls: gradients plus
 Hessian-vector products. Every solver stops at that tolerance, and the result is checked apart.
@@ -13,10 +14,11 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
-from common import geometric_mean, header, row, timed
+from common import TINY, geometric_mean, header, row, timed
 from minimisers import BUDGET, JAX_PEERS, SCIPY_PEERS, ours, projected, with_scipy
 
 COSTLY = {
@@ -26,8 +28,15 @@ COSTLY = {
 PEERS = (*SCIPY_PEERS, *JAX_PEERS)
 
 
+def rosenbrock(x, a):
+    return (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
 def problems():
     """Each with its bounds, or None."""
+    if TINY:  # a stand-in, to save the import
+        p = SimpleNamespace(name="Rosenbrock", y0=[-1.2, 1], args=1.0, objective=rosenbrock)
+        return [(p, None), (p, (np.full(2, -2.0), np.full(2, 0.5)))]
     import sif2jax  # takes a minute or two
 
     free = [p for p in sif2jax.unconstrained_minimisation_problems if p.name not in COSTLY]
@@ -112,7 +121,8 @@ def report(file, picture=None):
             )
         print("\nunsolved:", *(name for name, r in named.items() if not r["minimize"]["solved"]))
         for low, high in (0, 12), (12, 128), (128, 10_000):
-            some = [r for r in results if low < r["n"] <= high]
+            if not (some := [r for r in results if low < r["n"] <= high]):
+                continue
             times = (f"{name} {ratio(some, 'seconds', name, 'minimize'):.3g}×" for name in peers)
             print(f"warm time, {low} < n ≤ {high} ({len(some)}):", ", ".join(times))
         if picture and not bounded:
@@ -143,4 +153,8 @@ def draw(results, picture):
 
 
 if __name__ == "__main__":
-    {"run": run, "report": report}[sys.argv[1]](*sys.argv[2:])
+    if sys.argv[1:]:
+        {"run": run, "report": report}[sys.argv[1]](*sys.argv[2:])
+    else:
+        run("results.jsonl")
+        report("results.jsonl", "profiles.png")

@@ -13,14 +13,15 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import dynamics, grid, header, in_fresh_process, row
+from common import TINY, dynamics, grid, header, in_fresh_process, row
 from minimisers import optax_lbfgs
 from sweep import GAMMA, STEPS, plain_jax, plain_lane
 
 import vmdin_jax as vm
 
-P = vm.problems.log_sum_exp(100)
-SCHEME, TS, (E0, A0) = vm.SemiImplicit(GAMMA, STEPS), np.linspace(0, 20, 201), grid(256)
+N, LANES, REPEATS = (2, 4, 1) if TINY else (100, 256, 5)
+P = vm.problems.log_sum_exp(N)
+SCHEME, TS, (E0, A0) = vm.SemiImplicit(GAMMA, STEPS), np.linspace(0, 20, 201), grid(LANES)
 FLOW = vm.Flow(TS, 1e-6, 1e-8)
 
 
@@ -99,4 +100,4 @@ if __name__ == "__main__":
     else:
         header("call", "s", "tracing and running", "lowering", "compiling", "peer", "s", "ratio")
         for case in sys.argv[2:] or CASES:
-            compare(case, int(sys.argv[1]) if sys.argv[1:] else 5)
+            compare(case, int(sys.argv[1]) if sys.argv[1:] else REPEATS)

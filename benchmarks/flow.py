@@ -13,33 +13,34 @@ from functools import partial
 import diffrax
 import jax
 import numpy as np
-from common import analytic, geometric_mean, header, row, timed
+from common import TINY, analytic, geometric_mean, header, row, timed
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
 
 import vmdin_jax as vm
 
 NAME = sys.argv[1] if sys.argv[1:] else "log_sum_exp"
-P = getattr(vm.problems, NAME)(100)
+N, SIDE, GOAL = (2, 2, 1e-2) if TINY else (100, 8, 1e-6)  # a sweep has SIDE² lanes
+P = getattr(vm.problems, NAME)(N)
 GRAD, HESSIAN = analytic(NAME, *P.args)
-X0, EYE, TS, GOAL = np.asarray(P.x0), np.eye(100), np.linspace(0, 20, 201), 1e-6
+X0, EYE, TS = np.asarray(P.x0), np.eye(N), np.linspace(0, 20, 201)
 Q = np.asarray(P.args[0].T @ P.args[0])
-MASSES = (1.0, 1), (0.1, 2), (0.01, 3)
+MASSES = [(1.0, 1)] if TINY else [(1.0, 1), (0.1, 2), (0.01, 3)]
 
 
 def hessian_free(eps, damping, d_eps):
     """ẋ = (w − ∇f)/ε, ẇ = (ε′ − α)ẋ − ∇f."""
 
     def rhs(t, y):
-        g = GRAD(y[:100])
-        dx = (y[100:] - g) / eps(t)
+        g = GRAD(y[:N])
+        dx = (y[N:] - g) / eps(t)
         return np.concatenate([dx, (d_eps(t) - damping(t)) * dx - g])
 
     def jac(t, y):
-        h = HESSIAN(y[:100])
+        h = HESSIAN(y[:N])
         top = np.hstack([-h, EYE]) / eps(t)
         bottom = (d_eps(t) - damping(t)) * top
-        bottom[:, :100] -= h
+        bottom[:, :N] -= h
         return np.vstack([top, bottom])
 
     return rhs, jac, np.concatenate([X0, GRAD(X0)])
@@ -49,7 +50,7 @@ def position_velocity(eps, damping, d_eps):
     """Written out for log-sum-exp."""
 
     def parts(y):
-        x, v = y[:100], y[100:]
+        x, v = y[:N], y[N:]
         cosh = np.cosh(x)
         odd, even = np.sinh(x) / cosh.sum(), cosh / cosh.sum()
         return x, v, odd, even, even * v - odd * (odd @ v)
@@ -78,7 +79,7 @@ def scipy(method, form, e0, a0, k, tol):
             lambda t: -k * e / (1 + t) ** (k + 1),
         )
         solution = solve_ivp(rhs, (0, 20), y0, method, TS, jac=jac, rtol=tol, atol=tol / 100)
-        return solution.y[:100].T if solution.success else np.full((201, 100), np.nan)
+        return solution.y[:N].T if solution.success else np.full((201, N), np.nan)
 
     return np.vectorize(one, signature="(),()->(t,n)")(e0, a0)
 
@@ -142,9 +143,9 @@ def single(ax, e0, k):
 
 
 def sweep_ratio(peer, e0, k):
-    """64 lanes around the schedule. The error is the worst of the four corners."""
-    e, a = np.meshgrid(e0 * np.geomspace(1 / 3, 3, 8), np.geomspace(0.01, 1, 8))
-    corners = np.s_[::7, ::7]
+    """A grid of lanes around the schedule. The error is the worst of the four corners."""
+    e, a = np.meshgrid(e0 * np.geomspace(1 / 3, 3, SIDE), np.geomspace(0.01, 1, SIDE))
+    corners = np.s_[:: SIDE - 1, :: SIDE - 1]
     truth = scipy("Radau", hessian_free, e[corners], a[corners], k, 1e-11)
 
     def seconds(run, start):
@@ -157,9 +158,9 @@ def sweep_ratio(peer, e0, k):
 if __name__ == "__main__":
     first, _, _ = timed(partial(ours, 1.0, 0.1, 1, 1e-6))
     figure = Figure(figsize=(11, 4), layout="constrained")
-    axes, ratios = figure.subplots(1, 3, sharey=True), []
+    axes, ratios = figure.subplots(1, len(MASSES), sharey=True, squeeze=False)[0], []
     names = "Flow", "LSODA", "BDF", "Radau", "Tsit5", "Kvaerno5"
-    header("ε", *(f"{name}, ms" for name in names), "sweep of 64 against SciPy")
+    header("ε", *(f"{name}, ms" for name in names), f"sweep of {SIDE**2} against SciPy")
     for ax, (e0, k) in zip(axes, MASSES, strict=True):
         times, peer = single(ax, e0, k)
         best = min(times[name] for name in names[1:4])

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import dynamics, header, row, timed
+from common import TINY, dynamics, header, row, timed
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import Lasso
 
 import vmdin_jax as vm
 
-TRIALS = 32  # random settings for each method
+TRIALS = 2 if TINY else 32  # random settings for each method
 
 
 def draw(rng, low, high):
@@ -25,7 +25,7 @@ def step_cost(steps=200):
     """Against a loop of bare gradient steps, on logistic regression."""
     header("samples × n", "prox", "gradient, µs", "step, µs", "ratio")
     rng = np.random.default_rng(0)
-    for shape in (2000, 500), (500, 5000):
+    for shape in [(20, 5)] if TINY else [(2000, 500), (500, 5000)]:
         p = vm.problems.logistic(rng.normal(size=shape), rng.integers(2, size=shape[0]))
 
         @jax.jit
@@ -81,7 +81,7 @@ def lasso(name, a, b, weight, steps=5000):
     row(name, *cells, ours(vm.VMDIN(vm.Power(1.0, 2.0), vm.Power(0.1, 2.0))), tuned)
 
 
-def network(epochs=30, size=32):
+def network(epochs, size=32):
     """A 64-32-10 tanh network. Settings are chosen on validation data, then run on five seeds."""
     pixels, labels = load_digits(return_X_y=True)
     parts = np.split(np.random.default_rng(0).permutation(len(labels)), [1088, 1442])
@@ -136,8 +136,9 @@ if __name__ == "__main__":
     header("data", "ISTA at 1/L", "tuned", "FISTA at 1/L", "tuned", "HessianFree, no L", "tuned")
     a, b = load_diabetes(return_X_y=True)
     lasso("diabetes, weight 0.1", a, b - b.mean(), 0.1)
-    lasso("diabetes, weight 0.001", a, b - b.mean(), 0.001, 20_000)
-    rng = np.random.default_rng(0)
-    a = rng.normal(size=(100, 300))
-    lasso("Gaussian 100 × 300", a, a[:, :10].sum(axis=1) + rng.normal(size=100) / 10, 0.01)
-    network()
+    if not TINY:
+        lasso("diabetes, weight 0.001", a, b - b.mean(), 0.001, 20_000)
+        rng = np.random.default_rng(0)
+        a = rng.normal(size=(100, 300))
+        lasso("Gaussian 100 × 300", a, a[:, :10].sum(axis=1) + rng.normal(size=100) / 10, 0.01)
+    network(epochs=1 if TINY else 30)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import minimisers
 import numpy as np
-from common import header, row, timed
+from common import TINY, header, row, timed
 from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
 
@@ -35,7 +35,7 @@ def compare(name, features, classes):
     x0 = jnp.zeros((features.shape[1] + 1, 10) if many else features.shape[1] + 1)
 
     def fit(solver):
-        model = LogisticRegression(solver=solver, tol=TOLERANCE, max_iter=2000)
+        model = LogisticRegression(solver=solver, tol=TOLERANCE, max_iter=10 if TINY else 2000)
         model.fit(features, classes)
         return np.vstack([model.coef_.T, model.intercept_]).reshape(x0.shape)
 
@@ -56,7 +56,10 @@ def compare(name, features, classes):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     header("data", "n", "solver", "ms", "against minimize", "‖∇f‖∞", "first call, s")
-    compare("breast cancer", *load_breast_cancer(return_X_y=True))
     pixels, digits = load_digits(return_X_y=True)
+    if TINY:
+        pixels, digits = pixels[:30, 2:4], digits[:30]
+    else:
+        compare("breast cancer", *load_breast_cancer(return_X_y=True))
     compare("digits, below 5 or not", pixels, (digits >= 5).astype(int))
     compare("digits, ten classes", pixels, digits)

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import TINY
 from sklearn.datasets import load_digits, load_sample_image
 
 import vmdin_jax as vm
 from vmdin_jax.problems._networks import along, first_weights, network
 
 M = 128  # residuals a step
+POOL = 2**11 if TINY else 2**17  # examples that are drawn for the peers
 
 
 class Case(NamedTuple):
@@ -21,13 +23,22 @@ class Case(NamedTuple):
     error: Any  # x ↦ the relative L² error on points that no optimiser has seen
 
 
+def pool(f, seed):
+    """Examples in random order, drawn in advance so that no peer pays for drawing them."""
+    if callable(f.data):
+        return jax.vmap(f.data)(jax.random.split(jax.random.key(seed), POOL))
+    rng, size = np.random.default_rng(seed), len(f.data[0])
+    order = np.concatenate([rng.permutation(size) for _ in range(-(-POOL // size))])[:POOL]
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf[order]), f.data)
+
+
 def against(points, truth):
     return lambda x: float(np.linalg.norm(network(x, points) - truth) / np.linalg.norm(truth))
 
 
 def built_in(make, widths, seed):
     p = make(widths, batch_size=M // 2, seed=seed)
-    return Case(p.f, p.x0, p.args, against(p.grid(), p.solution()))
+    return Case(p.f, p.x0, p.args, p.error)
 
 
 def dirichlet(operator, exact, dimension, widths, seed):
@@ -130,3 +141,6 @@ HELD_OUT = {
     ),
     "digits": digits,
 }
+if TINY:
+    TUNING = {"Poisson, 2-D": functools.partial(built_in, vm.problems.poisson, (4,))}
+    HELD_OUT = {"regression, 1-D": functools.partial(regression, jnp.sum, 1, (4,))}

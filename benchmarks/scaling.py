@@ -3,7 +3,7 @@
 import sys
 
 import jax.numpy as jnp
-from common import dynamics, grid, header, in_fresh_process, peak_gb, row, timed
+from common import TINY, dynamics, grid, header, in_fresh_process, peak_gb, row, timed
 
 import vmdin_jax as vm
 
@@ -36,6 +36,8 @@ CASES = [
     (100, 100_000, 200, "last"),
     (10**6, 1, 200, "last"),
 ]
+if TINY:
+    CASES = [(2, 4, 200, "summary"), (1001, 1, 200, "last")]
 
 if __name__ == "__main__" and sys.argv[1:]:
     measure(*map(int, sys.argv[1:4]), sys.argv[4])

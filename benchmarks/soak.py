@@ -10,7 +10,7 @@ import sys
 import jax
 import numpy as np
 import scipy.optimize
-from common import header, row
+from common import TINY, header, row
 from fits import FITS, data
 
 import vmdin_jax as vm
@@ -37,10 +37,10 @@ def soak(name, dtype, bounded, seeds):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), *(1000, 0)[len(sys.argv) - 1 :])
+    count, first = (*map(int, sys.argv[1:]), *(2 if TINY else 1000, 0)[len(sys.argv) - 1 :])
     cases = [(dtype, bounded) for dtype in ("float64", "float32") for bounded in (False, True)]
     print("Each entry: not ok, most steps, improved by SciPy.")
     header("fit", *(dtype + ", bounded" * bounded for dtype, bounded in cases))
-    for name in FITS:
+    for name in ["decay"] if TINY else FITS:
         results = (soak(name, *case, range(first, first + count)) for case in cases)
         row(name, *("{}, {}, {}".format(*result) for result in results))

@@ -5,7 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import header, row, timed
+from common import TINY, header, row, timed
 
 import vmdin_jax as vm
 
@@ -39,8 +39,9 @@ def problems(n):
 
 if __name__ == "__main__":
     header("problem", "n", "default, ms", "Dense, ms", "CG, ms")
-    for n in map(int, sys.argv[1:] or (16, 48, 128)):
-        for name, f in problems(n):
+    for n in map(int, sys.argv[1:] or ([4] if TINY else [16, 48, 128])):
+        cases = list(problems(n))
+        for name, f in cases[-1:] if TINY else cases:
             runs = [
                 jax.jit(lambda x, f=f, s=s: vm.minimize(f, x, gtol=1e-8, linear_solver=s).x)
                 for s in (None, vm.Dense(), vm.CG())

@@ -1,10 +1,11 @@
 """A sweep that may take 5000 steps but arrives early, beside one of just the steps it needs."""
 
-from common import dynamics, grid, header, row, timed
+from common import TINY, dynamics, grid, header, row, timed
 
 import vmdin_jax as vm
 
-p, schedules = vm.problems.log_sum_exp(100), dynamics(*(axis / 10 for axis in grid(256)))
+N, LANES = (2, 4) if TINY else (100, 256)
+p, schedules = vm.problems.log_sum_exp(N), dynamics(*(axis / 10 for axis in grid(LANES)))
 
 
 def run(method, save):

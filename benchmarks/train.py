@@ -2,6 +2,7 @@
 
     python benchmarks/train.py run results.jsonl [STEPS]   # resumes
     python benchmarks/train.py report results.jsonl [train.png]
+    python benchmarks/train.py                             # both
 
 Each peer gets the time that `train` takes, compilation apart, and the best of its settings on the
 first seed. `train` gets no tuning. The best schedules with and without mass get as many steps.
@@ -18,26 +19,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import geometric_mean, header, row
+import scipy.linalg  # noqa: F401  loads the LAPACK that JAX calls, so that it can be limited
+from common import TINY, geometric_mean, header, row
 from jax.flatten_util import ravel_pytree
-from networks import HELD_OUT, TUNING
+from networks import HELD_OUT, POOL, TUNING, pool
+from threadpoolctl import threadpool_limits
 
 import vmdin_jax as vm
-from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax.problems._networks import first_weights
 
-SEEDS, MARKS, POOL = 3, 8, 2**17
+SEEDS, MARKS, STEPS = (1, 2, 4) if TINY else (3, 8, 1600)
 WITH_MASS = [(c, mu, eta) for c in (0.2, 2) for mu, eta in ((0.9, 0.4), (0.97, 0.2), (0.99, 0.1))]
 WITHOUT = [(c, 0, eta) for c in (1e-3, 1e-2, 0.1) for eta in (0.5, 1)]  # λ/‖r‖², μ and η
-
-
-def pool(f, seed):
-    """Examples in random order, drawn in advance so that no peer pays for drawing them."""
-    if callable(f.data):
-        return jax.vmap(f.data)(jax.random.split(jax.random.key(seed), POOL))
-    rng, size = np.random.default_rng(seed), len(f.data[0])
-    order = np.concatenate([rng.permutation(size) for _ in range(-(-POOL // size))])[:POOL]
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf[order]), f.data)
 
 
 def adam(loss, residual, batch):
@@ -97,6 +90,7 @@ def peer_curves(build, case, starts, seconds):
     start, step, settings = build(
         loss, lambda x, e: case.f.term.residual(x, e, *case.args), case.f.batch_size
     )
+    settings = settings[:1] if TINY else settings
 
     @jax.jit
     def advance(state, data, rate, first, last, total):
@@ -167,11 +161,13 @@ def read(file):
     return dict(map(json.loads, Path(file).read_text().splitlines()))
 
 
-def run(file, steps=1600):
+def run(file, steps=STEPS):
     done = read(file) if Path(file).exists() else {}
     for name, make in (TUNING | HELD_OUT).items():
         if name not in done:
-            with one_blas_thread():  # as `train` has it, and which speeds up the peers too
+            with threadpool_limits(
+                1, "blas"
+            ):  # as `train` has it, and which speeds up the peers too
                 result = measure(make(0), int(steps))
             with open(file, "a") as stream:
                 print(json.dumps([name, result]), file=stream)
@@ -219,7 +215,8 @@ def draw(results, picture):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 5.6), layout="constrained")
-    for axes, (name, result) in zip(figure.subplots(2, 4).ravel(), results.items(), strict=True):
+    panels = figure.subplots(2, len(results) // 2).ravel()
+    for axes, (name, result) in zip(panels, results.items(), strict=True):
         for i, method in enumerate(("train", *PEERS)):
             for seed, points in enumerate(result[method]):
                 axes.semilogy(
@@ -232,4 +229,8 @@ def draw(results, picture):
 
 
 if __name__ == "__main__":
-    {"run": run, "report": report}[sys.argv[1]](*sys.argv[2:])
+    if sys.argv[1:]:
+        {"run": run, "report": report}[sys.argv[1]](*sys.argv[2:])
+    else:
+        run("results.jsonl")
+        report("results.jsonl", "train.png")

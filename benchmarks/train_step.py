@@ -4,20 +4,22 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from common import header, in_fresh_process, peak_gb, row, timed
+import scipy.linalg  # noqa: F401  loads the LAPACK that JAX calls, so that it can be limited
+from common import TINY, header, in_fresh_process, peak_gb, row, timed
 from jax.flatten_util import ravel_pytree
-from networks import HELD_OUT, TUNING, M, regression
+from networks import HELD_OUT, TUNING, M, pool, regression
+from threadpoolctl import threadpool_limits
 
 import vmdin_jax as vm
-from vmdin_jax._runtime.workers import one_blas_thread
 
-STEPS = 200
+STEPS = 4 if TINY else 200
+SIZES = [(4, 4)] if TINY else [(30, 200), (100, 200), (316, 200), (30, 5000)]  # width and steps
 
 
 def plain(case):
     x0, unravel = ravel_pytree(case.x0)
-    batches = jax.vmap(case.f._batch)(np.arange(STEPS))  # which it gets for nothing
+    order = jnp.arange(STEPS * case.f.batch_size).reshape(STEPS, -1)
+    batches = jax.tree.map(lambda a: a[order], pool(case.f, 0))  # which it gets for nothing
 
     def step(state, batch):
         def residual(x, example):
@@ -48,7 +50,7 @@ def wide(width):
     return regression(lambda z: jnp.sin(z @ z), 3, (width, width), 0)
 
 
-one_blas_thread()  # for both; a direct call of `train` does this itself
+threadpool_limits(1, "blas")  # for both; a direct call of `train` does this itself
 if sys.argv[1:]:
     width, steps = map(int, sys.argv[1:])
     print(ours(wide(width), steps), peak_gb())
@@ -58,6 +60,6 @@ else:
         own, peer = ours(make(0)), plain(make(0))
         row(name, 1e3 * own, 1e3 * peer, f"{peer / own:.2f}×")
     header("n", "steps", "ms a step", "peak GB")
-    for width, steps in (30, 200), (100, 200), (316, 200), (30, 5000):
+    for width, steps in SIZES:
         seconds, memory = in_fresh_process(width, steps)
         row(width * (width + 6) + 1, steps, 1e3 * seconds, memory)

@@ -6,10 +6,11 @@ All runs are 200 steps of 0.1 at n = 100. Losses are the natural log of the fina
 import time
 
 import numpy as np
-from common import PROBLEMS, dynamics, header, row
+from common import PROBLEMS, TINY, dynamics, header, row
 
 import vmdin_jax as vm
 
+N, NAMES, EFFORT = (2, ["gaussian"], {"steps": 1, "starts": 2}) if TINY else (100, PROBLEMS, {})
 METHOD, GIVEN = vm.SemiImplicit(0.1, 200), dynamics(1.0, 0.1)
 
 
@@ -19,9 +20,9 @@ def best_loss(p, schedules):
 
 
 def warm_tune(p, **options):
-    vm.tune(p.f, p.x0, GIVEN, METHOD, args=p.args, steps=0, **options)
+    vm.tune(p.f, p.x0, GIVEN, METHOD, args=p.args, **EFFORT | {"steps": 0}, **options)
     start = time.perf_counter()
-    tuned = vm.tune(p.f, p.x0, GIVEN, METHOD, args=p.args, **options)
+    tuned = vm.tune(p.f, p.x0, GIVEN, METHOD, args=p.args, **EFFORT, **options)
     return tuned.loss, time.perf_counter() - start
 
 
@@ -41,12 +42,13 @@ def random_search(p, seconds):
 
 def held_out(make):
     """The factor by which tuning on 6 instances lowers the final gradient norm on 6 others."""
-    problems = [make(seed=seed) for seed in range(12)]
+    problems = [make(N, seed=seed) for seed in range(12)]
     f, x0 = problems[0].f, np.stack([p.x0 for p in problems])
     data = {
         "args": (np.stack([p.args[0] for p in problems]),),
         "batch": ("x0", "args"),
         "holdout": 0.5,
+        **EFFORT,
     }
     tuned = vm.tune(f, x0, GIVEN, METHOD, parameters=("eps", "alpha"), **data)
     # Levenberg–Marquardt gets its own tuning; Newton has nothing to tune.
@@ -61,8 +63,8 @@ header(
     "problem", "32×32 grid", "tune ε₀, α₀", "seconds", "random search", "its samples",
     "tune all four", "seconds",
 )  # fmt: skip
-for name in PROBLEMS:
-    p = getattr(vm.problems, name)()
+for name in NAMES:
+    p = getattr(vm.problems, name)(N)
     axis = np.geomspace(1e-3, 100, 32)
     two, four = warm_tune(p), warm_tune(p, parameters=("eps", "alpha"))
     random, samples = random_search(p, four[1])
@@ -71,5 +73,5 @@ for name in PROBLEMS:
     row(name, grid, tuned, two[1], random, samples, tuned_four, four[1])
 
 header("problem", "ε", "α", "gain over Newton", "gain over Levenberg–Marquardt")
-for name in PROBLEMS:
+for name in NAMES:
     row(name, *held_out(getattr(vm.problems, name)))

@@ -1,0 +1,50 @@
+"""Runs every script in this folder, or those named, one after another and without arguments.
+
+    python benchmarks/run.py [NAME ...]
+
+Each starts in an empty folder, build/benchmarks/NAME, which keeps its tables and what it writes.
+With BENCHMARKS_TINY=1 the sizes are tiny and the folder is build/benchmarks-tiny/NAME. That shows
+that the scripts work, and its numbers mean nothing.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from common import TINY
+
+HERE = Path(__file__).resolve().parent
+RESULTS = HERE.parent / "build" / ("benchmarks-tiny" if TINY else "benchmarks")
+NOT_SCRIPTS = {"common", "curves", "fits", "minimisers", "networks", "run"}
+SCRIPTS = sorted({file.stem for file in HERE.glob("*.py")} - NOT_SCRIPTS)
+
+
+def succeeds(name):
+    folder = RESULTS / name
+    shutil.rmtree(folder, ignore_errors=True)  # or a script would resume from older results
+    folder.mkdir(parents=True)
+    print(f"\n# {name}", flush=True)
+    command, start = [sys.executable, HERE / f"{name}.py"], time.perf_counter()
+    with (
+        subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, encoding="utf-8") as script,
+        (folder / "tables.md").open("w", encoding="utf-8") as tables,
+    ):
+        for line in script.stdout:
+            print(line, end="", flush=True)
+            tables.write(line)
+    print(f"\n{name}.py took {time.perf_counter() - start:.0f} s.", flush=True)
+    return script.returncode == 0
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SCRIPTS):
+        sys.exit(f"No script is called {min(unknown)}. Choose from {', '.join(SCRIPTS)}.")
+    os.environ["PYTHONIOENCODING"] = "utf-8"
+    if TINY:  # nearly all the time is then spent compiling
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if failed := [name for name in sys.argv[1:] or SCRIPTS if not succeeds(name)]:
+        sys.exit(f"\nFailed: {', '.join(failed)}")
+    print(f"\nThe results are in {RESULTS}.")
