@@ -141,3 +141,9 @@ def test_the_command_trains_a_model_from_a_file(tmp_path):
     )
     assert main(["train", "model.py:f", "--steps", "300"]) == 0
     assert float(vm.load("vmdin-train/train.npz").x) == pytest.approx(3)
+
+
+def test_a_run_that_skips_most_of_its_batches_is_not_ok():
+    with pytest.warns(RuntimeWarning, match="NON_FINITE"):
+        path = vm.train(objective(np.where(np.arange(1000) % 25, Y, np.nan)), X0, 400, (1.0,))
+    assert path.stats["steps"] == 400 and path.stats["skipped_steps"] > 200

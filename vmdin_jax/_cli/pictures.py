@@ -9,6 +9,7 @@ import numpy as np
 
 import vmdin_jax as vm
 from vmdin_jax._cli.report import Paths, label
+from vmdin_jax._methods.task import FixedStep
 from vmdin_jax._verbs.trajectory import ranking
 from vmdin_jax.problems import PDEProblem, Problem
 
@@ -36,7 +37,7 @@ def sweep(
     )
     index = np.unravel_index(ranking(paths, by)[0], paths.shape)
     plane = tuple(slice(None) if axis in order[:2] else i for axis, i in enumerate(index))
-    best, fixed_step = paths[index], hasattr(paths.method, "step_size")
+    best, fixed_step = paths[index], isinstance(paths.method, FixedStep)
     by_steps = fixed_step and (paths.method.gtol is not None or "step_size" in axes)
     effort = ("steps" if fixed_step else "t") if paths.arrived.any() else "grad_norm"
     curves = {f"{name}: {label(path)}": path for name, path in ({"best": best} | baselines).items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from vmdin_jax import HessianFree, LevenbergMarquardt, Power, SemiImplicit, Trajectory, solve, sweep
 from vmdin_jax._cli.flags import POWER_LAW
+from vmdin_jax._methods.task import FixedStep
 from vmdin_jax._runtime.tracing import replace
 from vmdin_jax.problems import Problem
 
@@ -52,7 +53,7 @@ def label(path: Trajectory) -> str:
     eps, alpha = (
         _formula(s, "{:.3g}/(1+t)^{{{:.3g}}}") for s in (path.dynamics.eps, path.dynamics.alpha)
     )
-    step = rf",\ \gamma = {path.method.step_size:.3g}" if hasattr(path.method, "step_size") else ""
+    step = rf",\ \gamma = {path.method.step_size:.3g}" if isinstance(path.method, FixedStep) else ""
     return rf"$\varepsilon = {eps},\ \alpha = {alpha}{step}$"
 
 
@@ -97,7 +98,7 @@ def write_csv(file: Path, paths: Trajectory) -> None:
 def print_later_rise(p: Problem, path: Trajectory) -> None:
     """By what factor ‖∇f‖ rises again if the run goes on, rounding error aside."""
     method = replace(path.method, gtol=None)
-    if hasattr(method, "ts"):
+    if not isinstance(method, FixedStep):
         method = replace(method, ts=method.ts + float(path.t))
     later = solve(p.f, path, path.dynamics, method, args=p.args, save="summary")
     rise = float(np.nanmax(later.grad_norms) / max(path.grad_norm, 1e-14 * path.grad_norms[0]))

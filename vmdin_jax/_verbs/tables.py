@@ -26,7 +26,7 @@ def columns(paths: Any) -> dict[str, np.ndarray]:
         "method": type(paths.method).__name__,
         "status": names[np.asarray(paths._code)],
         **{name: getattr(paths, name) for name in ("ok", "t", "value", "grad_norm")},
-        **({} if getattr(paths.method, "gtol", None) is None else {"arrived": paths.arrived}),
+        **({} if paths.method.gtol is None else {"arrived": paths.arrived}),
         **paths.stats,
     }
     return settings(paths) | {k: np.broadcast_to(v, paths.shape) for k, v in results.items()}

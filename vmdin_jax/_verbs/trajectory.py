@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from vmdin_jax._methods.task import FixedStep
 from vmdin_jax._model.layout import partition, restore, without_repeats
 from vmdin_jax._model.status import Outcome
 from vmdin_jax._runtime.annotations import Tree
@@ -89,8 +90,9 @@ class Trajectory(Outcome):
     @property
     def arrived(self) -> Bool[Array, "*lanes"]:
         """Whether each lane is `ok` and has reached the method's `gtol`."""
-        gtol = getattr(self.method, "gtol", None)
-        return self.ok & (self.grad_norm <= (-1 if gtol is None else gtol))
+        gtol = -1 if self.method.gtol is None else self.method.gtol
+        with jax.transfer_guard("allow"):
+            return self.ok & (self.grad_norm <= gtol)
 
     def ranked(self, by: Any = None) -> "Trajectory":
         """The lanes in one row, best first and failed ones last.
@@ -171,8 +173,8 @@ def ranking(paths: Trajectory, by: Any = None) -> Int[Array, " lanes"]:
     keys: list = [paths.grad_norm]
     if by is not None:
         keys.append(measure(paths, by))
-    elif getattr(paths.method, "gtol", None) is not None:
-        effort = paths.stats["steps"] if hasattr(paths.method, "step_size") else paths.t
+    elif paths.method.gtol is not None:
+        effort = paths.stats["steps"] if isinstance(paths.method, FixedStep) else paths.t
         keys.append(xp.where(paths.arrived, effort, np.inf))
     return xp.lexsort([xp.asarray(key).ravel() for key in (*keys, ~xp.asarray(paths.ok))])
 
@@ -190,7 +192,7 @@ def measure(paths: Trajectory, which: Any) -> np.ndarray:
     if which not in numeric:
         raise ValueError(f"The quantity must be one of {list(numeric)}, not {which!r}.")
     values = numeric[which].reshape(paths.shape).astype(float)
-    if which in ("t", *paths.stats) and getattr(paths.method, "gtol", None) is not None:
+    if which in ("t", *paths.stats) and paths.method.gtol is not None:
         return np.where(paths.arrived, values, np.nan)
     return values
 

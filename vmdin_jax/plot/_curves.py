@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from vmdin_jax._methods.task import FixedStep
 from vmdin_jax._model.dynamics import Zero
 from vmdin_jax._model.layout import partition
 from vmdin_jax._model.schedules import Constant, Exponential, Power
@@ -68,7 +69,7 @@ def _abscissa(path: Trajectory, against: str) -> np.ndarray:
     ts = np.asarray(path.ts)
     if against == "time":
         return ts
-    if not hasattr(path.method, "step_size"):
+    if not isinstance(path.method, FixedStep):
         raise ValueError(f'against="{against}" needs a fixed-step method. A Flow is saved by time.')
     steps = np.rint((ts - ts[..., :1]) / np.asarray(path.method.step_size)[..., None])
     if against == "steps":

@@ -11,6 +11,7 @@ from vmdin_jax._methods.marching import first_index, fixed_step_run, march, whil
 from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
 from vmdin_jax._methods.task import FixedStep, Run, Task
 from vmdin_jax._model.oracle import evaluate
+from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Tree
 from vmdin_jax._runtime.encoding import added
@@ -33,7 +34,8 @@ class SemiImplicit(FixedStep):
         cooldown: two times, between which the share of γv that x moves by falls linearly from 1 to
             0. That averages out the noise of the last batches.
         patience: for a `Sampled` objective, how many batches in a row may be non-finite. The step
-            before each is taken back, and `stats["skipped_steps"]` counts them.
+            before each is taken back, and `stats["skipped_steps"]` counts them. A run that skips
+            most of its steps fails.
 
     >>> path = vm.solve(lambda x: x**2, 8.0, vm.Newton(), vm.SemiImplicit(0.5, 3))
     >>> path.xs.round(6).tolist()
@@ -103,6 +105,8 @@ class SemiImplicit(FixedStep):
             finite_at = jax.lax.stop_gradient(last.x) if patience else None
             value, grad, _ = evaluate(f.evaluation(finite_at), last.x, x0)
             last = last._replace(value=value, grad_norm=norm(grad))
-        if not patience:
-            del stats["skipped_steps"]
-        return fixed_step_run(self, task, last, saved, end.code, stats)
+        skipped = stats["skipped_steps"] if patience else stats.pop("skipped_steps")
+        code = first_failure(
+            (end.code != 0, end.code), (skipped > self.num_steps / 2, Status.NON_FINITE)
+        )
+        return fixed_step_run(self, task, last, saved, code, stats)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from vmdin_jax._methods.task import Method
+from vmdin_jax._methods.task import FixedStep, Method
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
 from vmdin_jax._runtime import checks
@@ -127,9 +127,7 @@ def tune(
     save = "all" if callable(loss) else LOSSES[loss][1]
     given_request = request(f, x0, dynamics, method, args, v0, save, 1, None)
     require_one_lane(given_request)
-    if loss == "steps" and (
-        getattr(method, "gtol", None) is None or not hasattr(method, "num_steps")
-    ):
+    if loss == "steps" and (method.gtol is None or not isinstance(method, FixedStep)):
         raise ValueError('loss="steps" needs a fixed-step method with gtol=.')
     given_request, grid = with_grid(given_request, batch)
     space = Space.of(given_request, parameters, bounds)
