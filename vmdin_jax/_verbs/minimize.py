@@ -18,19 +18,13 @@ from vmdin_jax._methods.trust_region.covariance import covariance_at
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options, Setup
-from vmdin_jax._methods.trust_region.switching_model import (
-    ALWAYS_CONFIRMED,
-    AfterSwitching,
-    BeforeSwitching,
-    SwitchingModel,
-)
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.losses import LeastSquares
 from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._model.traced_objective import TracedObjective, refuse_sampled, trace_objective
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import Compiled, is_tracing, split
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled, split
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.lanes import in_turn
 
@@ -76,11 +70,6 @@ class _Output(NamedTuple):
     rows: int  # of the history
     progress: bool
     covariance: bool | str
-
-
-class _Run(NamedTuple):
-    search: Search
-    log: Array
 
 
 def minimize(
@@ -145,15 +134,11 @@ def minimize(
         )
     moving, fixed = split_start(x0)
     options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
-    show = _Output(
-        checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress), covariance
-    )
+    rows = checks.count("max_steps", max_steps) + 1 if history else 0
+    output = _Output(rows, bool(progress), covariance)
     layout, args, bounds = Layout(moving, fixed), tuple(args), checked_bounds(bounds, moving)
     program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
-    inputs = program, moving, split(args)[0], bounds, options, show
-    result, paused = _minimize(*inputs, not is_tracing(), None)
-    if paused is not None and not np.asarray(paused.search.done):
-        result, _ = _minimize(*inputs, True, paused)
+    result = _minimize(program, moving, split(args)[0], bounds, options, output)
     if fixed is not None:
         result = dataclasses.replace(result, x=restore(result.x, fixed))
     warn_unless_ok(result)
@@ -162,71 +147,47 @@ def minimize(
 
 @Compiled
 def _minimize(
-    f: TracedObjective,
-    x0: Tree,
-    args: list,
-    bounds: Any,
-    o: Options,
-    show: _Output,
-    direct: bool,
-    paused: _Run | None,
-) -> tuple[Minimum, _Run | None]:
-    """A `direct` call pauses where it would turn to dense steps, and returns its state. Most
-    searches end before that, and so never wait for those steps to compile."""
+    f: TracedObjective, x0: Tree, args: list, bounds: Any, options: Options, output: _Output
+) -> Minimum:
     layout = Layout(x0)
     x, box = layout.flatten(x0), flat_box(bounds, layout)
     objective = f.oracle(args, x)
-    setup, x = o.prepare(objective, args, box, x)
-    may_pause = (
-        direct and not paused and setup.model is SwitchingModel and x.size > ALWAYS_CONFIRMED
-    )
-    search = functools.partial(
-        _search, setup._replace(model=BeforeSwitching) if may_pause else setup, x, show, paused
-    )
+    setup, x = options.prepare(objective, args, box, x)
     # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
-    side_by_side = direct or setup.matrix_free or jax.default_backend() != "cpu"
+    side_by_side = setup.matrix_free or jax.default_backend() != "cpu"
     side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
-    end, log = run = search() if side_by_side else in_turn(search)
+    search = functools.partial(_search, setup, x, output)
+    end, history = search() if side_by_side else in_turn(search)
 
-    x, value, aux = end.at.x, end.at.value, None
-    if not direct:
-        x = attach(objective, box, o.derivative_solver(setup, args, x.size), x, end.at.free)
-    if not direct or f.term.shapes[1] is not None:
-        value, aux = f(x, args)
-    minimum = Minimum(
+    solver = options.derivative_solver(setup, args, x.size)
+    x = attach(objective, box, solver, end.at.x, end.at.free)
+    value, aux = f(x, args)
+    absolute = output.covariance == "absolute"
+    return Minimum(
         _code=end.code,
         x=layout.unflatten(x),
         value=jnp.asarray(value, x.dtype),
         grad_norm=end.at.grad_norm,
         aux=aux,
         stats=end.counts,
-        history=dict(zip(_COLUMNS, log.T, strict=True)) if show.rows else None,
-        covariance=covariance_at(objective, x, show.covariance == "absolute")
-        if show.covariance
-        else None,
+        history=dict(zip(_COLUMNS, history.T, strict=True)) if output.rows else None,
+        covariance=covariance_at(objective, x, absolute) if output.covariance else None,
     )
-    return minimum, run if may_pause else None
 
 
-def _search(setup: Setup, x: Vector, show: _Output, paused: _Run | None) -> _Run:
-    def noted(s: Search, log: Array) -> _Run:
+def _search(setup: Setup, x: Vector, output: _Output) -> tuple[Search, Array]:
+    def record(s: Search, history: Array) -> tuple[Search, Array]:
         row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.step.alpha])
-        if show.progress:
+        if output.progress:
             jax.debug.callback(_print_row, s.steps, row)
-        return _Run(
-            s, jax.lax.dynamic_update_index_in_dim(log, row, s.steps, 0) if show.rows else log
-        )
+        if output.rows:
+            history = jax.lax.dynamic_update_index_in_dim(history, row, s.steps, 0)
+        return s, history
 
-    def going(run: _Run) -> Flag:
-        s = run.search
-        return ~(s.done | s.model.switched) if isinstance(s.model, BeforeSwitching) else ~s.done
-
-    if paused is None:
-        first = noted(start(setup, x), jnp.full((show.rows, len(_COLUMNS)), jnp.nan, x.dtype))
-    else:
-        s = paused.search
-        first = _Run(s._replace(model=AfterSwitching(*s.model)), paused.log)
-    return jax.lax.while_loop(going, lambda run: noted(advance(setup, run.search), run.log), first)
+    first = record(start(setup, x), jnp.full((output.rows, len(_COLUMNS)), jnp.nan, x.dtype))
+    return jax.lax.while_loop(
+        lambda run: ~run[0].done, lambda run: record(advance(setup, run[0]), run[1]), first
+    )
 
 
 def _print_row(steps: Array, row: Array) -> None:

@@ -280,3 +280,21 @@ def test_a_noisy_f_and_a_cg_that_runs_out_of_steps_still_end_at_the_minimiser():
         a = rng.normal(size=(500, 200)) * np.geomspace(1, 1e3, 200) @ mixing
         found = vm.minimize(f, np.zeros(200), (a,), max_steps=200)
         assert found.ok and np.abs(jax.grad(f)(found.x, a)).max() < 1e-7
+
+
+def test_one_program_serves_a_search_that_turns_dense_and_one_that_does_not():
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+
+    def run(weights):
+        return vm.minimize(
+            lambda x: weights @ jnp.cosh(basis @ x - 1), np.zeros(40), max_steps=99, history=True
+        )
+
+    easy, hard = np.linspace(1, 2, 40), np.geomspace(1e-9, 1, 40)
+    assert run(easy).ok
+    with compilations() as seen:
+        found = run(hard)
+    assert not seen and found.ok
+    np.testing.assert_allclose(basis @ found.x, 1, atol=1e-5)
+    values = np.asarray(found.history["value"])[: int(found.stats["steps"]) + 1]
+    assert values[0] == pytest.approx(hard.sum() * np.cosh(1)) and np.all(np.diff(values) < 1e-12)

@@ -75,25 +75,3 @@ class SwitchingModel(NamedTuple):
         if at.x.size <= ALWAYS_CONFIRMED:
             return exact
         return select(self.switched, exact, self.krylov.check(objective, at))
-
-
-class BeforeSwitching(SwitchingModel):
-    """The same while `switched` is false, without the code of the dense steps."""
-
-    def propose(self, p: Subproblem) -> tuple[Step, SwitchingModel]:
-        step, krylov = self.krylov.propose(p)
-        return step, self._replace(krylov=krylov)
-
-    def check(self, objective: Oracle, at: Point) -> Check:
-        return self.krylov.check(objective, at)
-
-
-class AfterSwitching(SwitchingModel):
-    """The same once `switched` is true, without the code of the matrix-free steps."""
-
-    def propose(self, p: Subproblem) -> tuple[Step, SwitchingModel]:
-        step, dense = self.dense.propose(p)
-        return step, self._replace(dense=dense)
-
-    def check(self, objective: Oracle, at: Point) -> Check:
-        return self.dense.check(objective, at)
