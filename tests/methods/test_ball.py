@@ -28,7 +28,7 @@ def test_a_step_meets_the_conditions_of_the_trust_region_problem(n):
     mirrored = (step.alpha <= -2.4 * spectra[:, 0]) & (spectra[:, 0] < 0)
     assert np.all(share < 1.1) and np.all(step.interior | mirrored | (share > 0.9))
     assert not np.any(step.interior & (step.alpha > 0)) and not np.any(
-        step.concave & (spectra[:, 0] > 0)
+        step.indefinite & (spectra[:, 0] > 0)
     )
 
     # By duality, each α that makes the matrix definite bounds the gain from above.

@@ -17,7 +17,8 @@ from vmdin_jax._methods.trust_region.bounds import checked_bounds, flat_box
 from vmdin_jax._methods.trust_region.covariance import covariance_at
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
-from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options, Setup
+from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
+from vmdin_jax._methods.trust_region.subproblem import Setup
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.losses import LeastSquares
 from vmdin_jax._model.status import Outcome, warn_unless_ok
@@ -176,18 +177,21 @@ def _minimize(
 
 
 def _search(setup: Setup, x: Vector, output: _Output) -> tuple[Search, Array]:
-    def record(s: Search, history: Array) -> tuple[Search, Array]:
-        row = jnp.stack([s.at.value, s.at.grad_norm, s.eps, s.step.alpha])
+    def record(s: Search, eps: Scalar | None, history: Array) -> tuple[Search, Array]:
+        alpha = s.problem.previous.alpha
+        row = jnp.stack([s.at.value, s.at.grad_norm, 0 if eps is None else eps, alpha])
         if output.progress:
             jax.debug.callback(_print_row, s.steps, row)
         if output.rows:
             history = jax.lax.dynamic_update_index_in_dim(history, row, s.steps, 0)
         return s, history
 
-    first = record(start(setup, x), jnp.full((output.rows, len(_COLUMNS)), jnp.nan, x.dtype))
-    return jax.lax.while_loop(
-        lambda run: ~run[0].done, lambda run: record(advance(setup, run[0]), run[1]), first
-    )
+    def step(run: tuple[Search, Array]) -> tuple[Search, Array]:
+        s, history = run
+        return record(advance(setup, s), s.problem.eps, history)
+
+    first = record(start(setup, x), None, jnp.full((output.rows, len(_COLUMNS)), jnp.nan, x.dtype))
+    return jax.lax.while_loop(lambda run: ~run[0].done, step, first)
 
 
 def _print_row(steps: Array, row: Array) -> None:

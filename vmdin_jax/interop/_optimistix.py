@@ -13,12 +13,11 @@ from vmdin_jax._methods.trust_region.bounds import flat_box, sides
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import Options
-from vmdin_jax._methods.trust_region.subproblem import Box
+from vmdin_jax._methods.trust_region.subproblem import Point, Setup
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
 from vmdin_jax._model.traced_objective import trace_objective
-from vmdin_jax._runtime.annotations import Flag, Tree
+from vmdin_jax._runtime.annotations import Flag, Tree, Vector
 from vmdin_jax._runtime.numerics import select
 
 
@@ -26,7 +25,7 @@ class _State(eqx.Module):
     search: Search
     gtol: Any  # relative to the start, which later steps no longer see
     seen: Flag  # whether a step has been called with the latest point
-    watched: bool = eqx.field(static=True)
+    best_so_far: bool = eqx.field(static=True)  # whether a `BestSoFarMinimiser` wraps the solver
 
 
 class OptimistixSolver(optx.AbstractMinimiser):
@@ -68,15 +67,19 @@ class OptimistixSolver(optx.AbstractMinimiser):
         gtol, rtol = (self.atol, self.rtol) if state is None else (state.gtol, None)
         return Options.of(gtol, rtol, 2**31, self.mass, self.linear_solver)  # optimistix counts
 
-    def _problem(
+    def _prepare(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State | None
-    ) -> tuple[Oracle, Box, Options, Layout]:
+    ) -> tuple[Setup, Vector, Callable[[Point], Tree]]:
+        """The setup, y within the bounds, and a map from a point to a differentiable y."""
         layout = Layout(y)
-        program = trace_objective(lambda y: fn(y, args)[0], (), layout)
+        x = layout.flatten(y)
+        objective = trace_objective(lambda y: fn(y, args)[0], (), layout).oracle((), x)
         lower, upper = options.get("lower"), options.get("upper")
         box = None if lower is None and upper is None else flat_box(sides(lower, upper, y), layout)
         o = self._options(state).traced(layout, (args,))
-        return program.oracle((), layout.flatten(y)), box, o, layout
+        setup, x = o.prepare(objective, args, box, x)
+        solver = o.derivative_solver(setup, args, x.size)
+        return setup, x, lambda at: layout.unflatten(attach(objective, box, solver, at.x, at.free))
 
     def init(
         self,
@@ -89,28 +92,19 @@ class OptimistixSolver(optx.AbstractMinimiser):
         *_: Any,
         **__: Any,
     ) -> _State:
-        objective, box, o, layout = self._problem(fn, y, args, options, None)
-        setup, x = o.prepare(objective, args, box, layout.flatten(y))
+        setup, x = self._prepare(fn, y, args, options, None)[:2]
         # `BestSoFarMinimiser` puts f in the aux, and knows only points that a step is called with.
-        watched = isinstance(aux_struct, tuple) and aux_struct[0:1] and aux_struct[0] is f_struct
-        return _State(start(setup, x), setup.gtol, jnp.array(True), bool(watched))
+        wrapped = isinstance(aux_struct, tuple) and aux_struct[0:1] and aux_struct[0] is f_struct
+        return _State(start(setup, x), setup.gtol, jnp.array(True), bool(wrapped))
 
     def step(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any
     ) -> tuple[Tree, _State, Tree]:
-        objective, box, o, layout = self._problem(fn, y, args, options, state)
-        setup, _ = o.prepare(objective, args, box, layout.flatten(y))
+        setup, _, with_derivative = self._prepare(fn, y, args, options, state)
         search = select(state.search.done, state.search, advance(setup, state.search))
+        new = _State(search, state.gtol, state.search.done | ~search.accepted, state.best_so_far)
         # For an adjoint that differentiates the steps, their result has the implicit derivative.
-        x = attach(
-            objective,
-            box,
-            o.derivative_solver(setup, args, search.at.x.size),
-            search.at.x,
-            search.at.free,
-        )
-        seen = state.search.done | ~search.accepted
-        return layout.unflatten(x), _State(search, state.gtol, seen, state.watched), fn(y, args)[1]
+        return with_derivative(search.at), new, fn(y, args)[1]
 
     def terminate(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any
@@ -119,7 +113,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         failure = results.where(
             code == Status.NON_FINITE.value, results.nonfinite, results.nonlinear_divergence
         )
-        done = state.search.done & (state.seen | (not state.watched))
+        done = state.search.done & (state.seen | (not state.best_so_far))
         return done, results.where(code == 0, results.successful, failure)
 
     def postprocess(

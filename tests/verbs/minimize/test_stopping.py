@@ -235,3 +235,44 @@ def test_a_while_loop_is_differentiated_in_forward_mode():
     for method in vm.SemiImplicit(0.5, 200), vm.HessianFree(0.5, 200):
         path = vm.solve(f, 3.0, vm.VMDIN(0.1, 0.1), method, args=(1.5,))
         assert float(path.x) == pytest.approx(2.25)
+
+
+@both
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_escape_is_seen_while_other_variables_converge(solver, dtype):
+    """One group's labels are all 0, and no single variable stands for that group."""
+    rng = np.random.default_rng(0)
+    a, y = rng.normal(size=(50, 60, 4)), 1.0 * (rng.random((50, 60)) < 0.5)
+    a[..., 0], a[..., 1], y[:, :8] = np.arange(60) < 8, 1, 0
+    a = a @ np.linalg.qr(rng.normal(size=(50, 4, 4)))[0]
+
+    def fit(a, y, penalty):
+        def f(w):
+            return LOSSES["softplus"](a @ w, y).sum() + penalty * w @ w
+
+        return vm.minimize(f, np.zeros(4, dtype), linear_solver=solver).status
+
+    statuses = jax.jit(jax.vmap(fit, (0, 0, None)))
+    assert np.all(statuses(a.astype(dtype), y.astype(dtype), 0.0) == vm.Status.UNBOUNDED)
+    assert np.all(statuses(a.astype(dtype), y.astype(dtype), 1e-5) == vm.Status.OK)
+
+
+@both
+def test_a_bound_ahead_ends_an_escape_and_one_behind_does_not(solver):
+    def run(upper):
+        def f(x):
+            return jnp.exp(-x[0]) + (x[1] - 1) ** 2
+
+        return vm.minimize(f, np.zeros(2), bounds=(-1, upper), linear_solver=solver)
+
+    found = jax.vmap(run)(np.array([[30, np.inf], [np.inf, 0.5]]))
+    assert found.status.tolist() == [vm.Status.OK, vm.Status.UNBOUNDED] and found.x[0, 0] == 30
+
+
+def test_only_a_search_that_seemed_to_diverge_pays_for_probes():
+    def run(penalty):
+        return vm.minimize(lambda x: jnp.exp(-x) + penalty * x**2, 0.0)
+
+    found = jax.vmap(run)(np.array([1, 1e-20, 0]))
+    assert found.ok.tolist() == [True, True, False]
+    assert (found.stats["gradients"] - found.stats["steps"]).tolist() == [1, 7, 7]

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from vmdin_jax._methods.trust_region.subproblem import Point, Step, finite_part
-from vmdin_jax._runtime.annotations import Flag, Scalar
+from vmdin_jax._methods.trust_region.subproblem import Point, Step, Subproblem, finite_part
+from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
 from vmdin_jax._runtime.numerics import sums
 
-# Thresholds on actual/predicted, and what each does to the radius.
+# Thresholds on the gain ratio, actual/predicted, and what each does to the radius.
 _ACCEPTABLE = 1e-4  # any real descent is kept
 _POOR, _SHRINK = 0.25, 0.5  # the model has been trusted too far
 _GOOD, _GROW = 0.75, 2  # it could be trusted further
-_EXACT, _LEAP = 0.01, 8  # f is quadratic here, to within 1%
-_STEEPEST_CUT, _BLIND_CUT = 0.1, 0.25  # after a rejection; the latter where f is not finite
+_EXACT, _GROW_FAST = 0.01, 8  # f is quadratic here, to within 1%
+_SHRINK_MOST, _SHRINK_NON_FINITE = 0.1, 0.25  # after a rejection
 
 _ULPS = 4  # the least rounding error of any f
 _UNEXPLAINED = 10  # how far f must stray beyond what smoothness allows to count as noise
@@ -26,47 +26,46 @@ _UNEXPLAINED = 10  # how far f must stray beyond what smoothness allows to count
 class Trial(NamedTuple):
     end: Point
     noise: Scalar  # the level of the rounding error in f
+    resolution: Scalar  # rounding x changes f by its square at a minimiser
     accepted: Flag
-    widened: Flag  # whether the radius held the step back, and has grown
+    expanded: Flag  # whether the radius held the step back, and has grown
     radius: Scalar  # for the next step
 
 
-def judge(
-    old: Point, new: Point, step: Step, radius: Scalar, resolution: Scalar, first_value: Scalar
-) -> Trial:
-    floor, ceiling = _noise_limits(old.value, first_value, step, resolution)
-    slope, end_slope = sums(old.projected_grad * step.d, finite_part(new.grad) * step.d)
-    observed, trapezoid = old.value - new.value, -(slope + end_slope) / 2
-    # On a smooth f, the trapezoid is nearer to the truth than the model is to the trapezoid.
-    stray = jnp.abs(observed - trapezoid)
-    is_noise = (stray > _UNEXPLAINED * jnp.abs(trapezoid - step.predicted)) & (stray < ceiling)
-    noise = jnp.maximum(floor, jnp.where(is_noise, 2 * stray, 0))
-
+def assess(p: Subproblem, step: Step, end: Point, diagonal: Vector) -> Trial:
+    """Whether to accept a step from `p.at` to `end`, and the next radius."""
+    resolution = jnp.sqrt(jnp.sum((jnp.sqrt(diagonal) * p.spacing(p.at.x)) ** 2))
+    slope, end_slope = sums(p.at.projected_grad * step.d, finite_part(end.grad) * step.d)
+    observed, trapezoid = p.at.value - end.value, -(slope + end_slope) / 2
+    noise = _noise_level(p, step, resolution, observed, trapezoid)
     actual = jnp.where(jnp.abs(observed) <= noise, trapezoid, observed)
-    ratio = jnp.where(new.finite & (step.predicted > 0), actual / step.predicted, -1)
-    accepted = ratio > _ACCEPTABLE
+    gain_ratio = jnp.where(end.finite & (step.predicted > 0), actual / step.predicted, -1)
+    accepted = gain_ratio > _ACCEPTABLE
 
-    growth = jnp.where(jnp.abs(ratio - 1) < _EXACT, _LEAP, jnp.where(ratio > _GOOD, _GROW, 1))
+    exact = jnp.abs(gain_ratio - 1) < _EXACT
+    growth = jnp.where(exact, _GROW_FAST, jnp.where(gain_ratio > _GOOD, _GROW, 1))
     # After a rejection, go to the lowest point of the parabola through the ends of the step.
-    lowest = jnp.where(new.finite & (actual < -slope), slope / (2 * (actual + slope)), _BLIND_CUT)
-    cut = jnp.where(accepted, _SHRINK, jnp.clip(lowest, _STEEPEST_CUT, _SHRINK))
-    trusted = (ratio > _POOR) | (
-        accepted & (step.predicted <= noise)
-    )  # noise is not the model's fault
-    revised = jnp.where(trusted, jnp.maximum(radius, growth * step.length), cut * step.length)
-    return Trial(new, noise, accepted, ~step.interior & (revised > radius), revised)
+    convex = end.finite & (actual < -slope)
+    lowest = jnp.where(convex, slope / (2 * (actual + slope)), _SHRINK_NON_FINITE)
+    shrinkage = jnp.where(accepted, _SHRINK, jnp.clip(lowest, _SHRINK_MOST, _SHRINK))
+    # Noise is not the model's fault.
+    good = (gain_ratio > _POOR) | (accepted & (step.predicted <= noise))
+    radius = jnp.where(good, jnp.maximum(p.radius, growth * step.length), shrinkage * step.length)
+    return Trial(end, noise, resolution, accepted, ~step.interior & (radius > p.radius), radius)
 
 
-def _noise_limits(
-    value: Scalar, first_value: Scalar, step: Step, resolution: Scalar
-) -> tuple[Scalar, Scalar]:
-    """The rounding error that f surely has, and the most that may be put down to rounding.
+def _noise_level(
+    p: Subproblem, step: Step, resolution: Scalar, observed: Scalar, trapezoid: Scalar
+) -> Scalar:
+    """The rounding error that f surely has, or more if the observed reduction shows more.
 
-    Rounding x changes f by `resolution`² at a minimiser. In a fit, that is the square of the
-    residual's rounding error. An f that is near 0 by cancellation has the error of its terms, for
-    which its first value stands in once the steps are short.
+    In a fit, `resolution` is the residual's rounding error. An f that is near 0 by cancellation
+    has the error of its terms, for which its first value stands in once the steps are short.
     """
-    eps, size = jnp.finfo(value.dtype).eps, jnp.abs(value)
-    floor = _ULPS * eps * size + resolution * (jnp.sqrt(size) + resolution)
-    terms = jnp.where(step.length < eps**0.25, jnp.abs(first_value), 0)
-    return floor, eps ** (1 / 3) * (size + terms)
+    eps, size = jnp.finfo(observed.dtype).eps, jnp.abs(p.at.value)
+    least = _ULPS * eps * size + resolution * (jnp.sqrt(size) + resolution)
+    most = eps ** (1 / 3) * (size + jnp.where(step.length < eps**0.25, jnp.abs(p.initial.value), 0))
+    # On a smooth f, the trapezoid is nearer to the truth than the model is to the trapezoid.
+    error = jnp.abs(observed - trapezoid)
+    is_noise = (error > _UNEXPLAINED * jnp.abs(trapezoid - step.predicted)) & (error < most)
+    return jnp.maximum(least, jnp.where(is_noise, 2 * error, 0))

@@ -1,6 +1,6 @@
 """Steps from a dense Hessian, in a region where each variable moves in proportion to its size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,86 +9,75 @@ from jax.custom_batching import sequential_vmap
 from vmdin_jax._linear.dense import SMALL
 from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
 from vmdin_jax._methods.trust_region.quadratics import Quadratic, Squares, Symmetric, reduction
-from vmdin_jax._methods.trust_region.subproblem import (
-    Box,
-    Check,
-    Point,
-    Step,
-    Subproblem,
-    coordinate_gain,
-    typical,
-)
+from vmdin_jax._methods.trust_region.subproblem import Box, Point, Setup, Step, Subproblem
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import magnitude, norm, select
 
-_LEAST_SHARE = 0.1  # of the largest variable, for one that is small in value and in effect
-_MOST_FACES = 8  # of the box, visited in one step
+_MIN_RELATIVE_SIZE = 0.1  # of the largest variable, for one that is small in value and in effect
+_MAX_FACES = 8  # of the box, visited in one step
 
 
 class DenseModel(NamedTuple):
     """It keeps the Hessian, so a step after a rejection takes no new derivative."""
 
     quadratic: Quadratic
-    peak: Vector  # the largest diagonal so far
+    max_diagonal: Vector  # the largest so far
 
     @classmethod
-    def blank(cls, objective: Oracle, at: Point) -> "DenseModel":
+    def init(cls, objective: Oracle, at: Point) -> "DenseModel":
         rows = objective.structure.rows
-        return cls(Squares.blank(rows, at.x) if rows else Symmetric.blank(at.x), 0 * at.x)
+        return cls(Squares.zeros(rows, at.x) if rows else Symmetric.zeros(at.x), 0 * at.x)
 
     @property
     def diagonal(self) -> Vector:
         return jnp.abs(self.quadratic.diagonal)
 
-    def propose(self, p: Subproblem) -> tuple[Step, "DenseModel"]:
+    def solve(self, setup: Setup, p: Subproblem) -> tuple[Step, "DenseModel"]:
         x = p.at.x
         quadratic = jax.lax.cond(
-            any_lane(p.moved), lambda: self.quadratic.at(p.objective, p.at), lambda: self.quadratic
+            any_lane(p.moved),
+            lambda: self.quadratic.at(setup.objective, p.at),
+            lambda: self.quadratic,
         )
-        model = DenseModel(quadratic, jnp.maximum(self.peak, quadratic.diagonal))
-        sizes = _sizes(x, p.extent, model.diagonal) * x.size**0.5
+        model = DenseModel(quadratic, jnp.maximum(self.max_diagonal, quadratic.diagonal))
+        sizes = _sizes(p.typical_x, model.diagonal) * x.size**0.5
         unit = jnp.maximum(
             magnitude(model.diagonal * sizes * sizes), magnitude(p.at.projected_grad * sizes)
         )
         q = model.quadratic.scaled(sizes, unit)
-        room = p.box and ((p.box[0] - x) / sizes, (p.box[1] - x) / sizes)
+        box = setup.box and ((setup.box[0] - x) / sizes, (setup.box[1] - x) / sizes)
 
         # Lanes take turns at LAPACK, which also keeps each lane's loops as short as it needs.
         solve = _minimise_in_box if x.size <= SMALL else sequential_vmap(_minimise_in_box)
-        pulled = q if p.eps is None else q.pulled(p.eps / unit, p.previous.d / sizes)
-        plateau = p.previous.concave & (
-            p.previous.predicted <= jnp.finfo(x.dtype).eps * jnp.abs(p.at.value)
-        )
-        solution = solve(pulled, p.radius, plateau, p.at.free, room)
+        proximal = q if p.eps is None else q.proximal(p.eps / unit, p.previous.d / sizes)
+        negligible = p.previous.predicted <= jnp.finfo(x.dtype).eps * jnp.abs(p.at.value)
+        solution = solve(proximal, p.radius, p.previous.indefinite & negligible, p.at.free, box)
         step = Step(
             d=sizes * solution.y,
             length=norm(solution.y),
             predicted=unit * reduction(q, solution.y),
             alpha=unit * solution.alpha,
             interior=solution.interior,
-            concave=solution.concave,
+            indefinite=solution.indefinite,
             products=p.moved * jnp.int32(x.size),
         )
         return step, model
 
-    def handed_over(self, *_: Any) -> tuple["DenseModel", Flag]:
-        return self, jnp.array(False)
-
-    def check(self, objective: Oracle, at: Point) -> Check:
+    def optimality(self, objective: Oracle, at: Point) -> tuple[Scalar, Flag, Count]:
         # A column of J can vanish at a minimiser, where the curvature of f does not.
-        diagonal = self.peak if objective.structure.rows else self.diagonal
-        return Check(coordinate_gain(at, diagonal), jnp.array(False), jnp.int32(0))
+        diagonal = self.max_diagonal if objective.structure.rows else self.diagonal
+        return at.decrement(diagonal), jnp.array(False), jnp.int32(0)
 
 
-def _sizes(x: Vector, extent: Vector, diagonal: Vector) -> Vector:
+def _sizes(typical_x: Vector, diagonal: Vector) -> Vector:
     """Roughly |x|. A tiny entry is a choice of units if f is as sensitive to it as to the others.
     Otherwise it is merely near 0, and borrows a size from them."""
-    own, roots = typical(x, extent), jnp.sqrt(diagonal)
-    largest, effect = jnp.max(own), jnp.max(own * roots)
+    roots = jnp.sqrt(diagonal)
+    largest, effect = jnp.max(typical_x), jnp.max(typical_x * roots)
     borrowed = jnp.fmin(largest, jnp.where(effect > 0, effect / roots, largest))
-    return jnp.where(largest > 0, jnp.maximum(own, _LEAST_SHARE * borrowed), 1)
+    return jnp.where(largest > 0, jnp.maximum(typical_x, _MIN_RELATIVE_SIZE * borrowed), 1)
 
 
 class _Face(NamedTuple):
@@ -110,9 +99,9 @@ def _minimise_in_box(q: Quadratic, radius: Scalar, plateau: Flag, free: Mask, bo
         target = jnp.where(face.free, found.y, start)
         projected = jnp.clip(target, *box)
         outside = projected != target
-        shares = jnp.where(outside, (projected - start) / (target - start), 1)
-        first = outside & (shares == jnp.min(shares))
-        truncated = jnp.where(first, projected, start + jnp.min(shares) * (target - start))
+        fractions = jnp.where(outside, (projected - start) / (target - start), 1)
+        first = outside & (fractions == jnp.min(fractions))
+        truncated = jnp.where(first, projected, start + jnp.min(fractions) * (target - start))
         # Projecting meets many bounds at once, but only truncating is sure to descend.
         project = reduction(q, projected) >= reduction(q, truncated)
         y, met = select(project, (projected, outside), (truncated, first))
@@ -122,4 +111,4 @@ def _minimise_in_box(q: Quadratic, radius: Scalar, plateau: Flag, free: Mask, bo
 
     no = jnp.array(False)
     start = _Face(Solution(zeros, jnp.zeros_like(radius), no, no), free, ~no, jnp.int32(0))
-    return jax.lax.while_loop(lambda f: f.blocked & (f.visits < _MOST_FACES), visit, start).solution
+    return jax.lax.while_loop(lambda f: f.blocked & (f.visits < _MAX_FACES), visit, start).solution

@@ -1,7 +1,7 @@
 """Steps from Hessian-vector products alone, in a Euclidean ball."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,79 +9,67 @@ import jax.numpy as jnp
 from vmdin_jax._linear.cg import conjugate_gradients
 from vmdin_jax._methods.trust_region.lbfgs import Memory
 from vmdin_jax._methods.trust_region.steihaug import truncated_cg
-from vmdin_jax._methods.trust_region.subproblem import (
-    Check,
-    Point,
-    Step,
-    Subproblem,
-    coordinate_gain,
-    finite_part,
-    typical,
-)
+from vmdin_jax._methods.trust_region.subproblem import Point, Setup, Step, Subproblem, finite_part
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import magnitude, patternless, reductions, select, sums
 
-_MOST_PRODUCTS = 1000  # in one step
-_FINAL_RTOL = 1e-3  # a step that x can barely resolve may end the search, so it must not be rough
+_MAX_PRODUCTS = 1000  # in one step
+_FINAL_RTOL = 1e-3  # a step that x can barely resolve may end the search, so it must be accurate
 _ROUNDING = 16  # units of roundoff in a gradient, relative to the terms that cancel in it
 _PROBE_STEPS, _PROBE_SHIFT = 10, 1e-3  # of the look for a saddle; the shift is relative to ‖∇²f‖
 
 
 class KrylovModel(NamedTuple):
     memory: Memory
-    unbounded: Step  # the last one, before it was projected on the box
-    first_steepest: Scalar
+    unprojected: Step  # the last one, before it was projected on the box
 
     @classmethod
-    def blank(cls, objective: Oracle, at: Point) -> "KrylovModel":
-        steepest = magnitude(at.steepest)
-        memory = Memory.blank(jnp.full_like(at.x, steepest / (1 + magnitude(at.x))))
-        return cls(memory, Step.none(at.x), steepest)
+    def init(cls, objective: Oracle, at: Point) -> "KrylovModel":
+        curvature = magnitude(at.grad_max) / (1 + magnitude(at.x))
+        return cls(Memory.init(jnp.full_like(at.x, curvature)), Step.zero(at.x))
 
     @property
     def diagonal(self) -> Vector:
         return self.memory.diagonal
 
-    def propose(self, p: Subproblem) -> tuple[Step, "KrylovModel"]:
+    def solve(self, setup: Setup, p: Subproblem) -> tuple[Step, "KrylovModel"]:
         """A rejected step is cut shorter, which costs nothing. One with momentum may point uphill,
         however short it is, so then the step is solved for again."""
-        fresh = p.moved | (p.eps is not None)
-        new = jax.lax.cond(any_lane(fresh), lambda: self._solve(p, fresh), lambda: self)
-        step = jax.lax.cond(
-            any_lane(~fresh),
-            lambda: select(fresh, new.unbounded, _shortened(self.unbounded, p)),
-            lambda: new.unbounded,
-        )
-        return _projected(step, p), new._replace(unbounded=step)
+        anew = p.moved | (p.eps is not None)
+        new = jax.lax.cond(any_lane(anew), lambda: self._steihaug(setup, p, anew), lambda: self)
+        step = select(anew, new.unprojected, _shortened(self.unprojected, p))
+        return _projected(step, p.at, setup), new._replace(unprojected=step)
 
-    def _solve(self, p: Subproblem, wanted: Flag) -> "KrylovModel":
+    def _steihaug(self, setup: Setup, p: Subproblem, wanted: Flag) -> "KrylovModel":
         x, free, grad = p.at.x, p.at.free, p.at.projected_grad
         eps, roundoff = jnp.zeros_like(p.radius) if p.eps is None else p.eps, jnp.finfo(x.dtype).eps
-        product, triangle = _product(p.objective, p.at), self.memory.triangle()
+        product, triangle = _product(setup.objective, p.at), self.memory.triangle()
 
         def precondition(r: Vector) -> Vector:
-            if p.preconditioner is None:
+            if setup.preconditioner is None:
                 return jnp.where(free, self.memory.apply(triangle, r), 0)
-            return jnp.where(free, p.preconditioner(r, x, eps, jnp.ones_like(eps)), 0)
+            return jnp.where(free, setup.preconditioner(r, x, eps, jnp.ones_like(eps)), 0)
 
         largest, terms, squares = reductions(
-            maxima=[jnp.abs(x), self.diagonal * jnp.abs(x)], totals=[typical(x, p.extent) ** 2]
+            maxima=[jnp.abs(x), self.diagonal * jnp.abs(x)], totals=[p.typical_x**2]
         )
 
         def rtol(length: Scalar) -> Scalar:
-            final = length < (roundoff * x.size) ** 0.5 * largest
-            return jnp.where(final, jnp.minimum(p.forcing, _FINAL_RTOL), p.forcing)
+            tiny = length < (roundoff * x.size) ** 0.5 * largest
+            return jnp.where(tiny, jnp.minimum(p.forcing, _FINAL_RTOL), p.forcing)
 
         # A product measures what rounding x does to the gradient, if the solve may get that far.
-        terms = jnp.maximum(terms, self.first_steepest)
-        deep = p.forcing * p.at.steepest < _ROUNDING**2 * roundoff * terms
-        cancelled = jax.lax.cond(
-            any_lane(deep), lambda: product(patternless(x.size, x.dtype) * x), lambda: 0 * x
+        terms = jnp.maximum(terms, magnitude(p.initial.grad_max))
+        near_noise = p.forcing * p.at.grad_max < _ROUNDING**2 * roundoff * terms
+        perturbation = jax.lax.cond(
+            any_lane(near_noise), lambda: product(patternless(x.size, x.dtype) * x), lambda: 0 * x
         )
         b = jnp.where(wanted & free, eps * p.previous.d - grad, 0)
-        noise = _ROUNDING * roundoff * (jnp.abs(jnp.where(deep, cancelled, 0)) + jnp.abs(b))
+        noise = (
+            _ROUNDING * roundoff * (jnp.abs(jnp.where(near_noise, perturbation, 0)) + jnp.abs(b))
+        )
 
         # A ball guards no single variable's sign, so it may be twice as wide as the dense region.
         unit = jnp.where(
@@ -89,33 +77,31 @@ class KrylovModel(NamedTuple):
             2 * jnp.clip(jnp.sqrt(squares), largest, jnp.finfo(x.dtype).max ** 0.5),
             1,
         )
-        most, radius = min(2 * x.size + 10, _MOST_PRODUCTS), p.radius * unit
+        limit, radius = min(2 * x.size + 10, _MAX_PRODUCTS), p.radius * unit
         end = truncated_cg(
-            lambda v: product(v) + eps * v, precondition, b, noise, radius, rtol, most, self.memory
+            lambda v: product(v) + eps * v, precondition, b, noise, radius, rtol, limit, self.memory
         )
         d, length = end.d, radius * jnp.sqrt(end.square)
-        push, slope, bend = sums(d * end.residual, d * grad, d * (b - end.residual - eps * d))
+        # The residual is b − (∇²f + εI) d, which on the boundary stands for αd.
+        dr, slope, curvature = sums(d * end.residual, d * grad, d * (b - end.residual - eps * d))
         step = Step(
             d=d,
             length=length / unit,
-            predicted=-slope - finite_part(bend) / 2,
-            alpha=jnp.where(end.inside, 0, jnp.fmax(push / length / length, 0)),
-            interior=end.inside & (end.products <= most),
-            concave=jnp.array(False),
-            products=end.products + deep,
+            predicted=-slope - finite_part(curvature) / 2,
+            alpha=jnp.where(end.inside, 0, jnp.fmax(dr / length / length, 0)),
+            interior=end.inside & (end.products <= limit),
+            indefinite=jnp.array(False),
+            products=end.products + near_noise,
         )
-        return self._replace(memory=end.memory, unbounded=step)
+        return self._replace(memory=end.memory, unprojected=step)
 
-    def handed_over(self, *_: Any) -> tuple["KrylovModel", Flag]:
-        return self, jnp.array(False)
-
-    def check(self, objective: Oracle, at: Point) -> Check:
+    def optimality(self, objective: Oracle, at: Point) -> tuple[Scalar, Flag, Count]:
         """The learnt diagonal may be far off, so a product measures the curvature along the
         gradient too. CG never leaves a ridge that the gradient does not point off, so it looks for
         one from a fixed vector."""
-        product, most = _product(objective, at), min(at.x.size, _PROBE_STEPS)
+        product, limit = _product(objective, at), min(at.x.size, _PROBE_STEPS)
         downhill = at.projected_grad / magnitude(at.grad_norm)
-        gain = at.grad_norm * (at.grad_norm / magnitude(downhill @ product(downhill)))
+        decrement = at.grad_norm * (at.grad_norm / magnitude(downhill @ product(downhill)))
 
         b = jnp.where(at.free, patternless(at.x.size, at.x.dtype), 0)
         size = magnitude(product(b))
@@ -125,13 +111,10 @@ class KrylovModel(NamedTuple):
             b,
             None,
             lambda d, r: r @ r <= jnp.finfo(r.dtype).eps ** 0.5,
-            most + 1,
+            limit + 1,
         )
-        return Check(
-            gain=jnp.maximum(gain, coordinate_gain(at, self.diagonal)),
-            saddle=~report.converged & (report.iterations <= most),
-            products=report.iterations + 2,
-        )
+        saddle = ~report.converged & (report.iterations <= limit)
+        return jnp.maximum(decrement, at.decrement(self.diagonal)), saddle, report.iterations + 2
 
 
 def _product(objective: Oracle, at: Point) -> Callable[[Vector], Vector]:
@@ -140,21 +123,21 @@ def _product(objective: Oracle, at: Point) -> Callable[[Vector], Vector]:
 
 
 def _shortened(last: Step, p: Subproblem) -> Step:
-    share, slope = jnp.fmin(p.radius / last.length, 1), p.at.projected_grad @ last.d
+    fraction, slope = jnp.fmin(p.radius / last.length, 1), p.at.projected_grad @ last.d
     return last._replace(
-        d=share * last.d,
-        length=share * last.length,
-        predicted=-share * slope + share**2 * (last.predicted + slope),
+        d=fraction * last.d,
+        length=fraction * last.length,
+        predicted=-fraction * slope + fraction**2 * (last.predicted + slope),
         interior=jnp.array(False),
         products=jnp.int32(0),
     )
 
 
-def _projected(step: Step, p: Subproblem) -> Step:
+def _projected(step: Step, at: Point, setup: Setup) -> Step:
     """Half the slope stands in for the model's prediction, which would take another product."""
-    if p.box is None:
+    if setup.box is None:
         return step
-    d = jnp.clip(step.d, p.box[0] - p.at.x, p.box[1] - p.at.x)
-    cut = jnp.any(d != step.d)
-    predicted = jnp.where(cut, -(p.at.projected_grad @ d) / 2, step.predicted)
-    return step._replace(d=d, predicted=predicted, interior=step.interior & ~cut)
+    d = jnp.clip(step.d, setup.box[0] - at.x, setup.box[1] - at.x)
+    clipped = jnp.any(d != step.d)
+    predicted = jnp.where(clipped, -(at.projected_grad @ d) / 2, step.predicted)
+    return step._replace(d=d, predicted=predicted, interior=step.interior & ~clipped)

@@ -17,18 +17,18 @@ class Memory(NamedTuple):
     diagonal: Vector
     s: Float[Array, "pairs n"]
     y: Float[Array, "pairs n"]
-    seen: Count
+    updates: Count
 
     @classmethod
-    def blank(cls, diagonal: Vector) -> "Memory":
+    def init(cls, diagonal: Vector) -> "Memory":
         pairs = jnp.zeros((_PAIRS, diagonal.size), diagonal.dtype)
         return cls(diagonal, pairs, pairs, jnp.int32(0))
 
-    def fit(self, p: Vector, q: Vector) -> tuple[Vector, Vector]:
-        """Terms whose sums `learn` needs."""
+    def diagonal_terms(self, p: Vector, q: Vector) -> tuple[Vector, Vector]:
+        """Terms whose sums `update` needs."""
         return p * (self.diagonal * p), q * (q / self.diagonal)
 
-    def learn(self, p: Vector, q: Vector, pq: Scalar, pdp: Scalar, qdq: Scalar) -> "Memory":
+    def update(self, p: Vector, q: Vector, pq: Scalar, pdp: Scalar, qdq: Scalar) -> "Memory":
         """The diagonal is rescaled to the new pair, and then takes the diagonal of its BFGS update
         (Gilbert and Lemaréchal). Negative curvature teaches nothing."""
         usable = (pq > 0) & (qdq < jnp.inf)
@@ -38,13 +38,13 @@ class Memory(NamedTuple):
         diagonal = jnp.where(usable & (updated > 0) & (updated < jnp.inf), updated, diagonal)
 
         def put(rows: Array, row: Vector) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(rows, row, self.seen & (_PAIRS - 1), 0)
+            return jax.lax.dynamic_update_index_in_dim(rows, row, self.updates & (_PAIRS - 1), 0)
 
-        return Memory(diagonal, put(self.s, s), put(self.y, y), self.seen + usable)
+        return Memory(diagonal, put(self.s, s), put(self.y, y), self.updates + usable)
 
     def triangle(self) -> Float[Array, "pairs pairs"]:
         """The inverse of the triangular factor in Byrd, Nocedal and Schnabel's compact form."""
-        age = (jnp.arange(_PAIRS) - self.seen) % _PAIRS
+        age = (jnp.arange(_PAIRS) - self.updates) % _PAIRS
         gram = jax.lax.map(lambda y: self.s @ y, self.y).T  # s @ y.T is a slow shape
         nilpotent = -jnp.where(age[:, None] < age, gram, 0)
         inverse = jnp.eye(_PAIRS, dtype=self.s.dtype) + nilpotent

@@ -1,6 +1,5 @@
 """From the keywords of `minimize` to what a step needs."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,38 +11,18 @@ from vmdin_jax._linear.choice import MOST_DENSE, checked_stateless, choose_state
 from vmdin_jax._linear.dense import SMALL, Dense
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
-from vmdin_jax._methods.trust_region.subproblem import Box, Point
-from vmdin_jax._methods.trust_region.switching_model import SwitchingModel, dense_price
+from vmdin_jax._methods.trust_region.subproblem import Box, Model, Setup
+from vmdin_jax._methods.trust_region.switching_model import SwitchingModel, dense_step_cost
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.memory import require_hessian
 from vmdin_jax._runtime.numerics import magnitude
 
 MAX_STEPS = 10_000
-_MOST_HESSIAN = 128  # variables for which the default may build a Hessian
-_LEAST_PRICE = 12  # in iterations of CG; a cheaper dense step is taken from the start
-
-Model = DenseModel | KrylovModel | SwitchingModel
-
-
-class Setup(NamedTuple):
-    objective: Oracle
-    box: Box
-    model: type[Model]
-    preconditioner: Callable | None
-    gtol: Scalar | None  # None asks for all that the dtype allows
-    mass: Scalar | None
-    max_steps: Count
-
-    def is_met_at(self, at: Point) -> Flag:
-        """Whether the tolerance is."""
-        return at.steepest <= (0 if self.gtol is None else self.gtol)
-
-    @property
-    def matrix_free(self) -> bool:
-        return self.model is KrylovModel
+_MAX_HESSIAN_SIZE = 128  # variables for which the default may build a Hessian
+_CHEAP_DENSE_STEP = 12  # in iterations of CG; a cheaper dense step is taken from the start
 
 
 class Options(NamedTuple):
@@ -73,9 +52,8 @@ class Options(NamedTuple):
 
     def prepare(self, objective: Oracle, args: Tree, box: Box, x0: Vector) -> tuple[Setup, Vector]:
         """The setup, and the start within the box. No derivative passes through either."""
-        objective, box, x, o = jax.lax.stop_gradient(
-            (objective, box, x0, self._replace(solver=None))
-        )
+        numbers = self._replace(solver=None)
+        objective, box, x, o = jax.lax.stop_gradient((objective, box, x0, numbers))
         x, gtol = x if box is None else jnp.clip(x, *box), o.gtol
         if o.rtol is not None:
             gtol = jnp.maximum(0 if gtol is None else gtol, o.rtol * magnitude(objective.grad(x)))
@@ -88,6 +66,7 @@ class Options(NamedTuple):
             objective=objective,
             box=box,
             model=model,
+            matrix_free=model is KrylovModel,
             preconditioner=user and (lambda *inputs: jax.lax.stop_gradient(user(*inputs))),
             gtol=None if gtol is None else jnp.asarray(gtol, x.dtype),
             mass=None if o.mass is None else jnp.asarray(o.mass, x.dtype),
@@ -96,17 +75,15 @@ class Options(NamedTuple):
         return setup, x
 
     def derivative_solver(self, setup: Setup, args: Tree, n: int) -> Dense | CG:
-        return (self.solver or (CG() if setup.matrix_free or n > MOST_DENSE else Dense()))._bind(
-            args, 1
-        )
+        default = CG() if setup.matrix_free or n > MOST_DENSE else Dense()
+        return (self.solver or default)._bind(args, 1)
 
     def _model(self, objective: Oracle, n: int) -> type[Model]:
         if self.solver is not None:
             return DenseModel if isinstance(self.solver, Dense) else KrylovModel
         if objective.structure.rows:
             return KrylovModel if isinstance(choose_stateless(objective, n), CG) else DenseModel
-        if n > _MOST_HESSIAN:
+        if n > _MAX_HESSIAN_SIZE:
             return KrylovModel
-        return (
-            DenseModel if n <= SMALL or dense_price(objective, n) < _LEAST_PRICE else SwitchingModel
-        )
+        cheap = n <= SMALL or dense_step_cost(objective, n) < _CHEAP_DENSE_STEP
+        return DenseModel if cheap else SwitchingModel

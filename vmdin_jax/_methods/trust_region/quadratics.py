@@ -15,13 +15,8 @@ from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Mask, Matrix, Scalar, Vector
 from vmdin_jax._runtime.numerics import diagonal_of, select
 
-
-class Shifted(NamedTuple):
-    """A factorisation of M + αI."""
-
-    minimiser: Vector
-    solve: Callable[[Vector], Vector]
-    definite: Flag
+# A factorisation of M + αI: the minimiser, the map b ↦ (M + αI)⁻¹b, and whether it is definite.
+Shifted = tuple[Vector, Callable[[Vector], Vector], Flag]
 
 
 class Symmetric(NamedTuple):
@@ -39,14 +34,14 @@ class Symmetric(NamedTuple):
         )
 
     @classmethod
-    def blank(cls, x: Vector) -> "Symmetric":
+    def zeros(cls, x: Vector) -> "Symmetric":
         return cls(jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x))
 
     @property
     def diagonal(self) -> Vector:
         return diagonal_of(self.matrix)
 
-    def bend(self, y: Vector) -> Scalar:
+    def curvature(self, y: Vector) -> Scalar:
         """⟨y, M y⟩."""
         return jnp.sum(y[:, None] * self.matrix * y)
 
@@ -57,9 +52,9 @@ class Symmetric(NamedTuple):
         """y ↦ q(sizes·y)/unit."""
         return Symmetric(sizes[:, None] * self.matrix / unit * sizes, sizes * self.b / unit)
 
-    def pulled(self, eps: Scalar, towards: Vector) -> "Symmetric":
-        """q + ε‖y − towards‖²/2."""
-        return Symmetric(self.matrix + jnp.diag(jnp.full_like(self.b, eps)), self.b + eps * towards)
+    def proximal(self, eps: Scalar, centre: Vector) -> "Symmetric":
+        """q + ε‖y − centre‖²/2."""
+        return Symmetric(self.matrix + jnp.diag(jnp.full_like(self.b, eps)), self.b + eps * centre)
 
     def restricted(self, free: Mask, y: Vector) -> "Symmetric":
         """q with the other variables held as in y. Its minimiser is 0 in those."""
@@ -70,16 +65,16 @@ class Symmetric(NamedTuple):
 
     def shifted(self, alpha: Scalar) -> Shifted:
         solve, definite = factorise(self.matrix + jnp.diag(jnp.full_like(self.b, alpha)))
-        return Shifted(solve(self.b), solve, definite)
+        return solve(self.b), solve, definite
 
 
 class Squares(NamedTuple):
-    """M = AᵀA + diag(shift) and b = Aᵀc + pull, solved without forming M."""
+    """M = AᵀA + diag(shift) and b = Aᵀc + offset, solved without forming M."""
 
     a: Float[Array, "m n"]
     c: Rows
     shift: Vector
-    pull: Vector
+    offset: Vector
 
     @classmethod
     def at(cls, objective: Oracle, point: Point) -> "Squares":
@@ -91,19 +86,19 @@ class Squares(NamedTuple):
         return cls(table[:, :-1], table[:, -1], zeros, zeros)
 
     @classmethod
-    def blank(cls, rows: int, x: Vector) -> "Squares":
+    def zeros(cls, rows: int, x: Vector) -> "Squares":
         a, zeros = jnp.zeros((_rows(rows, x.size), x.size), x.dtype), jnp.zeros_like(x)
         return cls(a, a[:, 0], zeros, zeros)
 
     @property
     def b(self) -> Vector:
-        return jnp.sum(self.a * self.c[:, None], axis=0) + self.pull
+        return jnp.sum(self.a * self.c[:, None], axis=0) + self.offset
 
     @property
     def diagonal(self) -> Vector:
         return jnp.sum(self.a**2, axis=0) + self.shift
 
-    def bend(self, y: Vector) -> Scalar:
+    def curvature(self, y: Vector) -> Scalar:
         return jnp.sum(jnp.sum(self.a * y, axis=1) ** 2) + jnp.sum(self.shift * y * y)
 
     def spectral_bound(self) -> Scalar:
@@ -113,14 +108,14 @@ class Squares(NamedTuple):
         root = jnp.sqrt(unit)
         return self._replace(a=self.a * sizes / root, c=self.c / root)
 
-    def pulled(self, eps: Scalar, towards: Vector) -> "Squares":
-        return self._replace(shift=self.shift + eps, pull=self.pull + eps * towards)
+    def proximal(self, eps: Scalar, centre: Vector) -> "Squares":
+        return self._replace(shift=self.shift + eps, offset=self.offset + eps * centre)
 
     def restricted(self, free: Mask, y: Vector) -> "Squares":
         free &= jnp.any(self.a != 0, axis=0)  # f ignores the rest
         c = self.c - jnp.sum(self.a * jnp.where(free, 0, y), axis=1)
-        a, shift, pull = select(free, (self.a, self.shift, self.pull), (0, 1, 0))
-        return Squares(a, c, shift, pull)
+        a, shift, offset = select(free, (self.a, self.shift, self.offset), (0, 1, 0))
+        return Squares(a, c, shift, offset)
 
     def shifted(self, alpha: Scalar) -> Shifted:
         (m, n), shift = self.a.shape, self.shift + alpha
@@ -128,19 +123,19 @@ class Squares(NamedTuple):
             return self._by_woodbury(shift)
         roots = jnp.sqrt(shift)
         top = jnp.column_stack([self.a, self.c])
-        bottom = jnp.column_stack([jnp.diag(roots), finite_part(self.pull / roots)])
+        bottom = jnp.column_stack([jnp.diag(roots), finite_part(self.offset / roots)])
         y, solve, pivots = least_squares(jnp.vstack([top, bottom]))
         noise = (4 * jnp.finfo(y.dtype).eps) ** 2 * len(top) * (self.diagonal + alpha)
-        return Shifted(y, solve, jnp.all(pivots > noise))
+        return y, solve, jnp.all(pivots > noise)
 
     def _by_woodbury(self, shift: Vector) -> Shifted:
         scaled = self.a / shift
         dual, definite = factorise(jnp.eye(len(scaled), dtype=shift.dtype) + scaled @ self.a.T)
 
-        def solve(pull: Vector, c: Rows | float = 0.0) -> Vector:
-            return pull / shift + dual(c - scaled @ pull) @ scaled
+        def solve(offset: Vector, c: Rows | float = 0.0) -> Vector:
+            return offset / shift + dual(c - scaled @ offset) @ scaled
 
-        return Shifted(solve(self.pull, self.c), solve, definite)
+        return solve(self.offset, self.c), solve, definite
 
 
 def _rows(m: int, n: int) -> int:
@@ -154,4 +149,4 @@ Quadratic = Symmetric | Squares
 
 def reduction(q: Quadratic, y: Vector) -> Scalar:
     """q(0) − q(y)."""
-    return jnp.sum(q.b * y) - q.bend(y) / 2
+    return jnp.sum(q.b * y) - q.curvature(y) / 2

@@ -1,7 +1,7 @@
 """Steihaug's truncated CG.
 
-It differs from `conjugate_gradients` in stopping at the edge of a ball, and in learning from each
-product a preconditioner for the next solve.
+It differs from `conjugate_gradients` in stopping at the boundary of a ball, and in learning from
+each product a preconditioner for the next solve.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,6 @@ class Iterate(NamedTuple):
     residual: Vector
     direction: Vector
     rz: Scalar
-    first_square: Scalar  # of the residual
     products: Count
     inside: Flag
     running: Flag
@@ -43,8 +42,9 @@ def truncated_cg(
     eps, tiny = jnp.finfo(b.dtype).eps, jnp.finfo(b.dtype).tiny
     # Gradients and steps are measured in their own units, so that no square leaves the range.
     z = precondition(b)
-    steepest, longest, rz = reductions(maxima=[jnp.abs(b), jnp.abs(z)], totals=[b * z])
-    per_gradient, per_direction = (1 / jnp.maximum(size, tiny) for size in (steepest, longest))
+    b_max, z_max, rz = reductions(maxima=[jnp.abs(b), jnp.abs(z)], totals=[b * z])
+    per_gradient, per_direction = (1 / jnp.maximum(size, tiny) for size in (b_max, z_max))
+    b_square = jnp.sum((b * per_gradient) ** 2)
 
     def iterate(c: Iterate) -> Iterate:
         p, q = c.direction, operator(c.direction)
@@ -58,42 +58,40 @@ def truncated_cg(
             r * dr,
             dr * dr,
             noise * jnp.abs(p),
-            *c.memory.fit(p, q),
+            *c.memory.diagonal_terms(p, q),
         )
-        to_edge = (jnp.sqrt(pd**2 + pp * jnp.maximum(1 - c.square, 0)) - pd) / pp
-        edge = to_edge * radius * per_direction
+        to_boundary = (jnp.sqrt(pd**2 + pp * jnp.maximum(1 - c.square, 0)) - pd) / pp
+        max_length = to_boundary * radius * per_direction
         # Rounding error in the gradient must not drive x far along a flat direction.
         noisy = c.rz < slope_noise
-        aimless = noisy & (curvature < eps**0.5 * pdp)
-        inside = aimless | ((curvature > 0) & (c.rz < edge * curvature))
-        length = jnp.where(aimless, 0, jnp.where(inside, c.rz / curvature, edge))
+        flat = noisy & (curvature < eps**0.5 * pdp)
+        inside = flat | ((curvature > 0) & (c.rz < max_length * curvature))
+        length = jnp.where(flat, 0, jnp.where(inside, c.rz / curvature, max_length))
 
-        share = length / per_direction / radius
-        square = c.square + share * (2 * pd + share * pp)
+        fraction = length / per_direction / radius
+        square = c.square + fraction * (2 * pd + fraction * pp)
         remaining = rr - length * (2 * rq - length * qq)
-        first_square = jnp.where(c.products == 0, rr, c.first_square)
-        solved = remaining <= rtol(radius * jnp.sqrt(square)) ** 2 * first_square
-        running = inside & ~aimless & ~solved & (c.products < max_products)
+        solved = remaining <= rtol(radius * jnp.sqrt(square)) ** 2 * b_square
+        running = inside & ~flat & ~solved & (c.products < max_products)
         residual = c.residual - length * q
 
-        def turn() -> tuple[Vector, Scalar]:
+        def next_direction() -> tuple[Vector, Scalar]:
             z = precondition(residual)
             rz = residual @ z
             return z + (rz / c.rz) * p, rz
 
-        direction, rz = jax.lax.cond(any_lane(running), turn, lambda: (p, c.rz))
-        informative = ~noisy & (edge * curvature > eps * c.rz)
+        direction, rz = jax.lax.cond(any_lane(running), next_direction, lambda: (p, c.rz))
+        informative = ~noisy & (max_length * curvature > eps * c.rz)
         return Iterate(
             d=c.d + length * p,
             square=square,
             residual=residual,
             direction=direction,
             rz=rz,
-            first_square=first_square,
             products=c.products + 1,
             inside=inside,
             running=running,
-            memory=c.memory.learn(p, q, jnp.where(informative, curvature, 0), pdp, qdq),
+            memory=c.memory.update(p, q, jnp.where(informative, curvature, 0), pdp, qdq),
         )
 
     start = Iterate(
@@ -102,10 +100,9 @@ def truncated_cg(
         residual=b,
         direction=z,
         rz=rz,
-        first_square=jnp.zeros_like(rz),
         products=jnp.int32(0),
         inside=jnp.array(True),
-        running=steepest > 0,
+        running=b_max > 0,
         memory=memory,
     )
     return jax.lax.while_loop(lambda c: c.running, iterate, start)

@@ -1,7 +1,7 @@
-"""What a model is asked, and what it answers."""
+"""The trust-region subproblem, and the interface of the models that solve it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,21 +18,7 @@ class Point(NamedTuple):
     grad: Vector
     free: Mask  # the variables that the gradient does not press against a bound
     grad_norm: Scalar  # this and the next are over the free variables
-    steepest: Scalar  # ‖∇f‖∞
-
-    @classmethod
-    def of(cls, objective: Oracle, box: Box, x: Vector) -> "Point":
-        value, grad = objective.value_and_grad(x)
-        free = jnp.ones(x.shape, bool)
-        if box is not None:
-            lower, upper = box
-            free = ~(((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)) | (lower == upper))
-        projected = jnp.where(free, grad, 0)
-        steepest = jnp.max(jnp.abs(projected))
-        unit = jnp.maximum(steepest, jnp.finfo(x.dtype).tiny)  # keeps the squares in range
-        return cls(
-            x, value, grad, free, unit * jnp.sqrt(jnp.sum((projected / unit) ** 2)), steepest
-        )
+    grad_max: Scalar  # ‖∇f‖∞
 
     @property
     def projected_grad(self) -> Vector:
@@ -42,6 +28,11 @@ class Point(NamedTuple):
     def finite(self) -> Flag:
         return jnp.isfinite(self.value + self.grad_norm)
 
+    def decrement(self, diagonal: Vector) -> Scalar:
+        """Σ gᵢ²/|Hᵢᵢ|, which bounds the reduction in f from moving any one variable."""
+        info, grad = jnp.finfo(self.x.dtype), self.projected_grad
+        return jnp.sum(jnp.where(jnp.abs(grad) > info.tiny / info.eps, grad * (grad / diagonal), 0))
+
 
 class Step(NamedTuple):
     d: Vector
@@ -49,21 +40,41 @@ class Step(NamedTuple):
     predicted: Scalar  # the reduction in f
     alpha: Scalar
     interior: Flag  # whether it is the model's minimiser, cut short by no radius or limit on work
-    concave: Flag  # whether ∇²f was seen to have a negative eigenvalue
+    indefinite: Flag  # whether ∇²f was seen to have a negative eigenvalue
     products: Count
 
     @classmethod
-    def none(cls, x: Vector) -> "Step":
+    def zero(cls, x: Vector) -> "Step":
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
         return cls(jnp.zeros_like(x), zero, zero, zero, no, no, jnp.int32(0))
 
 
-class Check(NamedTuple):
-    """What a model finds at the point where a search ends."""
+class Setup(NamedTuple):
+    """What stays the same throughout a search."""
 
-    gain: Scalar  # in f, that the gradient still promises
-    saddle: Flag  # whether there is negative curvature that no step has seen
-    products: Count
+    objective: Oracle
+    box: Box
+    model: type["Model"]
+    matrix_free: bool  # whether that model never forms a Hessian
+    preconditioner: Callable | None
+    gtol: Scalar | None  # None asks for all that the dtype allows
+    mass: Scalar | None
+    max_steps: Count
+
+    def evaluate(self, x: Vector) -> Point:
+        value, grad = self.objective.value_and_grad(x)
+        free = jnp.ones(x.shape, bool)
+        if self.box is not None:
+            lower, upper = self.box
+            free = ~(((x <= lower) & (grad > 0)) | ((x >= upper) & (grad < 0)) | (lower == upper))
+        projected = jnp.where(free, grad, 0)
+        grad_max = jnp.max(jnp.abs(projected))
+        unit = jnp.maximum(grad_max, jnp.finfo(x.dtype).tiny)  # keeps the squares in range
+        grad_norm = unit * jnp.sqrt(jnp.sum((projected / unit) ** 2))
+        return Point(x, value, grad, free, grad_norm, grad_max)
+
+    def meets_tolerance(self, at: Point) -> Flag:
+        return at.grad_max <= (0 if self.gtol is None else self.gtol)
 
 
 class Subproblem(NamedTuple):
@@ -73,29 +84,43 @@ class Subproblem(NamedTuple):
     multiplier of the radius.
     """
 
-    objective: Oracle
-    box: Box
     at: Point
-    moved: Flag  # whether x has changed since the previous step was proposed
-    extent: Vector  # the largest |x| so far
+    initial: Point  # where the search began
+    x_max: Vector  # the largest |x| so far
     previous: Step
+    moved: Flag  # whether the model has yet to see `at`
     eps: Scalar | None
     radius: Scalar
     forcing: Scalar  # the relative residual at which an iterative solver may stop
-    preconditioner: Callable | None
+
+    @property
+    def typical_x(self) -> Vector:
+        """|x|, except that a variable keeps a tenth of its largest size, so that it can cross 0."""
+        return jnp.maximum(jnp.abs(self.at.x), self.x_max / 10)
+
+    def spacing(self, x: Vector) -> Vector:
+        """The least change in x that counts. Without its floor, x → 0 would end in underflow."""
+        eps = jnp.finfo(x.dtype).eps
+        return eps * (jnp.abs(x) + eps**0.5 * self.x_max)
+
+
+class Model(Protocol):
+    """A quadratic model of f, with whatever it keeps from one step to the next."""
+
+    @classmethod
+    def init(cls, objective: Oracle, at: Point) -> Self: ...
+
+    @property
+    def diagonal(self) -> Vector:
+        """|∇²f|'s, or an estimate of it."""
+
+    def solve(self, setup: Setup, p: Subproblem) -> tuple[Step, Self]: ...
+
+    def optimality(self, objective: Oracle, at: Point) -> tuple[Scalar, Flag, Count]:
+        """Where a search ends: the reduction in f that the gradient still promises, whether there
+        is negative curvature that no step has seen, and the products that finding out took."""
 
 
 def finite_part(array: Array) -> Array:
     """Curvature that is infinite or undefined counts as none, which leaves a gradient step."""
     return jnp.where(jnp.isfinite(array), array, 0)
-
-
-def typical(x: Vector, extent: Vector) -> Vector:
-    """|x|, except that a variable keeps a tenth of its largest size, so that it can cross 0."""
-    return jnp.maximum(jnp.abs(x), extent / 10)
-
-
-def coordinate_gain(at: Point, diagonal: Vector) -> Scalar:
-    """Σ gᵢ²/|Hᵢᵢ|, which bounds what moving any one variable could gain."""
-    info, grad = jnp.finfo(at.x.dtype), at.projected_grad
-    return jnp.sum(jnp.where(jnp.abs(grad) > info.tiny / info.eps, grad * (grad / diagonal), 0))
