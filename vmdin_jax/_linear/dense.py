@@ -72,7 +72,8 @@ def _cholesky_or_lu(matrix: Matrix) -> _Factors:
         return table, permutation, _row_norms(matrix)
 
     as_it_is = factor, jnp.arange(len(matrix), dtype=np.int32), diagonal_of(matrix)
-    return _Factors(*jax.lax.cond(definite, lambda: as_it_is, with_pivoting), definite)
+    table, permutation, row_sizes = jax.lax.cond(definite, lambda: as_it_is, with_pivoting)
+    return _Factors(table, permutation, row_sizes, definite)
 
 
 @sequential_vmap

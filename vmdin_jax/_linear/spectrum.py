@@ -101,11 +101,12 @@ class SharedSpectrum(LinearSolver):
         above_average = cost * age > refresh_cost + total
         wasteful = total - age > _MOST_SURPLUS * refresh_cost
         refresh = ((age == 0) | above_average | wasteful) & any_lane(live)
-        spectrum = jax.lax.cond(refresh, decompose, lambda: memory[:2])
+        eigenvalues, eigenvectors = jax.lax.cond(refresh, decompose, lambda: memory[:2])
 
         cg_failed = fell_back & (report.iterations > 0)
         return _Memory(
-            *spectrum,
+            eigenvalues,
+            eigenvectors,
             age=jnp.where(refresh, 0, age),
             total_cost=jnp.where(refresh, 0, total),
             direct_steps=jnp.where(

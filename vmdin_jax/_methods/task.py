@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -63,9 +63,14 @@ class Task(NamedTuple):
 class Method(eqx.Module):
     """A discretisation. Only `run` and `intervals` are required."""
 
-    gtol: eqx.AbstractVar[Parameter | None]
-    linear_solver: eqx.AbstractVar[LinearSolver | None]
     second_order: ClassVar[bool] = True  # whether it solves with the Hessian
+
+    if TYPE_CHECKING:  # every method has these, as fields in an order that stored files depend on
+
+        @property
+        def gtol(self) -> Parameter | None: ...
+        @property
+        def linear_solver(self) -> LinearSolver | None: ...
 
     @abc.abstractmethod
     def run(self, task: Task) -> Run: ...

@@ -162,8 +162,8 @@ def _snapshot(s: Search) -> OptimizeResult:
         fun=float(s.at.value),
         jac=np.array(s.at.grad, float),
         nit=int(s.steps),
-        nfev=int(s.steps) + 1,
-        njev=int(s.steps) + 1,
+        nfev=int(s.gradients),
+        njev=int(s.gradients),
         nhev=int(s.products),
     )
 
