@@ -35,6 +35,7 @@ def integrate(problem, solver, **options):
         (vm.ode.hessian_free, diffrax.Tsit5()),
     ],
 )
+@pytest.mark.slow
 def test_each_formulation_agrees_with_radau_on_a_pytree(form, solver):
     truth, _ = radau(by_autodiff(f), X0, power(0.8, 1.5), power(0.4, 2), TS, 0.7, V0)
     problem = form(
@@ -43,6 +44,7 @@ def test_each_formulation_agrees_with_radau_on_a_pytree(form, solver):
     np.testing.assert_allclose(integrate(problem, solver)[0]["a"], truth, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_first_order_terms_agree_with_the_massless_flow():
     for problem, dynamics in [
         (vm.ode.newton(f, X0, 0.7), vm.Newton(0.7)),
@@ -53,6 +55,7 @@ def test_the_first_order_terms_agree_with_the_massless_flow():
 
 
 @pytest.mark.parametrize("e0", [0.8, 1e-9, 0.0])
+@pytest.mark.slow
 def test_rosenbrock_has_order_five_and_its_interpolant_order_four(e0):
     dynamics = vm.VMDIN(vm.Power(e0, 1.5), vm.Power(0.4, 2), beta=0.7)
     # From a point on a trajectory, so that no initial layer is left.

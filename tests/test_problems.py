@@ -8,6 +8,7 @@ import vmdin_jax as vm
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_the_minimiser_is_one_and_the_seed_matters(name):
     make = getattr(vm.problems, name)
     p = make(8, condition=30, seed=1)

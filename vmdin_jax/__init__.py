@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._linear.cg import CG
     from vmdin_jax._linear.dense import Dense
     from vmdin_jax._linear.eigenbasis import Eigenbasis
+    from vmdin_jax._linear.sparse import Sparse
     from vmdin_jax._linear.spectrum import SharedSpectrum
     from vmdin_jax._methods.flow import Flow
     from vmdin_jax._methods.hessian_free import HessianFree
@@ -51,6 +52,7 @@ __all__ = [
     "Sampled",
     "SemiImplicit",
     "SharedSpectrum",
+    "Sparse",
     "Spline",
     "Status",
     "Trajectory",
@@ -71,6 +73,7 @@ _NAMES_BY_MODULE = {
     "_linear.cg": ("CG",),
     "_linear.dense": ("Dense",),
     "_linear.eigenbasis": ("Eigenbasis",),
+    "_linear.sparse": ("Sparse",),
     "_linear.spectrum": ("SharedSpectrum",),
     "_methods.flow": ("Flow",),
     "_methods.hessian_free": ("HessianFree",),

@@ -44,6 +44,7 @@ def rows(file):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_sweep_writes_the_schemes_numbers_and_ranks_them(vmdin):
     code, out, _ = vmdin(
         "sweep gaussian --n 3 --eps 0.1:1:3 --alpha 0,1 --eps-exponent 1:2:2 --steps 30"
@@ -62,6 +63,7 @@ def test_sweep_writes_the_schemes_numbers_and_ranks_them(vmdin):
 
 
 @pytest.mark.parametrize("name", ["loss", "build", "problem"])
+@pytest.mark.slow
 def test_sweep_of_a_users_file(vmdin, name):
     assert vmdin(f"sweep model.py:{name} --eps 1 --alpha 0.1 --out a/b")[0] == 0
     assert float(rows("a/b/sweep.csv")[0]["value"]) == pytest.approx(2)
@@ -109,6 +111,7 @@ def test_help_has_examples(vmdin):
     assert code == 0 and "--eps-exponent" in out and "vmdin sweep power50" in out
 
 
+@pytest.mark.slow
 def test_sweep_with_the_flow(vmdin):
     assert vmdin("sweep model.py:loss --method flow --eps 0,1 --alpha 0 --steps 30")[0] == 0
     newton = float(rows("vmdin-sweep/sweep.csv")[0]["grad_norm"])
@@ -116,6 +119,7 @@ def test_sweep_with_the_flow(vmdin):
 
 
 @pytest.mark.parametrize(("prox", "x"), [("l1:0.75", 1 - np.log(2)), ("model.py:at_least_two", 2)])
+@pytest.mark.slow
 def test_sweep_with_a_prox_and_a_checkpoint(vmdin, prox, x):
     line = f"sweep model.py:loss --method hessian-free --prox {prox} --eps 0.01 --checkpoint c"
     code, out, _ = vmdin(line + " --alpha 0 --step-size 1")
@@ -125,6 +129,7 @@ def test_sweep_with_a_prox_and_a_checkpoint(vmdin, prox, x):
     assert code == 2 and "differs in its schedules" in err
 
 
+@pytest.mark.slow
 def test_tune_prints_python_that_reproduces_its_result(vmdin):
     code, out, _ = vmdin("tune gaussian --n 2 --steps 40 --iterations 5")
     pasted, p = {"vm": vm}, vm.problems.gaussian(2)
@@ -151,6 +156,7 @@ def line_of(out, start):
     return next(line for line in out.splitlines() if line.startswith(start)).split()
 
 
+@pytest.mark.slow
 def test_the_step_size_and_beta_are_axes_and_each_baseline_has_its_own_best(vmdin):
     code, out, _ = vmdin(
         "sweep model.py:loss --eps 0.1,1 --alpha 0.1 --beta 1,2 --step-size 0.25:2:4 --gtol 1e-8"
@@ -167,6 +173,7 @@ def test_the_step_size_and_beta_are_axes_and_each_baseline_has_its_own_best(vmdi
     assert int(line_of(out, "Newton")[5]) <= steps
 
 
+@pytest.mark.slow
 def test_newton_is_newton_beside_the_hessian_free_method(vmdin):
     _, out, _ = vmdin("sweep quadratic --n 4 --method hessian-free --eps 1 --alpha 1 --steps 50")
     p = vm.problems.quadratic(4)
@@ -182,6 +189,7 @@ def test_a_failed_run_leaves_a_good_one_whole(vmdin):
     assert not vm.load("vmdin-sweep/failed/sweep.npz").ok.any()
 
 
+@pytest.mark.slow
 def test_lanes_that_end_at_a_saddle_are_pointed_out(vmdin):
     Path("a$b^$.py").write_text(
         "x0 = [0.3, 1.0]\ndef f(x): return (x[0] ** 2 - 1) ** 2 + x[1] ** 2"
@@ -192,6 +200,7 @@ def test_lanes_that_end_at_a_saddle_are_pointed_out(vmdin):
     assert float(line_of(vmdin(line + " --rank-by value")[1], "#1")[7]) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_tuned_curve_that_only_dips_is_called_so_and_the_result_is_saved(vmdin):
     code, out, _ = vmdin("tune quadratic --n 1 --steps 40")
     assert code == 0 and "only dips" in out and "area" in line_of(out, "  ")
@@ -216,7 +225,8 @@ def test_a_model_may_parse_arguments_import_relatively_and_read_its_own_files(vm
     assert "too short" in vmdin("minimize project/models/fit.py:f --x0 -1")[2]
 
 
-def test_a_checkpoint_changes_neither_the_sweep_nor_its_baselines(vmdin):
+@pytest.mark.slow
+def test_baselines_inside_the_sweep_equal_those_run_apart(vmdin):
     line = "sweep pseudo-huber --n 3 --eps 0.1,1 --alpha 0.5,2 --step-size 0.1,0.3 --steps 20"
     plain, chunked = (vmdin(f"{line} {more}")[1] for more in ("--out a", "--out b --checkpoint c"))
     assert "Newton" in plain and plain.splitlines()[1:-1] == chunked.splitlines()[1:-1]

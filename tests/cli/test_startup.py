@@ -45,6 +45,7 @@ def test_the_flags_agree_with_the_library_that_they_do_not_import():
     assert _parser().parse_args(["minimize"]).max_steps == MAX_STEPS
 
 
+@pytest.mark.slow
 def test_a_repeat_compiles_nothing_and_the_cache_can_be_turned_off_or_damaged():
     command = "-m", "vmdin_jax", "minimize", "quadratic", "--n", "1"
     python(*command, "--no-cache")

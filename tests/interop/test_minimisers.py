@@ -23,6 +23,7 @@ def native():
     return vm.minimize(rosenbrock, X0, (1.0,), gtol=1e-8, history=True)
 
 
+@pytest.mark.slow
 def test_optimistix_takes_the_native_steps(native):
     def f(y, a):
         return rosenbrock(y, a), rosenbrock(y, a)
@@ -36,6 +37,7 @@ def test_optimistix_takes_the_native_steps(native):
     np.testing.assert_allclose(cut.aux, native.history["value"][7], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_optimistix_differentiates_bounds_and_reports_a_saddle():
     def solution(a):
         return optx.least_squares(
@@ -106,6 +108,7 @@ def counted(function, calls):
 
 @pytest.mark.parametrize("n", [3, 150])
 @pytest.mark.parametrize("second", ["hess", "hessp", None])
+@pytest.mark.slow
 def test_scipy_uses_the_derivatives_of_a_numpy_function(second, n):
     calls, given = [], {"hess": scipy.optimize.rosen_hess, "hessp": scipy.optimize.rosen_hess_prod}
     options = {second: counted(given[second], calls)} if second else {}
@@ -120,6 +123,7 @@ def test_scipy_uses_the_derivatives_of_a_numpy_function(second, n):
     )
 
 
+@pytest.mark.slow
 def test_scipy_keeps_a_numpy_function_within_bounds_and_passes_its_errors_on():
     def paired(x, limit):
         if x[0] > limit:
@@ -141,6 +145,7 @@ def test_scipy_computes_in_float64_and_takes_an_infinite_maxiter():
 
 
 @pytest.mark.parametrize("atol", [None, 1e-8])
+@pytest.mark.slow
 def test_best_so_far_returns_the_minimiser(atol):
     solver = optx.BestSoFarMinimiser(vm.interop.OptimistixSolver(atol=atol))
     np.testing.assert_allclose(optx.minimise(rosenbrock, solver, X0, 1.0).value, 1, atol=1e-8)
@@ -148,6 +153,7 @@ def test_best_so_far_returns_the_minimiser(atol):
     assert float(found.value) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_an_adjoint_that_differentiates_the_steps_gets_the_true_gradient():
     def solution(a):
         adjoint, solver = optx.RecursiveCheckpointAdjoint(), vm.interop.OptimistixSolver()

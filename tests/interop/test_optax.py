@@ -43,6 +43,7 @@ def assert_same(x, path, rtol=1e-11):
     ],
     ids=["hessian_free", "semi_implicit"],
 )
+@pytest.mark.slow
 def test_each_wrapper_of_optax_gives_the_native_iterates(factory, method):
     native = vm.solve(f, X0, DYNAMICS, method, args=(0.3,))
     injected = optax.inject_hyperparams(factory)(DYNAMICS, step_size=lambda count: 0.125)

@@ -14,18 +14,22 @@ def run(f, x0, solver=None, dynamics=DYNAMICS, steps=30, **options):
     return vm.solve(f, x0, dynamics, vm.SemiImplicit(0.1, steps, linear_solver=solver), **options)
 
 
+@pytest.mark.slow
 def test_the_default_fits_the_problem():
     def chosen(f, n, lanes):
         grid, method = vm.VMDIN(np.ones(lanes), 0.1), vm.SemiImplicit(0.1, 200)
         return jax.eval_shape(lambda: vm.sweep(f, jnp.ones(n), grid, method)).linear_solver
 
     assert chosen(lambda x: jnp.sum(x**4), 2, 64) == "Dense"
-    assert chosen(lambda x: jnp.sum(x**4), 100, 64) == "SharedSpectrum"
+    assert chosen(lambda x: jnp.sum(x**4), 100, 64) == "Banded"
+    assert chosen(lambda x: (x @ x) ** 2, 100, 64) == "SharedSpectrum"
     assert chosen(lambda x: jnp.sum(jnp.diff(x) ** 2) + x @ x, 100, 64) == "Eigenbasis"
-    assert chosen(lambda x: jnp.sum(x**4), 10**5, 2) == "CG"
+    assert chosen(lambda x: jnp.sum(x**4), 10**5, 2) == "Banded"
+    assert chosen(lambda x: (x @ x) ** 2, 10**5, 2) == "CG"
 
 
 @each_solver
+@pytest.mark.slow
 def test_a_tiny_loss_in_float32_scales(solver):
     p = vm.problems.quadratic(16)
     a, x0 = p.args[0].astype("float32"), p.x0.astype("float32")
@@ -43,6 +47,7 @@ def test_a_tiny_loss_in_float32_scales(solver):
 
 @pytest.mark.parametrize("n", [4, 16])
 @pytest.mark.parametrize("solver", [vm.Dense(), vm.SharedSpectrum()], ids=["dense", "spectrum"])
+@pytest.mark.slow
 def test_an_indefinite_system_gets_the_schemes_answer(solver, n):
     def f(x):
         return jnp.sum(x**4 / 4 - x**2) + jnp.sum(x[1:] * x[:-1]) / 10
@@ -64,6 +69,7 @@ def test_cg_reports_an_indefinite_system():
 
 @each_solver
 @pytest.mark.parametrize("n", [3, 16])
+@pytest.mark.slow
 def test_a_singular_system_is_a_status(solver, n):
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
 
@@ -125,12 +131,14 @@ def test_ill_conditioning_hides_no_error():
         np.testing.assert_allclose(path.x, 1 - 0.9**30, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_false_declaration_still_gives_the_right_answer():
     p = vm.problems.gaussian(16)
     declared, dense = (run(p.f, p.x0, s, args=p.args) for s in (vm.Eigenbasis(), vm.Dense()))
     assert relative_error(declared.xs, dense.xs) < 1e-8
 
 
+@pytest.mark.slow
 def test_the_eigenbasis_keeps_accuracy_far_from_the_origin():
     (a,) = vm.problems.quadratic(16).args
 
@@ -160,6 +168,7 @@ def test_the_eigenbasis_resolves_short_steps_towards_a_far_minimiser(ridge, star
     np.testing.assert_allclose(path.values, truth @ c + ridge * np.sum(truth**2, 1) / 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_run_that_leaves_the_quadratic_region_is_repeated_without_the_eigenbasis():
     def f(x):  # quadratic at the start and at the minimiser, but not beyond
         return x @ x / 2 + jnp.sum(jnp.minimum(x + 0.1, 0) ** 4)

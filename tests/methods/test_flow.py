@@ -24,6 +24,7 @@ def masses(e0, exponent, a0=0.1, beta=1.0):
     return vm.VMDIN(vm.Power(e0, exponent), vm.Power(a0, 2), beta)
 
 
+@pytest.mark.slow
 def test_the_gradient_decays_exponentially_along_newtons_flow():
     path = flow(P, masses(0, 0, 0, beta=0.7))
     gradients = [AT(np.asarray(x))[0] for x in path.xs]
@@ -31,6 +32,7 @@ def test_the_gradient_decays_exponentially_along_newtons_flow():
 
 
 @pytest.mark.parametrize("eps", [0.0, 1e-12])
+@pytest.mark.slow
 def test_levenberg_marquardt_has_its_closed_form_even_for_the_velocity(eps):
     path, t = flow(Q, vm.VMDIN(vm.Power(eps, 0), vm.Power(0.5, 1), 2.0)), TS[:, None]
     # ∫ λ/(α₀/(1+s) + βλ) ds in closed form
@@ -41,6 +43,7 @@ def test_levenberg_marquardt_has_its_closed_form_even_for_the_velocity(eps):
 
 
 @pytest.mark.parametrize(("eps", "alpha", "beta"), [(1, 0.3, 0), (0.01, 0, 1.5), (0.5, 0.2, 0.1)])
+@pytest.mark.slow
 def test_constant_coefficients_on_a_quadratic(eps, alpha, beta):
     v0 = np.linspace(-1, 1, 14)
     path = flow(Q, vm.VMDIN(vm.Power(eps, 0), vm.Power(alpha, 0), beta), v0=v0)
@@ -51,6 +54,7 @@ def test_constant_coefficients_on_a_quadratic(eps, alpha, beta):
 
 
 @pytest.mark.parametrize(("e0", "exponent"), [(1, 1), (0.1, 2), (0.01, 3)])
+@pytest.mark.slow
 def test_the_error_follows_the_tolerance_at_all_saved_times(e0, exponent):
     xs, vs = radau(AT, P.x0, power(e0, exponent), power(0.1, 2), TS)
     errors = []
@@ -70,6 +74,7 @@ def test_the_error_follows_the_tolerance_at_all_saved_times(e0, exponent):
     ],
     ids=["cg", "spectrum", "tsit5"],
 )
+@pytest.mark.slow
 def test_other_solvers_agree_in_a_sweep_with_a_massless_lane(options):
     grid = masses(np.array([0.0, 1.0]), 1)
     paths = vm.sweep(P.f, P.x0, grid, vm.Flow(TS, 1e-8, **options), args=P.args, save="all")
@@ -95,6 +100,7 @@ def test_the_scheme_converges_to_the_flow_at_first_order():
     assert np.log2(errors[0] / errors[1]) / 2 == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_energy_never_rises():
     rng = np.random.default_rng(0)
     for seed in range(10):
@@ -105,6 +111,7 @@ def test_the_energy_never_rises():
         assert np.diff(energy).max() < 1e-12 and energy[-1] < energy[0]
 
 
+@pytest.mark.slow
 def test_a_far_minimiser_is_as_accurate_as_one_at_the_origin():
     truth, _ = radau(AT, P.x0, power(0.1, 2), power(0.1, 2), TS)
 
@@ -117,6 +124,7 @@ def test_a_far_minimiser_is_as_accurate_as_one_at_the_origin():
     assert paths[1].stats["steps"] <= paths[0].stats["steps"] + 2
 
 
+@pytest.mark.slow
 def test_float32_pytrees_and_a_late_start():
     def f(x):
         return jnp.cosh(x["a"]).sum() + x["b"] ** 2
@@ -130,13 +138,15 @@ def test_float32_pytrees_and_a_late_start():
     np.testing.assert_allclose(single.xs["a"], double.xs["a"], atol=1e-4)
 
 
-def test_large_n_needs_no_matrix():
-    x0 = jnp.linspace(-1, 1, 20_000)
-    path = vm.solve(lambda x: jnp.cosh(x).sum(), x0, vm.Newton(), vm.Flow([0, 1]), save="last")
+@pytest.mark.parametrize(("solver", "name"), [(None, "Banded"), (vm.CG(), "CG")])
+def test_large_n_needs_no_matrix(solver, name):
+    x0, method = jnp.linspace(-1, 1, 20_000), vm.Flow([0, 1], linear_solver=solver)
+    path = vm.solve(lambda x: jnp.cosh(x).sum(), x0, vm.Newton(), method, save="last")
     np.testing.assert_allclose(path.x, np.arcsinh(np.sinh(x0) / np.e), atol=1e-6)
-    assert path.linear_solver == "CG" and path.stats["factorizations"] == 0
+    assert path.linear_solver == name and (path.stats["factorizations"] == 0) == (name == "CG")
 
 
+@pytest.mark.slow
 def test_a_gradient_tolerance_stops_early_and_the_first_to_arrive_is_best():
     grid = vm.Newton(np.array([1.0, 0.3, 9.0]))
     paths = vm.sweep(jnp.cosh, 1.0, grid, vm.Flow(TS, gtol=1e-2), every=2)
@@ -145,6 +155,7 @@ def test_a_gradient_tolerance_stops_early_and_the_first_to_arrive_is_best():
     np.testing.assert_array_equal(np.isnan(paths.values), paths.ts > paths.t[:, None])
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_flagged_and_never_best():
     grid, method = (
         vm.VMDIN(np.array([1e-7, 5.0]), 0.0),
@@ -166,6 +177,7 @@ def test_running_out_of_steps_is_flagged_and_never_best():
         (jnp.cosh, 1.0, vm.VMDIN(1.0, lambda t: 1 - t), "BAD_SCHEDULE"),
     ],
 )
+@pytest.mark.slow
 def test_failures_have_their_own_status(f, x0, dynamics, status):
     with pytest.warns(RuntimeWarning, match=status):
         path = vm.solve(f, x0, dynamics, vm.Flow(TS))
@@ -178,6 +190,7 @@ def test_a_single_time_gives_the_start():
     assert path.ok and (path.ts.tolist(), path.xs.tolist(), path.vs.tolist()) == ([3], [2], [1])
 
 
+@pytest.mark.slow
 def test_a_start_at_the_minimiser_stays_with_a_finite_derivative():
     def end(x0):
         path = vm.solve(jnp.cosh, x0, DYNAMICS, vm.Flow(TS))

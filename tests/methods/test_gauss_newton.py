@@ -39,6 +39,7 @@ def problem(m, n):
         (20, 30, vm.SharedSpectrum(1e-13), "SharedSpectrum"),
     ],
 )
+@pytest.mark.slow
 def test_the_iterates_are_those_of_the_full_matrix(m, n, solver, name):
     x0, args, at = problem(m, n)
     grid = vm.VMDIN(vm.Power(np.array([1.0, 0.01]), 1.0), vm.Power(0.1, 2.0), 0.7)
@@ -52,6 +53,7 @@ def test_the_iterates_are_those_of_the_full_matrix(m, n, solver, name):
 
 
 @pytest.mark.parametrize("n", [6, 20])
+@pytest.mark.slow
 def test_the_condition_number_is_not_squared(n):
     u, v = np.linalg.qr(RNG.normal(size=(40, n)))[0], np.linalg.qr(RNG.normal(size=(n, n)))[0]
     a = u * np.geomspace(1, 1e-10, n) @ v
@@ -68,6 +70,7 @@ def test_without_mass_or_damping_a_wide_system_takes_the_shortest_step():
     np.testing.assert_allclose(path.x, np.linalg.pinv(a) @ y)
 
 
+@pytest.mark.slow
 def test_the_flow_has_the_same_curvature():
     (x0, args, at), ts = problem(3, 4), np.linspace(0, 3, 4)
     path = vm.solve(vm.LeastSquares(residual), x0, DYNAMICS, vm.Flow(ts, 1e-8), args=args)
@@ -86,6 +89,7 @@ NET = {"w": RNG.normal(size=(30, 40)) / 6, "v": RNG.normal(size=(20, 40)) / 6, "
 
 
 @pytest.mark.parametrize("squares", [True, False])
+@pytest.mark.slow
 def test_sampled_steps_under_a_closed_loop_equal_a_numpy_loop(squares):
     data = np.random.default_rng(1).normal(size=(12, 32))
     x, unravel = jax.flatten_util.ravel_pytree(NET if squares else np.ones(3))
@@ -149,6 +153,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_full_batch_equals_the_unsampled_run(method):
     x0, data, _ = problem(12, 5)
     whole = vm.LeastSquares(lambda x: residual(x, *data) / 12**0.5)
@@ -160,6 +165,7 @@ def test_a_full_batch_equals_the_unsampled_run(method):
 
 
 @pytest.mark.parametrize("method", ["scheme", "hessian_free"])
+@pytest.mark.slow
 def test_a_continued_run_equals_a_long_one(method):
     x0, data, _ = problem(11, 5)
     f, method = vm.Sampled(vm.LeastSquares(row), data, 3), METHODS[method]
@@ -168,6 +174,7 @@ def test_a_continued_run_equals_a_long_one(method):
     np.testing.assert_allclose(rest.xs, long.xs[7:], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_each_epoch_visits_every_example_once_in_a_new_even_order():
     for size, batch in (1, 1), (7, 3), (64, 8), (1000, 100):
         f = vm.Sampled(row, np.arange(size), batch)
@@ -181,6 +188,7 @@ def test_each_epoch_visits_every_example_once_in_a_new_even_order():
         assert np.abs(epochs.mean(axis=0) - (size - 1) / 2).max() <= 5 * spread
 
 
+@pytest.mark.slow
 def test_a_sampled_sweep_is_ranked_on_all_the_data_and_resumes_and_saves():
     x0, data, _ = problem(40, 5)
     grid = vm.VMDIN(vm.Feedback(lambda state, c: c * state.value, c=np.array([0.1, 1, 10])), 0.1)
@@ -200,6 +208,7 @@ def test_a_sampled_sweep_is_ranked_on_all_the_data_and_resumes_and_saves():
 
 
 @pytest.mark.parametrize(("batch", "method"), [(3, "scheme"), (8, "scheme"), (3, "hessian_free")])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(batch, method):
     x0, (a, y), _ = problem(12, 5)
 
@@ -219,6 +228,7 @@ def test_a_closed_loop_in_time_alone_converges_to_the_same_flow():
     assert abs(ends[0] - ends[1]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_closed_loop_sees_the_given_coordinates_in_the_eigenbasis():
     a = RNG.normal(size=(5, 5))
     dynamics = vm.VMDIN(vm.Feedback(lambda s: 1 + s.x[0] ** 2 + s.v[1] ** 2 + s.grad[2] ** 2), 0.1)

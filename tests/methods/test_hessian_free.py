@@ -39,6 +39,7 @@ def test_the_iterates_are_those_of_the_formula(lipschitz):
 
 
 @pytest.mark.parametrize(("through_prox", "beta"), [(False, 1.0), (False, 0.0), (True, 1.0)])
+@pytest.mark.slow
 def test_it_converges_to_the_flow_at_first_order(through_prox, beta):
     w, x0, v0 = np.array([0.5, 3.0]), np.array([1.0, -2.0]), np.array([0.3, 1.0])
     f, prox = (lambda x: w @ x**2 / 2), (lambda x, scale: x / (1 + scale * w))
@@ -139,6 +140,7 @@ def test_a_purely_non_smooth_problem_on_a_float32_pytree():
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_start_at_the_minimiser_stays_there():
     def end(x0):
         return vm.solve(bowl, x0, DYNAMICS, vm.HessianFree(0.1, 20, vm.prox.L1(2.0))).x
@@ -147,6 +149,7 @@ def test_a_start_at_the_minimiser_stays_there():
     assert x == 0 and np.isfinite(slope)
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_safeguard_and_ignore_a_failed_lane():
     def loss(p):
         grid = vm.VMDIN(vm.Power(p[0] * jnp.array([1, -1]), 2.0), 0.1)
@@ -161,6 +164,7 @@ def test_derivatives_pass_through_the_safeguard_and_ignore_a_failed_lane():
     assert ok.tolist() == [True, False] and safeguarded[0] > 0
 
 
+@pytest.mark.slow
 def test_tune_improves_it():
     method = vm.HessianFree(0.1, 30, vm.prox.L1(0.1))
     tuned = vm.tune(bowl, [3, -1], vm.VMDIN(9, 9), method, steps=5, starts=1)

@@ -33,6 +33,7 @@ def exact(times, masses, dampings, beta, end=2.0):
 @pytest.mark.parametrize(
     ("solver", "dtype"), [(None, "float64"), (None, "float32"), (diffrax.Tsit5(), "float64")]
 )
+@pytest.mark.slow
 def test_the_flow_crosses_jumps_of_any_size_at_any_time(solver, dtype):
     rng = np.random.default_rng(0)
     times = np.sort(rng.uniform(0, 2, (200, 3)))
@@ -62,6 +63,7 @@ def test_a_change_of_mass_that_is_smooth_but_sudden_is_not_stepped_over():
     assert float(path.x) == pytest.approx(exact([1], [1, 0.25], [0.1, 0.1], 0.1), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_flow_crosses_a_jump():
     def end(late):
         dynamics = vm.VMDIN(lambda t: jnp.where(t < 1, 1, late), 0.1, 0.1)

@@ -30,6 +30,7 @@ def test_every_lane_is_the_papers_scheme(name, solver):
 
 
 @pytest.mark.parametrize("alpha", [0.0, 0.3])
+@pytest.mark.slow
 def test_newton_and_levenberg_marquardt_are_the_first_order_iterations(alpha):
     p = vm.problems.gaussian(4)
     at, x = derivatives("gaussian", *p.args), np.asarray(p.x0)
@@ -58,6 +59,7 @@ def test_random_schedules_starts_and_steps():
 
 
 @pytest.mark.parametrize("name", ["quadratic", "power50"])
+@pytest.mark.slow
 def test_a_continued_run_equals_one_long_run(name):
     p = getattr(vm.problems, name)(20)
     whole = vm.solve(p.f, p.x0, DYNAMICS, vm.SemiImplicit(0.1, 120), args=p.args)
@@ -79,6 +81,7 @@ def test_nesterov_damping_is_not_evaluated_before_the_start():
 
 
 @pytest.mark.parametrize(("steps", "every"), [(12, 4), (13, 4), (5, 9)])
+@pytest.mark.slow
 def test_thinning_keeps_every_kth_time_and_the_last(steps, every):
     def run(**options):
         return vm.solve(jnp.cosh, 2.0, DYNAMICS, vm.SemiImplicit(0.1, steps), **options)

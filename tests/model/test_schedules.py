@@ -13,6 +13,7 @@ def test_closed_forms():
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.slow
 def test_a_spline_interpolates_never_rises_and_has_no_kink(seed):
     rng = np.random.default_rng(seed)
     times = np.cumsum(rng.uniform(0.1, 5, 5))

@@ -41,6 +41,7 @@ def jacobians(residual, x, data):
 
 
 @pytest.mark.parametrize("dtype", ["uint8", "int8", "bool", "float16", jnp.bfloat16, "float32"])
+@pytest.mark.slow
 def test_data_of_a_narrow_dtype(dtype):
     def residual(w, example):
         return jnp.tanh(example[0] @ w / 255).sum() - example[1]
@@ -87,6 +88,7 @@ def in_column_order(matrix):
         lambda x, row: jnp.sin(row @ x.reshape(24, 20)) @ (x.reshape(20, 24) @ row),
     ],
 )
+@pytest.mark.slow
 def test_a_gradient_in_another_order_or_shape(residual):
     j, truth = jacobians(residual, W0.ravel(), PIXELS / 255)
     np.testing.assert_allclose(j.dense(), truth, atol=1e-12)
@@ -94,6 +96,7 @@ def test_a_gradient_in_another_order_or_shape(residual):
     np.testing.assert_allclose(j.times(W0.ravel()), truth @ W0.ravel(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_factors_that_were_misread_never_end_ok(monkeypatch):
     monkeypatch.setattr(outer_products, "axis_order", lambda eqn: (0, 1))
     f = vm.Sampled(vm.LeastSquares(with_cotangent(in_column_order)), PIXELS / 255, 8)
@@ -140,6 +143,7 @@ def test_a_table_keeps_its_meaning(target):
         lambda w, X: jax.lax.scan(lambda _, row: (None, row @ w), None, X)[1],
     ],
 )
+@pytest.mark.slow
 def test_a_table_serves_as_an_array(model):
     found = newton(lambda w, X, y: jnp.sum((model(w, X) - y) ** 2), np.zeros(2), (X, Y))
     np.testing.assert_allclose(found, np.linalg.lstsq(X, Y)[0])
@@ -166,6 +170,7 @@ class Shared(nnx.Module):
 
 
 @pytest.mark.parametrize("kind", [Tied, Shared])
+@pytest.mark.slow
 def test_tied_parameters_stay_tied(kind):
     def f(net):
         return (net.a[...] - 1) ** 2 + (net.b[...] - 3) ** 2
@@ -192,6 +197,7 @@ def test_the_floats_of_a_module_are_settings():
         assert end(jnp.ones(1)) == pytest.approx(3) and end.layers[1].p == 0
 
 
+@pytest.mark.slow
 def test_each_row_has_its_own_instance():
     def f(x, c):
         return (x - c) ** 2 + c

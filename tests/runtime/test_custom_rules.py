@@ -58,11 +58,13 @@ def with_a_count(c):
         with_a_count,
     ],
 )
+@pytest.mark.slow
 def test_rules_that_differ_in_a_number(make):
     assert [float(newton(make(c))) for c in (1.0, 5.0, 1.0)] == [1, 5, 1]
 
 
 @pytest.mark.parametrize("make", [filtered, filtered_forward, with_a_count])
+@pytest.mark.slow
 def test_equal_rules_share_their_code(make):
     newton(make(2.0))
     with compilations() as seen:
@@ -117,6 +119,7 @@ def nested(kind, order, c):
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 @pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+@pytest.mark.slow
 def test_rules_that_differ_in_a_rule_that_they_call(kind, order):
     one, same, two = (trace("f", nested(kind, order, c), 1.0).code for c in (1.0, 1.0, 2.0))
     assert one == same != two
@@ -165,6 +168,7 @@ def first_step(c):
 
 
 @pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+@pytest.mark.slow
 def test_a_rule_that_closes_over_an_argument(kind):
     f, cs = closing_over(kind), np.array([1.0, 3.0])
     ends = [
@@ -178,6 +182,7 @@ def test_a_rule_that_closes_over_an_argument(kind):
     assert path.x == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_run_whose_rule_closes_over_an_argument():
     f = closing_over(jax.custom_jvp)
 
@@ -208,6 +213,7 @@ def looped_step(c):
 
 @pytest.mark.parametrize("name", ["jit", "scan", "custom_jvp_call", "integer_pow"])
 @pytest.mark.parametrize("change", ["lacks", "adds"])
+@pytest.mark.slow
 def test_another_jax_that_has_other_parameters(name, change, monkeypatch):
     expected = jaxprs._PARAMETERS[name].split()
     expected = [*expected, "another"] if change == "lacks" else expected[:-1]

@@ -7,6 +7,7 @@ import pytest
 from reference import cosh, relative_error, scheme
 
 import vmdin_jax as vm
+from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.traced_objective import trace_objective
 
@@ -71,11 +72,11 @@ def objective(seed, c):
     """The seed decides the operations and the family, and c the numbers."""
     rng, family = np.random.default_rng(seed), seed % 3
     first, second, third = (linear_map(rng, local=family == 1) for _ in range(3))
-    bend = [lambda z: c * z, lambda z: jnp.tanh(c * z), activation(rng, c)][family]
+    nonlinear = [lambda z: c * z, lambda z: jnp.tanh(c * z), activation(rng, c)][family]
     design = rng.normal(size=(3 * N, N)) / N * (family != 1)
 
     def f(x):
-        value = jnp.sum((second(first(x)) - c) ** 2) / 2 + jnp.sum(bend(third(x)) ** 2) / 4
+        value = jnp.sum((second(first(x)) - c) ** 2) / 2 + jnp.sum(nonlinear(third(x)) ** 2) / 4
         return value if family == 1 else value + jnp.sum((design @ x) ** 2)
 
     return f
@@ -87,9 +88,12 @@ def objective(seed, c):
         (0, "Eigenbasis"),
         (3, "Eigenbasis"),
         (1, "Banded"),
-        *((s, "SharedSpectrum") for s in (2, 4, 5)),
+        (4, "Banded"),
+        (2, "SharedSpectrum"),
+        (5, "SharedSpectrum"),
     ],
 )
+@pytest.mark.slow
 def test_objectives(seed, solver):
     """Quadratics, chains and partly quadratic sums. The second may meet the first's code."""
     x0 = np.random.default_rng(seed).normal(size=N)
@@ -107,18 +111,21 @@ def test_what_is_read_from_an_objective(seed):
     rng = np.random.default_rng(100 + seed)
     maps = [linear_map(rng, local=seed % 2) for _ in range(2)]
     narrow = pick(rng, ["float16", jnp.bfloat16, "float32", "int32"])
-    bend = pick(rng, [activation(rng, 0.5), jnp.negative, lambda z: z.astype(narrow).astype(float)])
+    nonlinear = pick(
+        rng, [activation(rng, 0.5), jnp.negative, lambda z: z.astype(narrow).astype(float)]
+    )
 
     def f(x):
-        return jnp.sum(bend(maps[0](x)) ** 2) + jnp.sum(maps[1](x) ** 2)
+        return jnp.sum(nonlinear(maps[0](x)) ** 2) + jnp.sum(maps[1](x) ** 2)
 
     x, y = rng.normal(size=(2, N))
-    oracle = trace_objective(f, (), Layout(x)).oracle((), x)
-    if oracle.structure.degree > 2 and oracle.bandwidth >= N:
-        return
+    program = trace_objective(f, (), Layout(x))
+    oracle = program.oracle((), x)
     grad, hessian = jax.jit(lambda x: (jax.grad(f)(x), jax.jacrev(jax.grad(f))(x)))(x)
-    rows, columns = np.nonzero(np.asarray(hessian))
-    assert np.abs(rows - columns).max() <= oracle.bandwidth
+    if ordering := find_ordering(program, (), Layout(x)):
+        listed = np.zeros((N + 1, N + 1), bool)
+        listed[tuple(ordering.pairs)] = True
+        assert not np.asarray(hessian)[~(listed | listed.T)[:N, :N]].any()
     if oracle.structure.degree <= 2:
         change = jax.jit(lambda x: f(x + y) - f(x))(x)
         np.testing.assert_allclose(change, grad @ y + y @ hessian @ y / 2, rtol=1e-11)
@@ -128,7 +135,7 @@ def network(rng, width):
     """Parameters, a residual of one example, and the examples."""
     shapes = {"first": (width, width - 4), "bias": (width - 4,), "last": (width - 4, 2)}
     x0 = {name: rng.normal(size=shape) / width**0.5 for name, shape in shapes.items()}
-    bend, order = activation(rng, 0.5), pick(rng, "CF")
+    nonlinear, order = activation(rng, 0.5), pick(rng, "CF")
     layers = [
         lambda w, row: row @ w,
         lambda w, row: w.T @ row,
@@ -140,7 +147,7 @@ def network(rng, width):
 
     def residual(x, example):
         row, target = example
-        hidden = bend(one(x["first"], row) / 100 + x["bias"])
+        hidden = nonlinear(one(x["first"], row) / 100 + x["bias"])
         return hidden @ x["last"] - target, jnp.tanh(two(x["first"], row) / 100).sum()
 
     rows = jnp.asarray(rng.integers(0, 120, (12, width))).astype(pick(rng, DTYPES))

@@ -54,6 +54,7 @@ def reads_its_argument(x, model):
 
 
 @pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.slow
 def test_f_is_seen_as_it_is_now(verb, monkeypatch):
     model, array = Model(1.0), np.ones(())
     forms = [
@@ -104,6 +105,7 @@ def test_every_other_function_of_a_run_is_seen_as_it_is_now(monkeypatch):
         assert path.stats["cg_iterations"] == (2 if c == 5 else 3)
 
 
+@pytest.mark.slow
 def test_the_loss_of_tune_and_the_terms_of_diffrax_are_seen_as_they_are_now(monkeypatch):
     def loss(path):
         return TARGET + 0 * path.x
@@ -206,6 +208,7 @@ def test_an_ode_solve_written_inside_f_is_the_same_program_each_time():
     assert trace("f", f, 1.0).code == trace("f", f, 1.0).code
 
 
+@pytest.mark.slow
 def test_clearing_the_caches_frees_closed_over_arrays():
     def run():
         data = jnp.arange(3.0)
@@ -219,12 +222,14 @@ def test_clearing_the_caches_frees_closed_over_arrays():
     assert held() is None
 
 
+@pytest.mark.slow
 def test_no_tracer_outlives_its_trace():
     with jax.checking_leaks():
         slope = jax.grad(lambda c: VERBS["solve"](lambda x: (x - c) ** 2, ()))(2.0)
     assert slope == 1
 
 
+@pytest.mark.slow
 def test_the_threads_of_a_sweep_follow_the_callers_settings():
     def f(x):
         return jnp.sum((x - jax.random.normal(jax.random.key(0), (4,))) ** 2)
@@ -236,6 +241,7 @@ def test_the_threads_of_a_sweep_follow_the_callers_settings():
         np.testing.assert_allclose(paths.x, np.tile(truth, (4, 1)))
 
 
+@pytest.mark.slow
 def test_what_passes_through_a_mutable_array_is_no_polynomial():
     def f(x):
         cell = jax.new_ref(jnp.zeros_like(x))
@@ -255,6 +261,7 @@ def test_what_passes_through_a_mutable_array_is_no_polynomial():
 @pytest.mark.parametrize(
     "method", [vm.SemiImplicit(0.1, 3), vm.HessianFree(0.1, 3, vm.prox.L1(0.1)), vm.Flow([0, 1])]
 )
+@pytest.mark.slow
 def test_strict_promotion_and_a_mesh_change_nothing(method):
     def run():
         grid = vm.VMDIN(vm.Power(np.ones((2, 1)), 1.0), vm.Constant(np.ones(2)))
@@ -269,6 +276,7 @@ def test_strict_promotion_and_a_mesh_change_nothing(method):
     np.testing.assert_allclose(strict, run(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_strict_promotion_holds_for_derivatives_and_the_other_verbs():
     def loss(c):
         def f(x):

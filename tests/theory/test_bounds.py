@@ -41,6 +41,7 @@ def shares(e0, a, a0, b, beta, x0, v0, args, **convexity):
     return found | {"3.5": np.max(speeds / theory.velocity_bound(path))}
 
 
+@pytest.mark.slow
 def test_random_flows_stay_inside_every_bound():
     rng, seen = np.random.default_rng(0), []
     for _ in range(20):
@@ -95,6 +96,7 @@ def test_a_bound_whose_assumptions_fail_gives_no_number():
         assert not result.holds and result.values is None and reason in result.reason
 
 
+@pytest.mark.slow
 def test_the_dissipation_is_the_derivative_of_the_energy():
     ts, args = np.linspace(0, 2, 2001), (np.array([1.0, 2, 3]), 0.3)
     path = flow(
@@ -114,6 +116,7 @@ def test_the_dissipation_is_the_derivative_of_the_energy():
         (lambda x: jnp.sum(x**4), {"growth": lambda s: 9 * s**4, "minimum": 0}, "less than φ"),
     ],
 )
+@pytest.mark.slow
 def test_a_false_assumption_about_f_is_caught(f, options, reason):
     for bound in vm.theory.newton_bound, vm.theory.simple_newton_bound, vm.theory.general_bound:
         result = bound(f, [2.0, 1.5], vm.VMDIN(0.1, 0), [0, 1], **options)
@@ -121,6 +124,7 @@ def test_a_false_assumption_about_f_is_caught(f, options, reason):
 
 
 @pytest.mark.parametrize("n", [2, 1200])
+@pytest.mark.slow
 def test_a_true_assumption_about_f_is_stated(n):
     def bound(mu):
         f = lambda x: np.linspace(1, 2, n) @ x**2 / 2  # noqa: E731

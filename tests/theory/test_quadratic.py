@@ -49,6 +49,7 @@ def test_no_verdict_outside_the_theorem(unknown):
     assert compare_speed(unknown) == ("unknown", "unknown")
 
 
+@pytest.mark.slow
 def test_random_solutions_stay_inside_the_envelope_and_some_nearly_fill_it():
     rng, ts, shares = np.random.default_rng(0), np.linspace(0, 6, 31), []
     for _ in range(8):

@@ -23,6 +23,7 @@ def squares(w, a, y):
     return jnp.sum((a @ w - y) ** 2)
 
 
+@pytest.mark.slow
 def test_series_and_data_frames_are_arrays():
     x0, args = pd.Series([1, 2], index=["a", "b"]), (TABLE, TARGET)
     ends = [
@@ -64,6 +65,7 @@ class Network(nnx.Module):
 
 
 @pytest.mark.parametrize("training", [False, True])
+@pytest.mark.slow
 def test_only_the_parameters_of_a_flax_module_move(training):
     def f(net):
         return jnp.sum((net(TABLE.to_numpy("float32")) - TARGET.to_numpy("float32")) ** 2)
@@ -83,6 +85,7 @@ def test_only_the_parameters_of_a_flax_module_move(training):
     jax.tree.map(np.testing.assert_array_equal, rest(net), before)
 
 
+@pytest.mark.slow
 def test_a_sparse_matrix_among_the_arguments_of_a_sweep():
     a = RNG.normal(size=(900, 300)) * (RNG.random((900, 300)) < 0.02)
     grid, y = vm.VMDIN(np.array([0.5, 1, 2]), 1.0), RNG.normal(size=900)
@@ -95,6 +98,7 @@ def test_a_sparse_matrix_among_the_arguments_of_a_sweep():
 
 
 @pytest.mark.parametrize("verb", ["sweep", "tune"])
+@pytest.mark.slow
 def test_a_batch_of_random_keys(verb):
     def f(x, key):
         return (x - jax.random.normal(key)) ** 2

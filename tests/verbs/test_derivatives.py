@@ -67,11 +67,13 @@ def check_reverse(fn, point):
         pytest.param(flow(), id="flow"),
     ],
 )
+@pytest.mark.slow
 def test_reverse_mode(method):
     check_reverse(lambda p: outcome(p, method), SCHEDULES | STATE | DATA)
 
 
 @pytest.mark.parametrize("data", [{}, DATA], ids=["schedules", "data"])
+@pytest.mark.slow
 def test_reverse_mode_in_the_eigenbasis(data):
     check_reverse(lambda p: outcome(p, scheme(vm.Eigenbasis()), 0), SCHEDULES | STATE | data)
 
@@ -81,6 +83,7 @@ def test_reverse_mode_in_the_eigenbasis(data):
     [scheme(vm.SharedSpectrum()), flow(adjoint=diffrax.ForwardMode())],
     ids=["scheme", "flow"],
 )
+@pytest.mark.slow
 def test_forward_mode(method):
     point = jax.tree.map(jnp.array, SCHEDULES | STATE | DATA)
     push = jax.jit(lambda tangent: jax.jvp(lambda p: outcome(p, method), (point,), (tangent,))[1])
@@ -112,6 +115,7 @@ def test_a_run_that_converges_to_the_last_bit_has_a_finite_gradient():
 
 
 @pytest.mark.parametrize(("steps", "every"), [(36, 1), (37, 1), (37, 17)])
+@pytest.mark.slow
 def test_checkpoints_change_neither_values_nor_gradients(monkeypatch, steps, every):
     def run():
         def loss(eps):
@@ -125,6 +129,7 @@ def test_checkpoints_change_neither_values_nor_gradients(monkeypatch, steps, eve
     np.testing.assert_allclose(run(), stored, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_failing_lane_of_the_flow_leaves_the_gradient_of_the_other():
     def loss(c, starts):
         def f(x):
@@ -151,6 +156,7 @@ def test_a_failing_lane_of_the_flow_leaves_the_gradient_of_the_other():
     ],
     ids=["dense", "spectrum", "eigenbasis", "hessian_free", "flow"],
 )
+@pytest.mark.slow
 def test_jacfwd_matches_finite_differences(f, method):
     def end(p):
         dynamics, x0 = vm.VMDIN(vm.Power(p[0], 1.0), 0.5), p[1] * np.linspace(0, 1, 14)
@@ -162,6 +168,7 @@ def test_jacfwd_matches_finite_differences(f, method):
 
 
 @pytest.mark.parametrize("verb", ["solve", "minimize"])
+@pytest.mark.slow
 def test_a_mixed_second_derivative_survives_a_loop_around_the_call(verb):
     def loss(eps, data):
         def f(x):
@@ -178,3 +185,13 @@ def test_a_mixed_second_derivative_survives_a_loop_around_the_call(verb):
     slope = jax.grad(loss)
     difference = float(slope(0.5, 2 + 1e-5) - slope(0.5, 2 - 1e-5)) / 2e-5
     assert float(jax.grad(slope, 1)(0.5, 2.0)) == pytest.approx(difference, rel=1e-6)
+
+
+def test_a_schedule_that_is_singular_at_the_last_time_has_a_finite_gradient():
+    @jax.jit
+    @jax.value_and_grad
+    def end(c):
+        dynamics = vm.VMDIN(1.0, lambda t: c / (2 - t))
+        return vm.solve(jnp.cosh, 1.0, dynamics, vm.SemiImplicit(0.25, 8)).x
+
+    np.testing.assert_allclose(end(1.0)[1], (end(1.0001)[0] - end(0.9999)[0]) / 2e-4, rtol=1e-6)

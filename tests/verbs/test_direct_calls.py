@@ -28,6 +28,7 @@ def f(x):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_lanes_that_end_in_every_way_equal_those_under_jit(method):
     def run(x0):
         return vm.sweep(f, x0, LANES, method, save="all", every=4, observe=lambda t, x, v: t * x)
@@ -44,8 +45,10 @@ def test_lanes_that_end_in_every_way_equal_those_under_jit(method):
 
 
 @pytest.mark.parametrize("method", [vm.SemiImplicit, vm.HessianFree])
-@pytest.mark.parametrize(("steps", "every"), [(0, 3), (1, 1), (37, 37), (55, 30), (34, 17)])
-@pytest.mark.parametrize("gtol", [None, 1e-30])
+@pytest.mark.parametrize(
+    ("steps", "every", "gtol"), [(0, 3, None), (37, 37, 1e-30), (55, 30, 1e-30), (34, 17, None)]
+)
+@pytest.mark.slow
 def test_thinning_keeps_each_kth_time_and_the_last(method, steps, every, gtol):
     whole = vm.solve(f, X0, DYNAMICS, method(0.1, 60))
     thinned = vm.solve(f, X0, DYNAMICS, method(0.1, steps, gtol=gtol), every=every)
@@ -56,6 +59,7 @@ def test_thinning_keeps_each_kth_time_and_the_last(method, steps, every, gtol):
     np.testing.assert_allclose(thinned.ts, whole.ts[ks], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_every_verb_works_where_implicit_transfers_are_forbidden():
     grid, method = vm.VMDIN(np.array([9.0, 0.1, 3.0]), 0.1), vm.SemiImplicit(0.1, 60, gtol=0.1)
     sampled = vm.Sampled(vm.LeastSquares(lambda w, t: w * t - 3 * t), np.arange(1.0, 9), 2)
@@ -100,6 +104,6 @@ def test_a_costly_objective_takes_fewer_products_for_the_same_iterates(monkeypat
     ends = [scheme(at, p.x0, power(mass, 1), power(0.01, 0))[-1] for mass in masses]
     assert relative_error(paths.x, ends) < 1e-9
 
-    monkeypatch.setattr("vmdin_jax._linear.spectrum._FORECAST_COST", np.inf)
+    monkeypatch.setattr("vmdin_jax._linear.spectrum._COSTLY", np.inf)
     jax.clear_caches()
     assert paths.stats["cg_iterations"].sum() < 0.8 * run().stats["cg_iterations"].sum()

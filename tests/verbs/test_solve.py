@@ -28,6 +28,7 @@ def verb(request):
 
 
 @pytest.mark.parametrize("x0", [5, 5.0, np.float64(5), [5, 5], np.array([5, 5]), (5, 5.0)])
+@pytest.mark.slow
 def test_numbers_of_any_kind_are_a_start(verb, x0):
     x = verb(bowl, x0, DYNAMICS, METHOD).x
     assert x.shape == np.shape(x0) and x.dtype == "float64"
@@ -35,6 +36,7 @@ def test_numbers_of_any_kind_are_a_start(verb, x0):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_float32_stays_float32(verb, x64):
     p = vm.problems.log_sum_exp(20)
     method = vm.SemiImplicit(0.1, 40, linear_solver=vm.SharedSpectrum())
@@ -45,6 +47,7 @@ def test_float32_stays_float32(verb, x64):
     assert relative_error(path.xs, truth.xs) < 1e-4
 
 
+@pytest.mark.slow
 def test_arrays_move_and_other_leaves_stay(verb):
     x0 = {"net": eqx.nn.MLP(1, 1, 2, 1, jnp.tanh, key=jax.random.key(0)), "b": 2.0, "n": 3}
 
@@ -88,6 +91,7 @@ def test_solve_points_array_parameters_to_sweep():
 @pytest.mark.parametrize(
     ("f", "x0"), [(lambda x: jnp.nan, np.ones(2)), (bowl, np.full(20, np.inf))], ids=["nan", "inf"]
 )
+@pytest.mark.slow
 def test_a_non_finite_start_fails_at_once(verb, f, x0):
     with pytest.warns(RuntimeWarning, match="non-finite") as caught:
         path = verb(f, x0, DYNAMICS, METHOD)
@@ -96,6 +100,7 @@ def test_a_non_finite_start_fails_at_once(verb, f, x0):
 
 
 @pytest.mark.parametrize("solver", [vm.Dense(), vm.CG(), vm.SharedSpectrum(), vm.Eigenbasis()])
+@pytest.mark.slow
 def test_a_start_at_the_minimiser_stays_with_finite_derivatives(solver):
     method = vm.SemiImplicit(0.1, 5, linear_solver=solver)
 
@@ -132,12 +137,14 @@ def test_new_numbers_do_not_recompile():
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
 def test_a_custom_vjp_gets_its_hessian_by_reverse_mode(verb):
     custom = verb(lambda x: cosh(x).sum(), [1, 2], DYNAMICS, METHOD)
     plain = verb(lambda x: jnp.cosh(x).sum(), [1, 2], DYNAMICS, METHOD)
     np.testing.assert_allclose(custom.xs, plain.xs, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_objective_that_calls_diffeqsolve_gets_a_remedy_that_works():
     def f(rate, adjoint):
         term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
@@ -184,6 +191,7 @@ def test_blowing_up_short_of_overflow_is_not_ok():
     assert np.isfinite(path.x) and not path.ok
 
 
+@pytest.mark.slow
 def test_solve_composes_with_jit_and_vmap():
     p = vm.problems.gaussian(16)
     method = vm.SemiImplicit(0.1, 20, linear_solver=vm.SharedSpectrum())

@@ -60,6 +60,7 @@ def test_float64_survives_where_jax_has_it_off(paths, tmp_path):
         assert_identical(through_a_file(paths, tmp_path), paths)
 
 
+@pytest.mark.slow
 def test_a_loaded_method_runs_again(tmp_path):
     method = vm.Flow([0, 0.5], solver=diffrax.Heun(), rtol=1e-3)
     path = vm.solve(bowl, [3, 4], vm.VMDIN(1, 1), method)

@@ -39,6 +39,7 @@ def test_it_reaches_high_precision_whatever_the_scale_of_the_residual(trained):
         jax.tree.map(np.testing.assert_allclose, scaled.x, trained.x)
 
 
+@pytest.mark.slow
 def test_its_dynamics_and_method_repeat_the_run_and_can_be_tuned(trained):
     again = vm.solve(objective(), X0, trained.dynamics, trained.method, args=(1.0,), save="summary")
     np.testing.assert_array_equal(again.values, trained.values)
@@ -55,6 +56,7 @@ def test_noise_is_averaged_out():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e12])
+@pytest.mark.slow
 def test_bad_batches_do_not_end_the_run(bad):
     for place in range(0, 1000, 50):  # one of which is in the first batch
         place = place or int(np.flatnonzero(objective()._batch(0)[1][0] == Y)[0])
@@ -74,6 +76,7 @@ def test_a_start_that_fits_exactly_stays():
 
 
 @pytest.mark.parametrize("library", ["equinox", "nnx", "linen"])
+@pytest.mark.slow
 def test_models_train_in_float32_with_a_progress_bar(library, capsys):
     with jax.enable_x64(False):
         model = linen.Sequential([linen.Dense(24), jnp.tanh, linen.Dense(1)])
@@ -97,6 +100,7 @@ def test_models_train_in_float32_with_a_progress_bar(library, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_optax_transformation_takes_the_same_steps():
     f, optimizer = objective(), vm.interop.optax_train(10)
 
@@ -124,6 +128,7 @@ def test_the_solution_of_burgers_solves_it():
 
 
 @pytest.mark.parametrize("problem", ["poisson", "burgers"])
+@pytest.mark.slow
 def test_the_command_solves_a_pde(problem, capsys, tmp_path):
     assert (
         main(["train", problem, "--steps", "600", "--widths", "12,12", "--batch-size", "24"]) == 0

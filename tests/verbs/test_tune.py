@@ -18,6 +18,7 @@ def run(dynamics, method=METHOD):
     return vm.solve(P.f, P.x0, dynamics, method, args=P.args)
 
 
+@pytest.mark.slow
 def test_the_default_beats_a_fine_grid_and_reports_true_losses():
     tuned, axis = tune(), np.geomspace(1e-3, 100, 32)
     grid = vm.VMDIN(vm.Power(axis[:, None], 1.0), vm.Power(axis, 2.0))
@@ -31,6 +32,7 @@ def test_the_default_beats_a_fine_grid_and_reports_true_losses():
 @pytest.mark.parametrize(
     "optimizer", [None, optax.adam(0.05), optax.lbfgs()], ids=["default", "adam", "lbfgs"]
 )
+@pytest.mark.slow
 def test_gradients_alone_recover_the_schedule_behind_a_trajectory(optimizer):
     target = run(vm.VMDIN(vm.Power(2.5, 0.6), vm.Power(0.1, 2.0))).xs
 
@@ -47,6 +49,7 @@ def test_an_optimiser_that_runs_wild_returns_nothing_worse():
     assert np.log(run(tuned.dynamics).grad_norm) == pytest.approx(tuned.loss)
 
 
+@pytest.mark.slow
 def test_a_start_that_diverges_is_survived():
     heavy_ball = vm.VMDIN(1e-3, 0.0, beta=0.0)
     tuned = tune(heavy_ball)
@@ -59,6 +62,7 @@ def test_it_is_not_ok_when_every_run_fails():
     assert not tuned.ok and tuned.dynamics is DYNAMICS
 
 
+@pytest.mark.slow
 def test_splines_exponents_and_beta_stay_admissible_and_within_bounds():
     given = vm.VMDIN(vm.Spline([0, 2, 6], [1, 1, 0.5]), vm.Power(1.0, 0.0))
     bounds = {"eps.values": (0.05, 2), "beta": (0.7, 2), "alpha.initial": (0.5, 1)}
@@ -72,6 +76,7 @@ def test_splines_exponents_and_beta_stay_admissible_and_within_bounds():
 
 
 @pytest.mark.parametrize("loss", ["newton", "levenberg_marquardt"])
+@pytest.mark.slow
 def test_closeness_to_a_massless_dynamics_takes_the_least_mass(loss):
     tuned = tune(parameters="eps.initial", bounds={"eps.initial": (0.05, 3)}, loss=loss, starts=2)
     other = vm.Newton() if loss == "newton" else vm.LevenbergMarquardt(DYNAMICS.alpha)
@@ -80,6 +85,7 @@ def test_closeness_to_a_massless_dynamics_takes_the_least_mass(loss):
     assert tuned.dynamics.eps.initial == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 def test_instances_held_out_are_scored_and_have_no_say():
     problems = [vm.problems.gaussian(3, condition=4, seed=seed) for seed in range(5)]
 
@@ -95,6 +101,7 @@ def test_instances_held_out_are_scored_and_have_no_say():
     assert repr(on(0, 1, 2, 4).dynamics) == repr(tuned.dynamics)
 
 
+@pytest.mark.slow
 def test_tuning_through_the_flow_in_float32():
     method = vm.Flow([0, 3])
     tuned = vm.tune(jnp.cosh, np.float32(1), vm.VMDIN(3.0, 1.0), method, starts=1, steps=8)

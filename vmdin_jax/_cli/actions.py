@@ -41,8 +41,12 @@ def sweep(options: argparse.Namespace) -> str | None:
     start = time.perf_counter()
     # matplotlib loads while the compiler has Python waiting.
     threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
-    paths = vm.sweep(p.f, p.x0, grid, method, args=p.args, checkpoint=options.checkpoint)
-    paths = jax.device_get(paths)
+    baselines = None
+    if options.checkpoint or options.method == "hessian-free" or np.size(a) > 1:
+        paths = vm.sweep(p.f, p.x0, grid, method, args=p.args, checkpoint=options.checkpoint)
+        paths = jax.device_get(paths)
+    else:
+        paths, baselines = report.sweep_with_baselines(p, grid, method, by)
     seconds = time.perf_counter() - start
     print(f"{options.problem}: {runs} schedules in {seconds:.1f} s, compilation included")
     with outputs(options.out, bool(paths.ok.any())) as folder:
@@ -51,7 +55,7 @@ def sweep(options: argparse.Namespace) -> str | None:
         if not paths.ok.any():
             return paths.message.splitlines()[0]
 
-        ranked, baselines = paths.ranked(by), report.baselines(p, grid, method, by)
+        ranked, baselines = paths.ranked(by), baselines or report.baselines(p, grid, method, by)
         top = {f"#{i + 1}": ranked[i] for i in range(min(options.top, paths.ok.sum()))}
         report.print_table(top | baselines)
         if not paths.ok.all():

@@ -1,13 +1,23 @@
 """The tables and remarks that set schedules beside Newton and Levenberg–Marquardt."""
 
 import csv
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from vmdin_jax import HessianFree, LevenbergMarquardt, Power, SemiImplicit, Trajectory, solve, sweep
+from vmdin_jax import (
+    VMDIN,
+    HessianFree,
+    LevenbergMarquardt,
+    Power,
+    SemiImplicit,
+    Trajectory,
+    solve,
+    sweep,
+)
 from vmdin_jax._cli.flags import POWER_LAW
 from vmdin_jax._methods.task import FixedStep
 from vmdin_jax._runtime.tracing import replace
@@ -34,7 +44,24 @@ def baselines(p: Problem, dynamics: Any, method: Any, by: str | None = None) -> 
         paths = sweep(p.f, p.x0, LevenbergMarquardt(alpha, dynamics.beta), method, args=p.args)
     except TypeError:  # f has no second derivative
         return {}
-    paths = jax.device_get(paths)
+    return _best_of_each(jax.device_get(paths), by)
+
+
+def sweep_with_baselines(
+    p: Problem, grid: Any, method: Any, by: str | None
+) -> tuple[Trajectory, Paths]:
+    """They run as two more rows along the axis of ε₀, which saves compiling a second program."""
+    e0 = np.concatenate([grid.eps.initial, np.zeros_like(grid.eps.initial[[0, 0]])])
+    damped = np.reshape(np.arange(len(e0)) < len(e0) - 1, e0.shape)
+    alpha = Power(damped * grid.alpha.initial, grid.alpha.exponent)
+    extended = VMDIN(Power(e0, grid.eps.exponent), alpha, grid.beta)
+    paths = jax.device_get(sweep(p.f, p.x0, extended, method, args=p.args))
+    own = dataclasses.replace(paths[:-2], dynamics=grid, method=method)
+    return own, _best_of_each(paths[-2:], by)
+
+
+def _best_of_each(paths: Trajectory, by: str | None) -> Paths:
+    """Of a sweep without mass, whose first row has damping, and whose second has none."""
     by = by if by in paths.table() else None
     found = {"Levenberg–Marquardt": paths[0], "Newton": paths[1]}
     if not np.any(paths.dynamics.beta):

@@ -1,77 +1,80 @@
-"""Direct solves in O(n) for an f that couples only neighbouring variables."""
+"""LDLᵀ of symmetric banded matrices, without pivoting, for many at once.
 
-import equinox as eqx
+The last axis of every array runs over independent matrices. Lanes join that axis, so each row's
+elimination is one vector operation however narrow the band.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Float
 
-from vmdin_jax._linear.dense import clear_pivots, fall_back, regular
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
-from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Tree
 
-MOST_BANDS = 3
-"""Above the diagonal. The elimination is written out entry by entry, so that `vmap` vectorises it
-across lanes, and its code grows as the square of this."""
+Columns = Float[Array, "rows chains"]
 
 
-class Banded(LinearSolver):
-    """M = LDLᵀ, from 2w + 1 products for a bandwidth of w. An indefinite M is solved densely."""
-
-    bandwidth: int = eqx.field(static=True)
-
-    def prepare(self, system: System, memory: Tree) -> Solve:
-        bands = _bands(system, self.bandwidth)
-        pivots, multipliers = _factorise(bands)
-        definite = clear_pivots(pivots, bands[0])
-
-        def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
-            d = _substitute(pivots, multipliers, b)
-            products = (2 * self.bandwidth + 1) * (b @ b > 0)
-            report = Report.of(definite & regular(d, b, bands[0]), products)
-            return fall_back(system, b, d, report)
-
-        return solve
+class Factors(NamedTuple):
+    pivots: Columns
+    multipliers: Float[Array, "rows width chains"]  # L[i + j, i], for j = 1, …, width
 
 
-def _bands(system: System, width: int) -> list[Vector]:
-    """M[i, i + j] for j = 0, …, width. Columns 2·width + 1 apart share no row, so one product
-    yields them all (Curtis, Powell and Reid)."""
-    places, colours = np.arange(system.x.size), 2 * width + 1
+def _lanes_last(fn: Callable) -> Callable:
+    """`fn`, for which `vmap` lengthens the last axis in place of adding a first one."""
+    merged = custom_vmap(fn)
 
-    def probes(offset: int) -> np.ndarray:
-        return (places + offset) % colours == np.arange(colours)[:, None]
+    @merged.def_vmap
+    def _(size: int, batched: list, *args: Tree) -> tuple[Tree, Tree]:
+        def merge(array: Array, has_lanes: bool) -> Array:
+            array = array if has_lanes else jnp.broadcast_to(array, (size, *array.shape))
+            return jnp.moveaxis(array, 0, -1).reshape(*array.shape[1:-1], array.shape[-1] * size)
 
-    products = jax.vmap(system.operator())(jnp.asarray(probes(0), system.x.dtype))
-    return [jnp.where(probes(j), products, 0).sum(axis=0) for j in range(width + 1)]
+        def separate(array: Array) -> Array:
+            return jnp.moveaxis(
+                array.reshape(*array.shape[:-1], array.shape[-1] // size, size), -1, 0
+            )
 
+        results = jax.tree.map(separate, merged(*jax.tree.map(merge, list(args), list(batched))))
+        return results, jax.tree.map(lambda _: True, results)
 
-def _factorise(bands: list[Vector]) -> tuple[Vector, list[Vector]]:
-    """D, and L[i + j, i] for j = 1, …, width."""
-    width = len(bands) - 1
-
-    def eliminate(owed: dict, entries: list[Scalar]) -> tuple[dict, tuple]:
-        """owed[a, b] is what earlier rows subtract from M[i + a, i + b]."""
-        row = [entry - owed.get((0, j), 0) for j, entry in enumerate(entries)]
-        multipliers = [entry / row[0] for entry in row[1:]]
-        owed = {(a, b): owed.get((a + 1, b + 1), 0) + multipliers[a] * row[b + 1] for a, b in owed}
-        return owed, (row[0], multipliers)
-
-    zero = jnp.zeros((), bands[0].dtype)
-    nothing = {(a, b): zero for a in range(width) for b in range(a, width)}
-    return jax.lax.scan(eliminate, nothing, bands)[1]
+    return merged
 
 
-def _substitute(pivots: Vector, multipliers: list[Vector], b: Vector) -> Vector:
-    def forward(owed: list[Scalar], inputs: tuple) -> tuple[list[Scalar], Scalar]:
-        entry, column = inputs
-        y = entry - owed[0]
-        return [later + m * y for later, m in zip([*owed[1:], 0], column, strict=True)], y
+@_lanes_last
+def factorise(bands: Float[Array, "rows width+1 chains"], least_pivots: Columns) -> Factors:
+    """Given M[i, i + j]. A pivot of 0 is replaced, and the factors are then those of a nearby M."""
+    width, chains = bands.shape[1] - 1, bands.shape[2]
 
-    def backward(later: list[Scalar], inputs: tuple) -> tuple[list[Scalar], Scalar]:
-        entry, column = inputs
-        d = entry - sum(m * known for m, known in zip(column, later, strict=True))
-        return [d, *later[:-1]], d
+    def eliminate(update: Array, inputs: tuple[Array, Array]) -> tuple[Array, Factors]:
+        """update[a, b] is what the earlier rows subtract from M[i + a, i + b]."""
+        entries, least = inputs
+        update = jnp.pad(update, ((0, 1), (0, 1), (0, 0)))
+        row = entries - update[0]
+        pivot = jnp.where(row[0] == 0, least, row[0])
+        multipliers = row[1:] / pivot
+        return update[1:, 1:] + multipliers[:, None] * row[1:], Factors(pivot, multipliers)
 
-    zeros = [jnp.zeros((), b.dtype)] * len(multipliers)
-    _, y = jax.lax.scan(forward, zeros, (b, multipliers))
-    return jax.lax.scan(backward, zeros, (y / pivots, multipliers), reverse=True)[1]
+    nothing = jnp.zeros((width, width, chains), bands.dtype)
+    return jax.lax.scan(eliminate, nothing, (bands, least_pivots))[1]
+
+
+@_lanes_last
+def substitute(factors: Factors, b: Columns) -> Columns:
+    def forward(update: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry, multipliers = inputs
+        update = jnp.pad(update, ((0, 1), (0, 0)))
+        y = entry - update[0]
+        return update[1:] + multipliers * y, y
+
+    def backward(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry, multipliers = inputs
+        d = entry - jnp.sum(multipliers * later, axis=0)
+        return jnp.concatenate([d[None], later])[:-1], d
+
+    zeros = jnp.zeros_like(factors.multipliers[0])
+    _, y = jax.lax.scan(forward, zeros, (b, factors.multipliers))
+    inputs = y / factors.pivots, factors.multipliers
+    return jax.lax.scan(backward, zeros, inputs, reverse=True)[1]

@@ -107,12 +107,18 @@ def conjugate_gradients(
     guess: Vector | None,
     good_enough: Callable[[Vector, Vector], Flag],
     max_steps: int | Count,
+    definite: bool = True,
 ) -> tuple[Vector, Report]:
     """Preconditioned CG for M d = b, until `good_enough(d, residual)`.
+
+    Unless `definite`, both M and the preconditioner may be indefinite. The recurrence is then that
+    of BiCG, and is given up at a step so long that its rounding error would spoil d.
 
     The library solvers do not fit: JAX's reports no status, and lineax's has no exit on negative
     curvature and raises from inside derivatives, which would end a whole sweep for one lane.
     """
+
+    longest = jnp.finfo(b.dtype).eps ** (-1 / 3)
 
     def iterate(s: _Iterate) -> _Iterate:
         z = precondition(s.residual)
@@ -120,7 +126,7 @@ def conjugate_gradients(
         p = z + jnp.where(s.running, rz / s.rz, 0) * s.direction
         q = operator(p)
         curvature = p @ q
-        moving = s.running & (curvature > 0)
+        moving = s.running & (curvature > 0 if definite else abs(rz) < longest * abs(curvature))
         length = jnp.where(moving, rz / curvature, 0)
         d, residual = s.d + length * p, s.residual - length * q
         iterations = s.iterations + s.running

@@ -2,47 +2,75 @@
 
 from jax.tree_util import Partial
 
-from vmdin_jax._linear.banded import MOST_BANDS, Banded
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.dense import SMALL, Dense
+from vmdin_jax._linear.dense import MOST_DENSE, SMALL, Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
-from vmdin_jax._linear.spectrum import SharedSpectrum, costs
+from vmdin_jax._linear.ordering import Ordering
+from vmdin_jax._linear.pattern import find_ordering
+from vmdin_jax._linear.sparse import Banded, Sparse
+from vmdin_jax._linear.spectrum import SharedSpectrum, costs, is_costly
 from vmdin_jax._linear.squares import QR, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.tracing import replace
 
-MOST_DENSE = 1500  # the largest matrix that is factorised for a single use
 _JACOBIAN_FLOATS = 2**26
+_ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`
+_WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
 
 
-def choose(objective: Oracle, n: int, lanes: int, steps: int | None) -> LinearSolver:
+def choose(
+    objective: Oracle, n: int, lanes: int, steps: int | None, ordering: Ordering | None
+) -> LinearSolver:
     """The fastest solver for systems of size n in each of `lanes` lanes.
 
     `steps` counts the systems along a lane's path. It is None for an adaptive method, which
     keeps no solver's memory up to date.
     """
-    structure = objective.structure
+    structure, sparse = objective.structure, ordering and Banded(ordering)
     if structure.rows or objective.sampled:
-        return choose_stateless(objective, n)
+        return sparse or choose_stateless(objective, n)
+    solves = lanes * (_ADAPTIVE_SOLVES if steps is None else steps)
+    # An eigendecomposition costs about as much as n²/200 sparse solves.
+    quadratic = structure.degree <= 2 and not (sparse and n * n > 200 * solves)
     if steps is None:
-        quadratic = structure.degree <= 2 and SMALL < n <= MOST_DENSE
-        return Eigenbasis() if quadratic else choose_stateless(objective, n)
-    solves = lanes * steps
+        diagonalise = quadratic and SMALL < n <= MOST_DENSE
+        return Eigenbasis() if diagonalise else sparse or choose_stateless(objective, n)
     if n > min(max(solves, MOST_DENSE), 4096):  # an O(n³) decomposition would not pay for itself
-        return CG()
+        return sparse or CG()
     if n <= 3 or (n <= SMALL and lanes <= 4):
         return Dense()
     refresh, direct = costs(objective, n, lanes)
-    if structure.degree <= 2 and solves * direct > refresh:
+    if quadratic and solves * direct > refresh:
         return Eigenbasis()
-    # A separable f is left out: programs that read `linear_solver` expect "SharedSpectrum" there.
-    if n > SMALL and not structure.mutable and 0 < objective.bandwidth <= MOST_BANDS:
-        return Banded(int(objective.bandwidth))
     # A run takes several refreshes, and must be long enough to earn them back.
-    return SharedSpectrum() if solves * direct > 10 * refresh else Dense()
+    return sparse or (SharedSpectrum() if solves * direct > 10 * refresh else Dense())
+
+
+def default_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering | None:
+    """That of the Hessian, if a sparse factorisation beats LAPACK's, which does far more operations
+    a second."""
+    n = layout.vector.size
+    if f.squares:  # the normal equations lose digits that QR keeps, and need a J of full rank
+        tall = sum(part.size for part in f.term.shapes[0]) >= n
+        if n <= MOST_DENSE and not (tall and n > 128 and layout.dtype == "float64"):
+            return None
+    ordering = find_ordering(f, args, layout) if n > SMALL else None
+    narrow = ordering and ordering.entries <= n * min(max(n / 5, 4), _WIDEST)
+    return ordering if narrow else None
+
+
+def runs_alone(solver: LinearSolver, objective: Oracle, n: int) -> bool:
+    """Whether lanes should run one after another, and not side by side."""
+    structure, storage = objective.structure, solver.storage(n)
+    if isinstance(solver, SharedSpectrum):
+        # Only matrix products gain from company. Alone, a lane has a spectrum of its own.
+        return is_costly(objective, n) and structure.flops < 16 * structure.floats
+    # Batched LAPACK calls gain nothing, and two at once can deadlock jaxlib's thread pool.
+    return storage.dense and storage.per_lane > SMALL**2
 
 
 def choose_stateless(objective: Oracle, n: int) -> LinearSolver:
@@ -58,7 +86,7 @@ def resolved(solver: LinearSolver, objective: Oracle, n: int) -> LinearSolver:
         raise ValueError("linear_solver=vm.Eigenbasis() needs one quadratic, and batches differ.")
     if isinstance(solver, Dense) and (m := objective.structure.rows):
         return QR(m) if m >= n else Woodbury(m)
-    return solver
+    return Dense() if isinstance(solver, Sparse) else solver
 
 
 def traced_solver(solver: LinearSolver | None, layout: Layout, args: tuple) -> LinearSolver | None:
@@ -83,6 +111,6 @@ def checked(solver: object) -> LinearSolver | None:
     if solver is None or isinstance(solver, LinearSolver):
         return solver
     raise TypeError(
-        "linear_solver must be vm.Dense(), vm.CG(), vm.SharedSpectrum(), vm.Eigenbasis() or None, "
-        f"not {solver!r}."
+        "linear_solver must be vm.Dense(), vm.Sparse(), vm.CG(), vm.SharedSpectrum(), "
+        f"vm.Eigenbasis() or None, not {solver!r}."
     )

@@ -21,6 +21,8 @@ from vmdin_jax._runtime.numerics import diagonal_of
 SMALL = 12
 """Up to this size, elimination in plain array code is faster than a call to LAPACK."""
 
+MOST_DENSE = 1500  # the largest matrix that is factorised for a single use
+
 
 class Dense(LinearSolver):
     """Build shift·I + scale·∇²f(x) at each step and factorise it: O(n³) a lane and step.
@@ -116,12 +118,12 @@ def clear_pivots(pivots: Vector, diagonal: Vector) -> Flag:
     return jnp.all(pivots > 4 * jnp.finfo(pivots.dtype).eps * jnp.abs(diagonal))
 
 
-def regular(d: Vector, b: Vector, row_sizes: Vector) -> Flag:
-    """Whether the terms of ⟨d, b⟩ stand clear of the rounding error in those of ⟨d, M d⟩.
+def regularity(d: Vector, b: Vector, row_sizes: Vector) -> Vector:
+    """The terms of ⟨d, b⟩, less the rounding error in those of ⟨d, M d⟩.
 
-    A singular M can have clear pivots, but then d is huge, and that error as large as ⟨d, b⟩.
+    A singular M can have clear pivots, but then d is huge, and the sum of these is negative.
     """
-    return jnp.sum(jnp.abs(d * b) - 8 * jnp.finfo(d.dtype).eps * row_sizes * d * d) >= 0
+    return jnp.abs(d * b) - 8 * jnp.finfo(d.dtype).eps * row_sizes * d * d
 
 
 def _row_norms(matrix: Matrix) -> Vector:
@@ -129,7 +131,7 @@ def _row_norms(matrix: Matrix) -> Vector:
 
 
 def _checked(d: Vector, b: Vector, row_sizes: Vector) -> tuple[Vector, Report]:
-    solved = regular(d, b, row_sizes)
+    solved = jnp.sum(regularity(d, b, row_sizes)) >= 0
     return jnp.where(solved, d, jnp.nan), Report.of(solved)
 
 

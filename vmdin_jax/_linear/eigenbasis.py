@@ -40,6 +40,15 @@ class Eigenbasis(LinearSolver):
         diagonal = system.operator()(jnp.ones_like(system.x))
         return lambda b, guess: (b / diagonal, Report.of(True))
 
+    def step(
+        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
+    ) -> tuple[Vector, Report]:
+        """A division needs neither scaling nor a derivative rule, which would cost as much."""
+        diagonal, b = system.operator()(jnp.ones_like(v)), mass * v - gamma * grad
+        solved = ~jnp.any((diagonal == 0) & (b != 0))
+        d = jnp.where(solved, b / jnp.where(diagonal == 0, 1, diagonal), 0)
+        return d, Report.of(solved)._replace(finite=solved)
+
 
 class Diagonal(Oracle):
     """f(y) = f(centre) + ½ Σ wᵢ (yᵢ − centreᵢ)²."""

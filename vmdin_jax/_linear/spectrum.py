@@ -13,10 +13,12 @@ from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Parameter, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane, from_best_lane, lane_max, lane_mean
+from vmdin_jax._runtime.numerics import sums
 
 _DIRECT_STEPS = 8  # for which a lane goes straight to the direct solve, once CG has failed it
 _MOST_SURPLUS = 6  # refreshes' worth of surplus iterations after which one is tried regardless
-_FORECAST_COST = 8  # of f, in applications of the preconditioner, above which a forecast pays
+_COSTLY = 8  # applications of the preconditioner
+_FEW_ORDERS, _MOST_ORDERS = 4, 10  # of a forecast; each doubles the error of the solves behind it
 
 
 def costs(objective: Oracle, n: int, lanes: int) -> tuple[float, float]:
@@ -30,6 +32,17 @@ def costs(objective: Oracle, n: int, lanes: int) -> tuple[float, float]:
     refresh = objective.hessian_flops(n) + 1.5 * n**3 + 4000 * n**2
     direct = objective.hessian_flops(n) + n**3 / 5 + 150 * n**2 + 1e5
     return refresh / iteration, direct / iteration
+
+
+def is_costly(objective: Oracle, n: int) -> bool:
+    """Whether a product with the Hessian costs far more than the rest of an iteration."""
+    return objective.structure.flops > _COSTLY * (n**2 + 100 * n)
+
+
+def is_mostly_constant(objective: Oracle, n: int) -> bool:
+    """Whether the part of the Hessian that varies costs less than a product with a matrix. CG then
+    takes too few iterations to repay any bookkeeping."""
+    return objective.hessian_flops(n) < 4 * n**3
 
 
 class _Memory(NamedTuple):
@@ -47,8 +60,9 @@ class SharedSpectrum(LinearSolver):
         ∇²f = V diag(w) Vᵀ,      P = V diag(shift + scale·w) Vᵀ
 
     One eigendecomposition serves every lane and every shift, and turns the work into matrix
-    products. The reference point moves when that saves time. A lane that CG serves badly, an
-    indefinite one for instance, is solved directly. Either way the answer is the lane's own.
+    products. The reference point moves when that saves time. M and P may be indefinite. A lane
+    that CG serves badly is solved directly. Either way the answer is the lane's own. Where f is
+    costly and holds no matrix products to share, each lane keeps a reference of its own.
 
     Args:
         rtol: the relative accuracy of a solve. The default is 1e-10 in float64, 1e-6 in float32.
@@ -72,9 +86,9 @@ class SharedSpectrum(LinearSolver):
     def init(self, objective: Oracle, x: Vector) -> _Memory:
         zero, n = jnp.zeros((), x.dtype), x.size
         vectors = jnp.zeros((n, n), x.dtype)
-        # A forecast saves up to half the iterations, but its upkeep costs more than a cheap one.
-        costly = objective.structure.flops > _FORECAST_COST * (n**2 + 100 * n)
-        forecast = Forecast.zeros(x) if costly else None
+        # A forecast saves iterations on a smooth path. Only a costly f repays many orders.
+        orders = _MOST_ORDERS if is_costly(objective, n) else _FEW_ORDERS
+        forecast = None if is_mostly_constant(objective, n) else Forecast.zeros(x, orders)
         return _Memory(vectors[0], vectors, zero - 1, zero, jnp.int32(0), forecast)
 
     def update(
@@ -104,14 +118,14 @@ class SharedSpectrum(LinearSolver):
         eigenvalues, eigenvectors = jax.lax.cond(refresh, decompose, lambda: memory[:2])
 
         cg_failed = fell_back & (report.iterations > 0)
+        direct_steps = jnp.where(cg_failed, _DIRECT_STEPS, jnp.maximum(memory.direct_steps - 1, 0))
+        own_spectrum = refresh & (self._lanes == 1)  # with which CG is worth trying again
         return _Memory(
             eigenvalues,
             eigenvectors,
             age=jnp.where(refresh, 0, age),
             total_cost=jnp.where(refresh, 0, total),
-            direct_steps=jnp.where(
-                cg_failed, _DIRECT_STEPS, jnp.maximum(memory.direct_steps - 1, 0)
-            ),
+            direct_steps=jnp.where(own_spectrum, 0, direct_steps),
             forecast=memory.forecast and memory.forecast.after(last.solution),
         ), refresh
 
@@ -119,7 +133,7 @@ class SharedSpectrum(LinearSolver):
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
         diagonal = system.shift + system.scale * memory.eigenvalues
-        lowest, highest = diagonal[0], diagonal[-1]
+        lowest, highest = jnp.min(jnp.abs(diagonal)), jnp.max(jnp.abs(diagonal))
         usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (memory.direct_steps == 0)
         weights = jnp.where(usable, 1 / diagonal, 0)
         _, direct = costs(system.objective, n, self._lanes)
@@ -133,13 +147,13 @@ class SharedSpectrum(LinearSolver):
             size = b @ b
 
             def good_enough(d: Vector, residual: Vector) -> Flag:
-                # ‖residual‖ / lowest bounds the error of d, however ill-conditioned M is.
-                low = lowest * d
-                return residual @ residual <= rtol**2 * jnp.minimum(size, low @ low)
+                # ‖residual‖ / lowest estimates the error of d, however ill-conditioned M is.
+                error, solution = sums(residual**2, (lowest * d) ** 2)
+                return error <= rtol**2 * jnp.minimum(size, solution)
 
             guess = memory.forecast and memory.forecast.best
             d, report = conjugate_gradients(
-                operator, precondition, b, guess, good_enough, max_steps
+                operator, precondition, b, guess, good_enough, max_steps, definite=False
             )
             return fall_back(system, b, d, report)
 

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from vmdin_jax._model.oracle import Oracle, Quadratic
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.numerics import magnitude
 
 
 class System(NamedTuple):
@@ -56,6 +55,7 @@ class Storage(NamedTuple):
 
     per_lane: int = 0  # made anew for each system
     shared: int = 0  # by all lanes
+    dense: bool = True  # whether they are of full matrices, by LAPACK
 
 
 class LastSolve(NamedTuple):
@@ -74,7 +74,7 @@ class LinearSolver(eqx.Module):
         """Do the work that all right-hand sides share. Nothing here is differentiated."""
 
     def storage(self, n: int) -> Storage:
-        return Storage()
+        return Storage(dense=False)
 
     def init(self, objective: Oracle, x: Vector) -> Tree:
         """The memory that it keeps from one step to the next, if any."""
@@ -131,11 +131,12 @@ def invert(
 
 def _at_unit_scale(solve: Solve, b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
     """Squares of a tiny b would underflow."""
-    size = magnitude(b)
+    largest, tiny = jnp.max(jnp.abs(b)), jnp.finfo(b.dtype).tiny
+    size = jnp.clip(largest, tiny, 1 / tiny)
     d, report = solve(b * (1 / size), guess)
     d = d * size
     finite = jnp.all(jnp.isfinite(d))
-    trivial = jnp.all(b == 0)  # which even a singular M allows
+    trivial = largest == 0  # which even a singular M allows
     report = report._replace(
         converged=(report.converged & finite) | trivial, finite=finite | trivial
     )

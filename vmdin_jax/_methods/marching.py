@@ -12,16 +12,19 @@ from vmdin_jax._methods.task import FixedStep, Point, Run, Task, saved_indices
 from vmdin_jax._model.oracle import KEEP
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree
-from vmdin_jax._runtime.lanes import any_lane, lane_max
+from vmdin_jax._runtime.lanes import any_lane, in_groups, lane_max
 from vmdin_jax._runtime.numerics import select
 
 _TAPE_BYTES = 2**28  # above this, the backward pass recomputes steps instead of storing them
 
 
-def while_running(running: Flag, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+def while_running(
+    task: Task, running: Flag, step: Callable[[Tree], Tree], state: Tree, effort: Count | int = 0
+) -> Tree:
     """step(state), which must leave a lane as it is unless that lane is `running`.
 
-    The backward pass stores the inputs of the step, its solves and the values named KEEP.
+    Lanes are regrouped, so that stopped ones cost nothing and those that take a similar `effort` go
+    together. The backward pass stores the inputs of the step, its solves and the values named KEEP.
     """
     named = jax.checkpoint_policies.save_only_these_names(KEEP)
 
@@ -29,6 +32,8 @@ def while_running(running: Flag, step: Callable[[Tree], Tree], state: Tree) -> T
         return primitive is jax.lax.linear_solve_p or named(primitive, *args, **params)
 
     def unless_stopped(state: Tree) -> Tree:
+        if task.group < task.lanes:
+            return in_groups(running * (1 + jnp.int32(effort)), task.group, step, state)
         return jax.lax.cond(any_lane(running), step, lambda state: state, state)
 
     return jax.checkpoint(unless_stopped, policy=policy, prevent_cse=False)(state)
@@ -96,8 +101,9 @@ def _scan(
     body: Callable, state: Tree, length: int, step_bytes: int, running: Callable | None
 ) -> tuple[Tree, Tree]:
     """`lax.scan` over 0, …, length − 1 and perhaps beyond, in blocks of about √length if that
-    helps. Reverse mode then keeps one state a block, and a finished run skips a block at a time."""
-    if length <= 1 or (running is None and length * step_bytes <= _TAPE_BYTES):
+    helps. A finished run skips a block at a time, and a long tape keeps one state a block."""
+    fits = length * step_bytes <= _TAPE_BYTES
+    if length <= 1 or (running is None and fits):
         return jax.lax.scan(body, state, jnp.arange(length, dtype=np.int32))
 
     size = math.isqrt(length)
@@ -114,5 +120,6 @@ def _scan(
         return jax.lax.cond(needed, run, lambda state: (state, zeros), state)
 
     indices = jnp.arange(blocks * size, dtype=np.int32).reshape(blocks, size)
-    state, outputs = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), state, indices)
+    each = block if fits else jax.checkpoint(block, prevent_cse=False)
+    state, outputs = jax.lax.scan(each, state, indices)
     return state, jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[:length], outputs)

@@ -57,6 +57,7 @@ class Task(NamedTuple):
     solver: LinearSolver | None
     layout: Layout
     lanes: int  # how many run side by side; it steers speed and memory, not results
+    group: int  # how many of those take a step together
     in_user_coordinates: Callable[[Snapshot], Snapshot] = lambda state: state
 
 

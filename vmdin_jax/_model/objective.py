@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from vmdin_jax._model.oracle import Modes, Oracle
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
-from vmdin_jax._runtime.bandwidth import bandwidth
 from vmdin_jax._runtime.jaxprs import opened, primitives
 from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
 
@@ -34,10 +33,6 @@ class Objective(Oracle):
     @property
     def modes(self) -> Modes:
         return self.workable
-
-    @property
-    def bandwidth(self) -> float:
-        return max(bandwidth(jaxpr) for _, jaxpr in self.terms)
 
     def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
         ((_, jaxpr),) = self.terms
@@ -68,10 +63,6 @@ class _PartlyQuadratic(Oracle):
     @property
     def modes(self) -> Modes:
         return self.whole.modes
-
-    @property
-    def bandwidth(self) -> float:
-        return self.whole.bandwidth
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         return self.whole.value_and_grad(x)

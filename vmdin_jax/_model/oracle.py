@@ -2,7 +2,6 @@
 
 import abc
 import enum
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -44,11 +43,6 @@ class Oracle(eqx.Module):
     @property
     def modes(self) -> Modes:
         return Modes.FORWARD_OVER_REVERSE
-
-    @property
-    def bandwidth(self) -> float:
-        """A bound on |i − j| where the Hessian is nonzero."""
-        return math.inf
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         if self.modes is Modes.FORWARD_OVER_FORWARD:

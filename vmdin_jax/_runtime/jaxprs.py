@@ -35,11 +35,13 @@ _PARAMETERS = {
     "reshape": "new_sizes dimensions",
     "rev": "dimensions",
     "scan": "jaxpr length reverse unroll",
+    "scatter": "dimension_numbers mode update_jaxpr update_consts",
     "scatter-add": "dimension_numbers mode update_jaxpr update_consts",
     "slice": "start_indices limit_indices strides",
     "split": "sizes axis",
     "squeeze": "dimensions",
     "stack": "axis",
+    "tile": "reps",
     "transpose": "permutation",
     "unstack": "axis",
     "while": "cond_jaxpr body_jaxpr cond_nconsts body_nconsts",
@@ -72,6 +74,11 @@ def contraction(eqn: Any, batched: bool = False) -> tuple | None:
         return None
     contracted, (batch_axes, _) = eqn.params["dimension_numbers"]
     return contracted if batched or not batch_axes else None
+
+
+def batch_axes(eqn: Any) -> tuple:
+    """Of each operand of a product."""
+    return eqn.params["dimension_numbers"][1]
 
 
 def commuted(eqn: Any) -> Any:
@@ -185,24 +192,27 @@ def rebuilt(eqn: Any, functions: Sequence[Callable], operands: list) -> list:
     return functions[0](*operands)
 
 
-def _scan(eqn: Any, body: Callable, operands: list) -> list:
+def scan_carry(eqn: Any) -> slice:
     """Operands are constants, the carry and slices, and results are the carry and stacks. What is
     sliced or stacked has one more axis outside than inside."""
-    params, inside = eqn.params, eqn.params["jaxpr"].jaxpr
+    inside = eqn.params["jaxpr"].jaxpr
 
     def unstacked(outer: list, inner: list) -> int:
         return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, inner, strict=True))
 
-    carried, whole = unstacked(eqn.outvars, inside.outvars), unstacked(eqn.invars, inside.invars)
+    stop = unstacked(eqn.invars, inside.invars)
+    return slice(stop - unstacked(eqn.outvars, inside.outvars), stop)
+
+
+def _scan(eqn: Any, body: Callable, operands: list) -> list:
+    carried = scan_carry(eqn)
 
     def step(carry: list, slices: list) -> tuple[list, list]:
-        results = body(*operands[: whole - carried], *carry, *slices)
-        return results[:carried], results[carried:]
+        results = body(*operands[: carried.start], *carry, *slices)
+        return results[: len(carry)], results[len(carry) :]
 
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    carry, stacks = jax.lax.scan(
-        step, operands[whole - carried : whole], operands[whole:], **options
-    )
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacks = jax.lax.scan(step, operands[carried], operands[carried.stop :], **options)
     return [*carry, *stacks]
 
 

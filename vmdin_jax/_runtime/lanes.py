@@ -59,3 +59,48 @@ def in_turn(fn: Callable[[], Tree]) -> Tree:
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()
     run = sequential_vmap(functools.partial(jax.core.eval_jaxpr, opened(closed), ()))
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*closed.consts))
+
+
+def in_groups(priority: Array, width: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """step(state), for which a `vmap` sorts the lanes by priority and takes `width` at a time.
+
+    A group whose priorities are all 0 is skipped, so `step` must leave such lanes as they are. This
+    has derivatives once that `vmap` has been applied, and none before.
+    """
+    closed = jax.make_jaxpr(step)(state)
+
+    def one_lane(consts: list, leaves: list) -> list:
+        return jax.core.eval_jaxpr(opened(closed), (), *consts, *leaves)
+
+    @custom_vmap
+    def run(priority: Array, consts: list, leaves: list) -> list:
+        return one_lane(consts, leaves)
+
+    @run.def_vmap
+    def _(size: int, batched: list, priority: Array, consts: list, leaves: list) -> tuple:
+        priority, *leaves = (
+            jnp.asarray(array) if has_lanes else jnp.broadcast_to(array, (size, *array.shape))
+            for array, has_lanes in zip([priority, *leaves], [batched[0], *batched[2]], strict=True)
+        )
+        axes = [0 if has_lanes else None for has_lanes in batched[1]]
+
+        def group(leaves: list, lanes: Array) -> tuple[list, None]:
+            def members(array: Array, axis: int | None = 0) -> Array:
+                return array if axis is None else jnp.asarray(array).at[lanes].get(mode="clip")
+
+            def advance(leaves: list) -> list:
+                inputs = [*map(members, consts, axes)], [*map(members, leaves)]
+                results = jax.vmap(one_lane, (axes, 0))(*inputs)
+                return [
+                    leaf.at[lanes].set(result, mode="drop", unique_indices=True)
+                    for leaf, result in zip(leaves, results, strict=True)
+                ]
+
+            return jax.lax.cond(any_lane(priority[lanes[0]] > 0), advance, list, leaves), None
+
+        count = -(-size // width)
+        order = jnp.append(jnp.argsort(-priority), size + jnp.arange(-size % count))
+        return jax.lax.scan(group, leaves, order.reshape(count, -1))[0], [True] * len(leaves)
+
+    leaves, treedef = jax.tree.flatten(state)
+    return jax.tree.unflatten(treedef, run(priority, list(closed.consts), leaves))

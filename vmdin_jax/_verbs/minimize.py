@@ -111,9 +111,10 @@ def minimize(
         bounds: (lower, upper), each None, a number, or a pytree like x0; or SciPy's `Bounds`, or
             its pair (low, high) for each entry. Two pairs are read as (lower, upper). f is
             evaluated within the bounds only.
-        linear_solver: `Dense()` or `CG()`. The default is dense for small n and matrix-free above
-            n = 128. In between, it turns dense once CG's steps cost more. Of the options of `CG`,
-            the preconditioner is used here, and the others serve derivatives.
+        linear_solver: `Dense()`, `Sparse()` or `CG()`. The default is dense for small n, and turns
+            dense once CG's steps cost more. Above n = 128 it is matrix-free; but a `LeastSquares`
+            is sparse if JᵀJ is, and otherwise dense while J is of moderate size. Of the options of
+            `CG`, the preconditioner is used here, and the others serve derivatives.
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
         history, progress: whether to record, and to print, each step.
@@ -140,7 +141,9 @@ def minimize(
     output = _Output(rows, bool(progress), covariance)
     layout, args, bounds = Layout(moving, fixed), tuple(args), checked_bounds(bounds, moving)
     program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
-    result = _minimize(program, moving, split(args)[0], bounds, options, output)
+    data = split(args)[0]
+    options = options.with_sparsity(program, data, layout)
+    result = _minimize(program, moving, data, bounds, options, output)
     if fixed is not None:
         result = dataclasses.replace(result, x=restore(result.x, fixed))
     warn_unless_ok(result)

@@ -7,14 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from vmdin_jax._linear.choice import bound, choose, choose_stateless, resolved
-from vmdin_jax._linear.dense import SMALL
+from vmdin_jax._linear.choice import (
+    bound,
+    choose,
+    choose_stateless,
+    default_ordering,
+    resolved,
+    runs_alone,
+)
 from vmdin_jax._linear.eigenbasis import Eigenbasis
-from vmdin_jax._linear.spectrum import SharedSpectrum
+from vmdin_jax._linear.ordering import Ordering
+from vmdin_jax._linear.pattern import find_ordering
+from vmdin_jax._linear.sparse import Banded, Sparse
+from vmdin_jax._linear.spectrum import SharedSpectrum, is_costly, is_mostly_constant
 from vmdin_jax._linear.system import LinearSolver, Storage
 from vmdin_jax._methods.diagonalised import run_diagonalised
-from vmdin_jax._methods.task import FixedStep, Point, Run, Saving, Task, saved_indices
+from vmdin_jax._methods.task import FixedStep, Method, Point, Run, Saving, Task, saved_indices
 from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.schedules import Feedback
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Tree
@@ -24,6 +34,8 @@ from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _BLOW_UP = 1e6  # growth of the gradient that counts as divergence, short of overflow
+_LEAST_REGROUPED = 1500  # operations in a lane's step; sorting the lanes takes nearly as long
+_GROUP_WORK = 1e6  # operations in a group's step, beside which its overhead is a few percent
 _ADAPTIVE_EVALUATIONS = 1000  # of the gradient in a typical run of `Flow`
 
 
@@ -32,48 +44,77 @@ _ADAPTIVE_EVALUATIONS = 1000  # of the gradient in a typical run of `Flow`
 class Plan:
     """What a call decides once, before anything runs. Sizes are in bytes."""
 
-    default_solver: LinearSolver | None  # for a method that needs one, and was given none
+    solver: LinearSolver | None  # where the method leaves the choice open
     state: int  # one flat x
     working: int  # one lane while it runs
     shared: int  # the factorisation that all lanes share
     result: int  # what one lane returns
-    serial: bool  # whether lanes must run one after another
+    serial: bool  # whether lanes run one after another
+    group: int | None  # how many lanes take a step together; None is all that run side by side
     flops: float  # of one lane's run, roughly
 
 
 @Compiled
-def _plan(r: Request, lanes: int) -> Plan:
-    task, method, default = _task(r, lanes), r.method, None
+def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
+    task, method = _task(r, lanes), r.method
     f, x, scalar = task.objective, task.x0, jnp.zeros((), task.x0.dtype)
     steps = method.num_steps if isinstance(method, FixedStep) else None
-    if method.second_order and method.linear_solver is None:
-        default = choose(f.with_constant_hessian(x.size, x.dtype), x.size, lanes, steps)
-    solver = method.linear_solver or default
-    storage = resolved(solver, f, x.size).storage(x.size) if solver else Storage()
-    require_hessian(sum(storage) * x.itemsize, x.size)
+    chosen = solver = None
+    storage, serial = Storage(), f.structure.lapack or method.calls_lapack
+    if method.second_order:
+        f, given = f.with_constant_hessian(x.size, x.dtype), method.linear_solver
+        if given is None:
+            solver = chosen = choose(f, x.size, lanes, steps, ordering)
+        elif ordering is not None:
+            solver = chosen = Banded(ordering)
+        else:
+            solver = resolved(given, f, x.size)
+        storage, serial = solver.storage(x.size), serial or runs_alone(solver, f, x.size)
+    require_hessian((storage.per_lane + storage.shared) * x.itemsize, x.size)
 
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
-    working = 12 * x.size + 4 * f.evaluation().structure.floats + 3 * storage.per_lane
+    working = 12 * x.size + 4 * task.objective.evaluation().structure.floats + 3 * storage.per_lane
     evaluations = _ADAPTIVE_EVALUATIONS if steps is None else steps
     return Plan(
-        default_solver=default,
+        solver=chosen,
         state=x.nbytes,
         working=working * x.itemsize,
         shared=storage.shared * x.itemsize,
         result=2 * x.nbytes + per_time * len(saved_indices(method.intervals, r.every)),
-        # Batched LAPACK calls gain nothing, and two at once can deadlock jaxlib's thread pool.
-        serial=storage.per_lane > SMALL**2 or f.structure.lapack or method.calls_lapack,
-        flops=evaluations * (f.structure.flops + 100 * x.size),
+        serial=serial,
+        group=_group(method, solver, f, x.size),
+        flops=evaluations * (task.objective.structure.flops + 100 * x.size),
     )
 
 
-def plan_for(r: Request, lanes: int = 1, in_all: int = 1) -> Plan:
+def _group(method: Method, solver: LinearSolver | None, f: Oracle, n: int) -> int | None:
+    """Regrouping the lanes copies their state, and each group's step has an overhead. So groups
+    are small where a step is costly, or where a tolerance will stop lanes early."""
+    work, stops = f.structure.flops + 100 * n, method.gtol is not None
+    cheap = isinstance(solver, Eigenbasis) or (solver is None and not is_costly(f, n))
+    cheap |= isinstance(solver, SharedSpectrum) and is_mostly_constant(f, n)
+    if f.structure.mutable or work < _LEAST_REGROUPED or (cheap and not stops):
+        return None
+    if stops:
+        return max(32, int(_GROUP_WORK / 4 / work))
+    return max(64 if isinstance(solver, SharedSpectrum) else 32, int(_GROUP_WORK / work))
+
+
+def plan_for(
+    r: Request, lanes: int = 1, in_all: int = 1, args_vary: bool = False, for_grad: bool = False
+) -> Plan:
     """For `in_all` runs like `r`, of which about `lanes` run side by side."""
-    plan = _plan.shapes(r, lanes)
+    given, ordering = r.method.linear_solver, None
+    if r.method.second_order and isinstance(given, Sparse | None):
+        # Indices that differ between the runs give no common pattern.
+        args = jax.eval_shape(lambda args: args, r.args) if args_vary else r.args
+        ordering = (find_ordering if given else default_ordering)(r.f, args, Layout(r.x0))
+    plan = _plan.shapes(r, lanes, ordering)
     remedy = 'Use save="summary" or save="last", thin with every=, or run fewer lanes.'
     require(in_all * plan.result, "The result", remedy)
-    return plan
+    # Regrouping slows a backward pass by a fifth or more, which only a tolerance repays.
+    return dataclasses.replace(plan, group=None) if for_grad and r.method.gtol is None else plan
 
 
 def _task(r: Request, lanes: int) -> Task:
@@ -93,16 +134,16 @@ def _task(r: Request, lanes: int) -> Task:
         return jax.tree.map(jnp.asarray, saved)
 
     objective = r.f.oracle(r.args, x0, r.method.second_order)
-    return Task(objective, r.dynamics, x0, v0, Saving(r.every, record), None, layout, lanes)
+    return Task(objective, r.dynamics, x0, v0, Saving(r.every, record), None, layout, lanes, lanes)
 
 
 def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
     """Run one lane. The result holds arrays alone, until `complete` fills in the rest."""
-    task = _task(r, lanes)
+    task = _task(r, lanes)._replace(group=plan.group or lanes)
     f, n = task.objective, task.x0.size
-    if solver := r.method.linear_solver or plan.default_solver:
+    if solver := plan.solver or r.method.linear_solver:
         solver = bound(resolved(solver, f, n), r.args, lanes)
-        f = f.with_constant_hessian(n, task.x0.dtype) if any(solver.storage(n)) else f
+        f = f.with_constant_hessian(n, task.x0.dtype) if solver.storage(n).dense else f
         task = task._replace(objective=f, solver=solver)
     if isinstance(solver, Eigenbasis):
         fallback = SharedSpectrum() if isinstance(r.method, FixedStep) else choose_stateless(f, n)
@@ -131,9 +172,7 @@ def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
     )
 
 
-@Compiled
-def single_trajectory(r: Request) -> Trajectory:
-    return trajectory(r, plan_for(r))
+compiled_trajectory = Compiled(trajectory)
 
 
 def _nan_unless(reached: Bool[Array, " times"], leaf: Array) -> Array:

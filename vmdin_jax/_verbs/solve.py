@@ -10,7 +10,7 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers
 from vmdin_jax._verbs.lane_parameters import require_one_lane
 from vmdin_jax._verbs.request import after, complete, from_its_end, request, state_of, traced
-from vmdin_jax._verbs.single_run import single_trajectory
+from vmdin_jax._verbs.single_run import compiled_trajectory, plan_for
 from vmdin_jax._verbs.trajectory import Trajectory
 
 
@@ -57,7 +57,8 @@ def solve(
     r = request(f, x0, dynamics, method, args, v0, save, every, observe)
     r = r if earlier is None else from_its_end(r, earlier)
     require_one_lane(r)
-    path = complete(single_trajectory(traced(r, r)), r)
+    program = traced(r, r)
+    path = complete(compiled_trajectory(program, plan_for(program)), r)
     path = path if earlier is None else after(earlier, path)
     warn_unless_ok(path)
     return path

@@ -12,6 +12,7 @@ import numpy as np
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
+from vmdin_jax._linear.sparse import Sparse
 from vmdin_jax._linear.spectrum import SharedSpectrum
 from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.semi_implicit import SemiImplicit
@@ -34,7 +35,7 @@ _RESULTS = Trajectory, Minimum, Tuned
 _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
     Family, Feedback,
-    SemiImplicit, HessianFree, CG, Dense, Eigenbasis, SharedSpectrum,
+    SemiImplicit, HessianFree, CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
     Projection, L1, ElasticNet, GroupLasso,
 )  # fmt: skip
 

@@ -16,7 +16,7 @@ from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._runtime.progress import progress_bar, watching
 from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax._verbs.request import complete, request, traced
-from vmdin_jax._verbs.single_run import single_trajectory
+from vmdin_jax._verbs.single_run import compiled_trajectory, plan_for
 from vmdin_jax._verbs.trajectory import Trajectory
 
 # The error changes little within a factor of 2 of these. The manual says how they were chosen.
@@ -88,15 +88,16 @@ def train(
     dynamics, method = recipe(checks.count("num_steps", num_steps))
     given = request(f, x0, dynamics, method, args, None, "summary", every, observe)
     r = traced(given, given)
+    plan = plan_for(r)
     if is_tracing():
-        path = single_trajectory(r)
+        path = compiled_trajectory(r, plan)
     else:
         with (
             progress_bar(num_steps, "step", progress) as bar,
             watching(bar) as watch,
             one_blas_thread(),
         ):
-            path = jax.block_until_ready(single_trajectory(r._replace(watch=watch)))
+            path = jax.block_until_ready(compiled_trajectory(r._replace(watch=watch), plan))
     path = complete(path, given)
     warn_unless_ok(path)
     return path

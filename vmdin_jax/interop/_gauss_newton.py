@@ -100,7 +100,7 @@ def _step(
     objective, (gamma, t0) = f.oracle(args, x), jnp.array([1, 0], x.dtype)
     # The loop is the caller's, so the step neither ends the run nor loses patience.
     solver = choose_stateless(objective, x.size)
-    scheme = Scheme(dynamics, solver, gamma, t0, _FOREVER, None, method.cooldown, _FOREVER)
+    scheme = Scheme(dynamics, solver, gamma, t0, x, _FOREVER, None, method.cooldown, _FOREVER)
     after = scheme.step(objective, None, State.initial(t0, x, v), s.steps)
     skipped = (after.bad_batches > 0) | ~after.running
     move = jnp.where(skipped, 0, scheme.cooling(s.steps.astype(x.dtype)) * after.v)

@@ -12,6 +12,7 @@ import vmdin_jax as vm
 
 
 @pytest.mark.parametrize("x0", [5, 5.0, np.float64(5), [5, 5], np.array([5, 5])])
+@pytest.mark.slow
 def test_numbers_of_any_kind_are_a_start(x0):
     x = vm.minimize(bowl, x0).x
     assert x.shape == np.shape(x0) and x.dtype == "float64"
@@ -19,6 +20,7 @@ def test_numbers_of_any_kind_are_a_start(x0):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_float32_stays_float32_beside_float64_data(x64):
     p = vm.problems.log_sum_exp(20)
     with jax.enable_x64(x64):
@@ -38,6 +40,7 @@ def test_zero_steps_return_the_start():
 
 
 @pytest.mark.parametrize("solver", [vm.Dense(), vm.CG()], ids=["dense", "cg"])
+@pytest.mark.slow
 def test_a_start_at_the_minimiser_stays_with_its_derivative(solver):
     def end(a):
         found = vm.minimize(lambda x: (x - a) ** 2, 0.5, linear_solver=solver)
@@ -96,6 +99,7 @@ def decay(rate):
         (bowl, np.ones(10**6), {"linear_solver": vm.Dense()}, "vm.CG"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_names_its_cause(f, x0, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         vm.minimize(f, x0, **options)
@@ -117,6 +121,7 @@ def off_centre(x):
         (np.array([[-5, 5], [-1, 1], [0, 1]]), [3, -1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_bounds_in_the_forms_of_scipy(bounds, answer):
     np.testing.assert_allclose(
         vm.minimize(off_centre, np.zeros(len(answer)), bounds=bounds).x, answer

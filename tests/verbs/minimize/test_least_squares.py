@@ -12,6 +12,7 @@ TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
 
 @pytest.mark.parametrize("name", ["Gompertz", "two exponentials"])
+@pytest.mark.slow
 def test_a_fit_and_its_covariance_match_curve_fit(name):
     (model, truth, t), (ys, starts, _) = CURVES[name], instances(name, 10)
     f = vm.LeastSquares(lambda p, y: {"early": (r := model(p, t) - y)[:9], "late": r[9:]})
@@ -44,6 +45,7 @@ def test_a_parameter_that_the_data_leave_open_has_infinite_covariance():
 @pytest.mark.parametrize(
     ("m", "n", "solver"), [(9, 4, None), (40, 20, None), (14, 20, None), (40, 20, vm.CG())]
 )
+@pytest.mark.slow
 def test_bounded_fits_under_vmap_match_scipy(m, n, solver):
     rng = np.random.default_rng(0)
     a, ys = rng.normal(size=(m, n)) / n**0.5, rng.normal(size=(8, m))
@@ -60,6 +62,7 @@ def test_bounded_fits_under_vmap_match_scipy(m, n, solver):
     assert found.ok.all()
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_fit_uses_the_true_hessian():
     t = np.linspace(0, 2, 7)
 
@@ -77,6 +80,7 @@ def test_a_minimum_where_the_jacobian_vanishes_is_ok():
     assert found.ok and np.abs(found.x - np.array([0, 2])).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_first_derivatives_suffice_so_diffrax_needs_no_special_adjoint():
     def residual(rate):
         term = diffrax.ODETerm(lambda t, y, rate: -rate * y)

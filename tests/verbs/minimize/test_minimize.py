@@ -30,6 +30,7 @@ def rosenbrock(x):
         ),
     ],
 )
+@pytest.mark.slow
 def test_awkward_objectives(solver, f, x0, answer):
     found = vm.minimize(f, x0, linear_solver=solver)
     assert found.ok
@@ -38,6 +39,7 @@ def test_awkward_objectives(solver, f, x0, answer):
 
 @both
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_the_scale_of_f_does_not_matter(solver, dtype):
     def f(x, c):
         return c * jnp.sum((x - 1) ** 2)
@@ -59,6 +61,7 @@ def test_a_saddle_is_left_or_named():
 
 
 @both
+@pytest.mark.slow
 def test_singular_minimisers(solver):
     found = vm.minimize(lambda x: (x[0] + x[1] - 2) ** 2, [0, 0], linear_solver=solver)
     assert found.ok and abs(found.x.sum() - 2) < 1e-14
@@ -76,6 +79,7 @@ def test_singular_minimisers(solver):
         (rosenbrock, [-1.2, 1], {"max_steps": 3}, "MAX_STEPS"),
     ],
 )
+@pytest.mark.slow
 def test_failures_are_named_and_describe_the_point_returned(solver, f, x0, options, status):
     with pytest.warns(RuntimeWarning, match=status):
         found = vm.minimize(f, x0, linear_solver=solver, **options)
@@ -92,6 +96,7 @@ def test_a_tolerance_beyond_float32_ends_promptly():
 
 @both
 @pytest.mark.parametrize("mass", [0.0, 0.5])
+@pytest.mark.slow
 def test_convergence_is_superlinear_and_the_history_shows_it(solver, mass):
     options = {"gtol": 1e-10, "history": True, "mass": mass, "linear_solver": solver}
     found = vm.minimize(rosenbrock, np.zeros(6), **options)
@@ -104,6 +109,7 @@ def test_convergence_is_superlinear_and_the_history_shows_it(solver, mass):
 
 
 @both
+@pytest.mark.slow
 def test_bounds_agree_with_scipy_and_are_never_crossed(solver):
     def f(x, lower, upper):
         return jnp.where(jnp.all((lower <= x) & (x <= upper)), rosenbrock(x), -1e9)
@@ -123,6 +129,7 @@ def test_bounds_agree_with_scipy_and_are_never_crossed(solver):
 
 
 @both
+@pytest.mark.slow
 def test_implicit_derivatives_in_both_modes(solver):
     def solution(p):
         def f(x, a):
@@ -169,6 +176,7 @@ def test_pytrees_aux_progress_and_no_recompilation(capsys):
     assert not seen
 
 
+@pytest.mark.slow
 def test_large_n_is_matrix_free_and_takes_a_preconditioner():
     w = jnp.logspace(0, 6, 20_000)
 
@@ -210,6 +218,7 @@ def test_unscaled_logistic_regression_matches_scikit_learn():
     ],
     ids=["saturation", "three exponentials", "thermistor"],
 )
+@pytest.mark.slow
 def test_ill_conditioned_curve_fits_reach_six_digits(solver, model, truth, x0):
     t = np.linspace(0, 1.15, 24)
     y = model(np.array(truth), t)
@@ -219,6 +228,7 @@ def test_ill_conditioned_curve_fits_reach_six_digits(solver, model, truth, x0):
 
 
 @both
+@pytest.mark.slow
 def test_a_valley_that_falls_for_ever_is_never_ok(solver):
     def f(x, across, down):
         return (across @ x) ** 2 - down @ x
@@ -229,6 +239,7 @@ def test_a_valley_that_falls_for_ever_is_never_ok(solver):
 
 
 @both
+@pytest.mark.slow
 def test_cancellation_in_f_does_not_cost_digits_of_x(solver):
     def f(x, a):
         return jnp.sum(jnp.exp(a @ x) - a @ x * np.e) + x @ x - 2 * x.sum() + 4
@@ -240,6 +251,7 @@ def test_cancellation_in_f_does_not_cost_digits_of_x(solver):
 
 
 @both
+@pytest.mark.slow
 def test_a_rank_deficient_fit_is_ok_and_does_not_drift(solver):
     def f(x, a, b):
         return jnp.sum((a @ x - b) ** 2)
@@ -253,6 +265,7 @@ def test_a_rank_deficient_fit_is_ok_and_does_not_drift(solver):
 
 
 @both
+@pytest.mark.slow
 def test_a_start_where_the_curvature_underflows(solver):
     def f(x, centre):
         return jnp.sum(jnp.logaddexp(x - centre, centre - x))
@@ -270,6 +283,7 @@ def test_every_start_of_a_larger_double_well_ends_in_a_minimum():
     np.testing.assert_allclose(np.abs(found.x), 1, rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_noisy_f_and_a_cg_that_runs_out_of_steps_still_end_at_the_minimiser():
     def f(x, a):
         return jnp.sum(jax.nn.softplus(a @ x)) + x @ x
@@ -282,6 +296,7 @@ def test_a_noisy_f_and_a_cg_that_runs_out_of_steps_still_end_at_the_minimiser():
         assert found.ok and np.abs(jax.grad(f)(found.x, a)).max() < 1e-7
 
 
+@pytest.mark.slow
 def test_one_program_serves_a_search_that_turns_dense_and_one_that_does_not():
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
 

@@ -25,11 +25,13 @@ both = pytest.mark.parametrize("solver", [vm.Dense(), vm.CG()], ids=["dense", "c
         ("decay", "float32", True),
     ],
 )
+@pytest.mark.slow
 def test_small_fits_all_end_ok_within_a_few_steps(name, dtype, bounded):
     failed, steps, improved = soak(name, dtype, bounded, range(100))
     assert (failed, improved) == (0, 0) and steps <= 25
 
 
+@pytest.mark.slow
 def test_a_thousand_decay_fits_agree_with_scipy():
     f, _, x0, _ = FITS["decay"]
     _, ys = data("decay", range(1000))
@@ -43,6 +45,7 @@ def test_a_thousand_decay_fits_agree_with_scipy():
 
 
 @pytest.mark.parametrize("name", ["Michaelis–Menten", "two exponentials"])
+@pytest.mark.slow
 def test_starts_that_are_off_by_up_to_a_hundredfold_reach_the_true_fit(name):
     model, _, t = CURVES[name]
     ys, starts, true_values = instances(name, 50, seed=1)
@@ -51,6 +54,7 @@ def test_starts_that_are_off_by_up_to_a_hundredfold_reach_the_true_fit(name):
 
 
 @both
+@pytest.mark.slow
 def test_an_f_with_thousands_of_ulps_of_noise_stops_promptly(solver):
     def f(x, a):
         return jnp.sum(jnp.cosh(jnp.linalg.solve(a, a @ x) - 1))
@@ -68,6 +72,7 @@ def test_an_f_with_thousands_of_ulps_of_noise_stops_promptly(solver):
 
 @both
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_a_mixture_that_collapses_on_a_data_point_is_not_ok(solver, dtype):
     def f(p, y):
         logs = jax.scipy.stats.norm.logpdf(y[:, None], p[:2], jnp.exp(p[2:]))
@@ -88,6 +93,7 @@ def test_a_mixture_that_collapses_on_a_data_point_is_not_ok(solver, dtype):
 @pytest.mark.parametrize(
     "adjoint", [diffrax.DirectAdjoint(), diffrax.ForwardMode()], ids=["direct", "forward"]
 )
+@pytest.mark.slow
 def test_an_ode_is_fitted_with_steps_in_proportion_to_the_start(adjoint):
     def populations(p):
         def field(t, y, p):
@@ -105,6 +111,7 @@ def test_an_ode_is_fitted_with_steps_in_proportion_to_the_start(adjoint):
 
 
 @both
+@pytest.mark.slow
 def test_the_first_step_is_no_longer_than_the_start(solver):
     for scale in 1e-6, 1.0, 1e6:
         x0, f = scale * np.array([1.0, -2]), lambda x, s: jnp.sum(jnp.sqrt(1 + (x / s - 50) ** 2))
@@ -114,6 +121,7 @@ def test_the_first_step_is_no_longer_than_the_start(solver):
 
 
 @pytest.mark.parametrize("n", [5, 40, 200])
+@pytest.mark.slow
 def test_an_infinite_hessian_at_the_start_leaves_a_gradient_step(n):
     rng = np.random.default_rng(0)
     a, y = rng.normal(size=(400, n)), rng.normal(size=400)
@@ -135,6 +143,7 @@ LOSSES = {
 
 @both
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.slow
 def test_separable_data_says_that_x_runs_off(solver, loss):
     a = np.random.default_rng(0).normal(size=(20, 50, 3))
 
@@ -148,6 +157,7 @@ def test_separable_data_says_that_x_runs_off(solver, loss):
     assert np.all(found.status == vm.Status.UNBOUNDED) and "runs off" in found.message
 
 
+@pytest.mark.slow
 def test_rounding_error_does_not_pass_for_a_minimiser_but_a_faint_penalty_gives_one():
     features = np.random.default_rng(0).normal(size=(300, 100, 3)).astype("float32")
 
@@ -163,6 +173,7 @@ def test_rounding_error_does_not_pass_for_a_minimiser_but_a_faint_penalty_gives_
     assert jax.vmap(lambda a: fit(a, "softplus", 1e-9))(features).all()
 
 
+@pytest.mark.slow
 def test_separable_data_is_no_fault_where_the_loss_reaches_zero():
     def fit(a):
         y = jnp.sign(a @ np.array([1.0, 2, 3]))
@@ -181,12 +192,14 @@ def test_separable_data_is_no_fault_where_the_loss_reaches_zero():
         (lambda x: jnp.abs(x - 0.3) + x**2, 1, "STALLED"),
     ],
 )
+@pytest.mark.slow
 def test_what_has_no_stationary_minimiser_is_named(solver, f, x0, status):
     with pytest.warns(RuntimeWarning, match=status):
         vm.minimize(f, x0, linear_solver=solver)
 
 
 @both
+@pytest.mark.slow
 def test_far_and_narrow_minima_are_not_taken_for_noise_or_for_none(solver):
     def f(x, centre):
         return jnp.cosh(x - centre)
@@ -196,6 +209,7 @@ def test_far_and_narrow_minima_are_not_taken_for_noise_or_for_none(solver):
         assert found.ok and float(found.x) == pytest.approx(centre, rel=1e-15)
 
 
+@pytest.mark.slow
 def test_a_restart_from_the_result_is_ok():
     model, truth, t = CURVES["Gompertz"]
     ys = jax.vmap(lambda s: model(s * np.array(truth), t))(np.linspace(0.8, 1.2, 100))
@@ -239,6 +253,7 @@ def test_a_while_loop_is_differentiated_in_forward_mode():
 
 @both
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_an_escape_is_seen_while_other_variables_converge(solver, dtype):
     """One group's labels are all 0, and no single variable stands for that group."""
     rng = np.random.default_rng(0)
@@ -258,6 +273,7 @@ def test_an_escape_is_seen_while_other_variables_converge(solver, dtype):
 
 
 @both
+@pytest.mark.slow
 def test_a_bound_ahead_ends_an_escape_and_one_behind_does_not(solver):
     def run(upper):
         def f(x):

@@ -53,6 +53,7 @@ def test_steps_to_the_tolerance_equal_a_numpy_loop(paths):
 
 @pytest.mark.parametrize("method", [vm.SemiImplicit, vm.HessianFree])
 @pytest.mark.parametrize("options", [{}, {"save": "last"}, {"every": 7}])
+@pytest.mark.slow
 def test_a_sweep_ends_once_every_lane_has_arrived(method, options):
     calls = []
 
@@ -120,6 +121,7 @@ def test_a_sweep_continues_lane_by_lane():
         run(first[0], 5)
 
 
+@pytest.mark.slow
 def test_tune_finds_a_family_and_a_step_size_that_arrive_sooner():
     family = vm.Family(lambda t, e0, tilt: e0 * jnp.exp(tilt * jnp.tanh(t)), e0=1.0, tilt=-0.5)
     given, method = vm.VMDIN(family, 0.1), vm.SemiImplicit(0.2, 150, gtol=1e-8)

@@ -125,6 +125,7 @@ def test_two_changed_labels_in_twenty_thousand_are_refused_under_any_jax(tmp_pat
         run()
 
 
+@pytest.mark.slow
 def test_a_chunk_of_zeros_or_with_any_bit_flipped_is_computed_again(finished, copy):
     file = min(copy.glob("lanes-*"))
     whole = file.read_bytes()

@@ -38,6 +38,7 @@ def assert_close(paths, alone):
     np.testing.assert_allclose(paths.grad_norms, alone.grad_norms, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_lanes_and_the_gradient(alone, tmp_path):
     used, slope = output(launch("devices", tmp_path))[0].split(";")
     assert_close(vm.load(tmp_path / "result.npz"), alone)

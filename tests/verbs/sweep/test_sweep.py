@@ -17,6 +17,7 @@ def f(x, centre=0.0):
 
 
 @pytest.mark.parametrize("chunk_size", [None, 1, 4])
+@pytest.mark.slow
 def test_lanes_equal_solo_runs_however_they_are_chunked(chunk_size):
     def run(grid):
         return vm.sweep(f, [1, 2], grid, METHOD, chunk_size=chunk_size)
@@ -30,6 +31,7 @@ def test_lanes_equal_solo_runs_however_they_are_chunked(chunk_size):
 
 @pytest.mark.parametrize("solver", [vm.Dense(), vm.SharedSpectrum()], ids=["dense", "spectrum"])
 @pytest.mark.parametrize("batch", ["x0", ("x0", "v0", "args")])
+@pytest.mark.slow
 def test_instances_lead_the_result(batch, solver):
     starts, speeds, centres = np.random.default_rng(0).normal(size=(3, 4, 2)) / 2
     method, grid = vm.SemiImplicit(0.1, 20, linear_solver=solver), vm.VMDIN(E0, 0.1)
@@ -45,6 +47,7 @@ def test_instances_lead_the_result(batch, solver):
         assert relative_error(paths.x[i, j], solo.x) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_users_schedule_keeps_its_arrays_whole():
     class Polynomial(eqx.Module):
         coefficients: jax.Array
@@ -57,6 +60,7 @@ def test_a_users_schedule_keeps_its_arrays_whole():
     np.testing.assert_allclose(paths.x, truth.x)
 
 
+@pytest.mark.slow
 def test_a_value_that_f_closes_over_can_be_differentiated():
     def end(centre):
         return vm.sweep(lambda x: f(x, centre), [1, 2], GRID, METHOD).x.sum()
@@ -65,6 +69,7 @@ def test_a_value_that_f_closes_over_can_be_differentiated():
 
 
 @pytest.mark.parametrize("solver", [vm.Dense(), vm.CG(), vm.SharedSpectrum()], ids=str)
+@pytest.mark.slow
 def test_a_diverging_lane_is_flagged_and_leaves_the_others_alone(solver):
     p = vm.problems.power50(16)
     method = vm.SemiImplicit(0.1, 30, linear_solver=solver)

@@ -106,8 +106,10 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         x, v = map(flat.layout.flatten, y0)
         direction = getattr(terms, "direction", 1)  # `diffeqsolve` reverses the clock to go back
         t, h = field.time(direction * t0, flat), jnp.asarray(direction * (t1 - t0), x.dtype)
-        stages, sound, state = _stages(field, t, jnp.where(h == 0, 1, h), y0, solver_state)
-        stages, sound, state = select(h == 0, (0, True, solver_state), (stages, sound, state))
+        stages, succeeded, state = _stages(field, t, jnp.where(h == 0, 1, h), y0, solver_state)
+        stages, succeeded, state = select(
+            h == 0, (0, True, solver_state), (stages, succeeded, state)
+        )
         estimate = stages[-1]
         if may_jump(field.dynamics.eps):  # the stages would keep εv continuous, and not notice
             jump, before, after = unexplained(field.dynamics.eps, t, t + h)
@@ -119,9 +121,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
         k = _combine(jnp.vstack([tableau.WEIGHTS, tableau.DENSE]), stages)
         y1 = jax.tree.map(jnp.add, tuple(y0), pair(k[0]))
-        error = pair(jnp.where(sound, estimate, jnp.inf))  # asks for a shorter step
+        error = pair(jnp.where(succeeded, estimate, jnp.inf))  # asks for a shorter step
         results = diffrax.RESULTS
-        result = results.where(sound, results.successful, results.nonfinite)
+        result = results.where(succeeded, results.successful, results.nonfinite)
         return y1, error, {"y0": y0, "k": pair(k)}, state, result
 
 

@@ -203,7 +203,7 @@ class HessianFree(FixedStep):
 
         def step_to(s: _State, k: Count) -> _State:
             due = s.running & (k > 0) & (k <= self.num_steps)
-            return while_running(due, lambda s: step(s, k - 1), s)
+            return while_running(task, due, lambda s: step(s, k - 1), s)
 
         step_bytes = task.lanes * 4 * x0.nbytes
         end, saved = march(self, task, step_to, point, lambda s: s.running, start, step_bytes)

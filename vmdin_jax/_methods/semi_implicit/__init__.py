@@ -75,12 +75,13 @@ class SemiImplicit(FixedStep):
         gamma, t0 = (jnp.asarray(time, x0.dtype) for time in (self.step_size, self.t0))
         patience, first = (self.patience or 0) * f.sampled, first_index(t0, gamma)
         limits = self.num_steps, self.gtol, self.cooldown, patience
-        scheme = Scheme(task.dynamics, solver, gamma, t0, *limits, task.in_user_coordinates)
+        scheme = Scheme(task.dynamics, solver, gamma, t0, x0, *limits, task.in_user_coordinates)
 
         def step(carry: tuple[State, Tree], k: Count) -> tuple[State, Tree]:
             s, memory = carry
             if memory is not None:
-                rank = jnp.where(s.running, jnp.log(s.last.grad_norm + 1e-30), jnp.nan)
+                will_solve = s.running & (k < self.num_steps)
+                rank = jnp.where(will_solve, jnp.log(s.last.grad_norm + 1e-30), jnp.nan)
                 inputs = memory, f.batch(first + k), s.x, LastSolve(s.v, s.report, rank)
                 memory, factorised = solver.update(*jax.lax.stop_gradient(inputs))
                 count = s.stats["factorizations"] + (factorised & s.running)
@@ -89,10 +90,11 @@ class SemiImplicit(FixedStep):
             def advance(s: State) -> State:
                 return scheme.step(f.batch(first + k), memory, s, k)
 
-            return while_running(s.running & (k <= self.num_steps), advance, s), memory
+            due = s.running & (k <= self.num_steps)
+            return while_running(task, due, advance, s, s.report.iterations), memory
 
         storage = solver.storage(x0.size)
-        step_bytes = (task.lanes * (5 * x0.size + storage.per_lane) + storage.shared) * x0.itemsize
+        step_bytes = (task.lanes * (3 * x0.size + storage.per_lane) + storage.shared) * x0.itemsize
         if isinstance(solver, Eigenbasis):  # repeating its step is cheaper than storing it
             step_bytes *= 64
         start = State.initial(t0, x0, task.v0), solver.init(f, x0)

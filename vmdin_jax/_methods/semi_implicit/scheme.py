@@ -60,7 +60,8 @@ class State(NamedTuple):
         zero, none = jnp.zeros_like(t), jnp.int32(0)
         stats = dict.fromkeys(("steps", "skipped_steps", "cg_iterations", "factorizations"), none)
         start = Point(t, x, v, zero, zero)
-        return cls(x, v, start, Report.of(True), jnp.array(True), none, none, stats)
+        code = first_failure((~jnp.all(jnp.isfinite(v)), Status.NON_FINITE))
+        return cls(x, v, start, Report.of(True), jnp.array(True), code, none, stats)
 
 
 class Scheme(NamedTuple):
@@ -70,6 +71,7 @@ class Scheme(NamedTuple):
     solver: LinearSolver
     gamma: Scalar
     t0: Scalar
+    x0: Vector
     num_steps: int
     gtol: Parameter | None = None
     cooldown: tuple[Parameter, Parameter] | None = None
@@ -81,13 +83,13 @@ class Scheme(NamedTuple):
         t, gamma, first = self.t0 + k * self.gamma, self.gamma, k == 0
 
         # f(xₖ) and ∇f(xₖ). The start is kept whatever they are, and a later point if finite.
-        f, x, value, grad, finite = self._evaluate(f, s.x, jnp.where(first, 0, s.last.x))
+        f, x, value, grad, finite = self._evaluate(f, s.x, jnp.where(first, 0, self.x0))
         here = Point(t, s.x, s.v, value, norm(grad))
         last = select(s.running & (finite | first), here, s.last)
 
         # A batch that is not finite is skipped, while patience lasts.
         bad_batches = jnp.where(finite, 0, s.bad_batches + 1)
-        lost = (bad_batches > self.patience) | (first & ~jnp.all(jnp.isfinite(s.v)))
+        lost = (bad_batches > self.patience) | (s.code == Status.NON_FINITE.value)
         reached = s.running & ~lost
         skipped = reached & ~finite
         if self.patience:
@@ -96,9 +98,8 @@ class Scheme(NamedTuple):
         continuing = reached & (k < self.num_steps) & ~jnp.asarray(arrived)
 
         # εₖ, αₖ and β, and then vₖ₊₁.
-        grad = jnp.where(finite, grad, 0)
         snapshot = Snapshot(t, last.x, last.v, last.value, grad, last.grad_norm)
-        values = coefficients(self.dynamics, t, self.in_user_coordinates(snapshot))
+        values = self._coefficients(snapshot, needed=continuing & finite)
         valid = (admissible(*values) & (gamma > 0)) | skipped
         solving = continuing & valid & ~skipped
         solve = functools.partial(
@@ -140,6 +141,13 @@ class Scheme(NamedTuple):
             return 1
         start, end = (jnp.asarray(time, t.dtype) for time in self.cooldown)
         return jnp.clip((end - t) / (end - start), 0, 1)
+
+    def _coefficients(self, snapshot: Snapshot, needed: Flag) -> tuple[Scalar, ...]:
+        """Where they go unused, as at the end, a schedule may be singular. It is then asked
+        elsewhere, since 0·NaN would spoil a derivative."""
+        ones = jax.tree.map(jnp.ones_like, snapshot)._replace(t=self.t0)
+        snapshot = select(needed, self.in_user_coordinates(snapshot), ones)
+        return coefficients(self.dynamics, snapshot.t, snapshot)
 
     def _evaluate(
         self, f: Oracle, x: Vector, fallback: Vector

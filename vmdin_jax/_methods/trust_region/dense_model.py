@@ -1,4 +1,4 @@
-"""Steps from a dense Hessian, in a region where each variable moves in proportion to its size."""
+"""Steps from a stored Hessian, in a region where each variable moves in proportion to its size."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,13 @@ from jax.custom_batching import sequential_vmap
 
 from vmdin_jax._linear.dense import SMALL
 from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
-from vmdin_jax._methods.trust_region.quadratics import Quadratic, Squares, Symmetric, reduction
+from vmdin_jax._methods.trust_region.quadratics import (
+    Quadratic,
+    SparseSymmetric,
+    Squares,
+    Symmetric,
+    reduction,
+)
 from vmdin_jax._methods.trust_region.subproblem import Box, Point, Setup, Step, Subproblem
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
@@ -26,9 +32,11 @@ class DenseModel(NamedTuple):
     max_diagonal: Vector  # the largest so far
 
     @classmethod
-    def init(cls, objective: Oracle, at: Point) -> "DenseModel":
-        rows = objective.structure.rows
-        return cls(Squares.zeros(rows, at.x) if rows else Symmetric.zeros(at.x), 0 * at.x)
+    def init(cls, setup: Setup, at: Point) -> "DenseModel":
+        rows, zeros = setup.objective.structure.rows, jnp.zeros_like(at.x)
+        if o := setup.ordering:
+            return cls(SparseSymmetric(o, jnp.zeros(o.entries, zeros.dtype), zeros), zeros)
+        return cls(Squares.zeros(rows, at.x) if rows else Symmetric.zeros(at.x), zeros)
 
     @property
     def diagonal(self) -> Vector:
@@ -61,7 +69,7 @@ class DenseModel(NamedTuple):
             alpha=unit * solution.alpha,
             interior=solution.interior,
             indefinite=solution.indefinite,
-            products=p.moved * jnp.int32(x.size),
+            products=p.moved * jnp.int32(setup.ordering.products if setup.ordering else x.size),
         )
         return step, model
 

@@ -63,7 +63,7 @@ def start(setup: Setup, x: Vector) -> Search:
         radius=zero + _first_radius(setup),
         forcing=zero + _MAX_FORCING,
     )
-    model, done = setup.model.init(setup.objective, at), (code != 0) | (setup.max_steps == 0)
+    model, done = setup.model.init(setup, at), (code != 0) | (setup.max_steps == 0)
     counts = none, none, none + 1, none
     return Search(problem, model, Progress.init(at), jnp.array(False), *counts, code, done)
 

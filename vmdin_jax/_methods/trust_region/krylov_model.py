@@ -26,7 +26,7 @@ class KrylovModel(NamedTuple):
     unprojected: Step  # the last one, before it was projected on the box
 
     @classmethod
-    def init(cls, objective: Oracle, at: Point) -> "KrylovModel":
+    def init(cls, setup: Setup, at: Point) -> "KrylovModel":
         curvature = magnitude(at.grad_max) / (1 + magnitude(at.x))
         return cls(Memory.init(jnp.full_like(at.x, curvature)), Step.zero(at.x))
 

@@ -12,9 +12,13 @@ from vmdin_jax._linear.choice import (
     bound,
     checked_stateless,
     choose_stateless,
+    default_ordering,
     traced_solver,
 )
 from vmdin_jax._linear.dense import SMALL, Dense
+from vmdin_jax._linear.ordering import Ordering
+from vmdin_jax._linear.pattern import find_ordering
+from vmdin_jax._linear.sparse import Sparse
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
@@ -22,6 +26,7 @@ from vmdin_jax._methods.trust_region.subproblem import Box, Model, Setup
 from vmdin_jax._methods.trust_region.switching_model import SwitchingModel, dense_step_cost
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.memory import require_hessian
@@ -40,6 +45,7 @@ class Options(NamedTuple):
     max_steps: Any
     mass: Any
     solver: LinearSolver | None
+    ordering: Ordering | None = None
 
     @classmethod
     def of(cls, gtol: Any, rtol: Any, max_steps: Any, mass: Any, solver: Any) -> "Options":
@@ -57,6 +63,14 @@ class Options(NamedTuple):
     def traced(self, layout: Layout, args: tuple) -> "Options":
         return self._replace(solver=traced_solver(self.solver, layout, args))
 
+    def with_sparsity(self, f: TracedObjective, args: Tree, layout: Layout) -> "Options":
+        """By default a large sum of squares is searched for a pattern, and on request any f."""
+        if isinstance(self.solver, Sparse):
+            ordering = find_ordering(f, args, layout)
+            return self._replace(solver=None if ordering else self.solver, ordering=ordering)
+        default = self.solver is None and f.squares
+        return self._replace(ordering=default_ordering(f, args, layout) if default else None)
+
     def prepare(self, objective: Oracle, args: Tree, box: Box, x0: Vector) -> tuple[Setup, Vector]:
         """The setup, and the start within the box. No derivative passes through either."""
         numbers = self._replace(solver=None)
@@ -65,7 +79,7 @@ class Options(NamedTuple):
         if o.rtol is not None:
             gtol = jnp.maximum(0 if gtol is None else gtol, o.rtol * magnitude(objective.grad(x)))
         model = self._model(objective, x.size)
-        if model is not KrylovModel:
+        if model is not KrylovModel and self.ordering is None:
             require_hessian((objective.structure.rows or x.size) * x.nbytes, x.size)
             objective = objective.with_constant_hessian(x.size, x.dtype)
         user = getattr(self.solver and bound(self.solver, args), "preconditioner", None)
@@ -74,6 +88,7 @@ class Options(NamedTuple):
             box=box,
             model=model,
             matrix_free=model is KrylovModel,
+            ordering=self.ordering,
             preconditioner=user and (lambda *inputs: jax.lax.stop_gradient(user(*inputs))),
             gtol=None if gtol is None else jnp.asarray(gtol, x.dtype),
             mass=None if o.mass is None else jnp.asarray(o.mass, x.dtype),
@@ -86,6 +101,8 @@ class Options(NamedTuple):
         return bound(self.solver or default, args)
 
     def _model(self, objective: Oracle, n: int) -> type[Model]:
+        if self.ordering is not None:
+            return DenseModel
         if self.solver is not None:
             return DenseModel if isinstance(self.solver, Dense) else KrylovModel
         if objective.structure.rows:

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from vmdin_jax._linear.dense import SMALL, factorise
+from vmdin_jax._linear.ordering import Ordering
+from vmdin_jax._linear.sparse import compressed, factorised
 from vmdin_jax._linear.squares import least_squares, triangle
 from vmdin_jax._methods.trust_region.subproblem import Point, finite_part
 from vmdin_jax._model.gauss_newton import linearised
@@ -138,13 +141,70 @@ class Squares(NamedTuple):
         return solve(self.offset, self.c), solve, definite
 
 
+class SparseSymmetric(NamedTuple):
+    """M by its upper entries, as an `Ordering` lists them. Its methods are those of `Symmetric`."""
+
+    ordering: Ordering
+    entries: Array
+    b: Vector
+
+    def at(self, objective: Oracle, point: Point) -> "SparseSymmetric":
+        entries, _ = compressed(self.ordering, objective.curvature(point.x), point.x.dtype)
+        return self._replace(entries=finite_part(entries), b=-point.projected_grad)
+
+    def _at_both_ends(self, y: Vector) -> tuple[Array, ...]:
+        """yᵢ and yⱼ for each entry."""
+        return tuple(y.at[ends].get(mode="fill", fill_value=0) for ends in self.ordering.pairs)
+
+    def _times(self, y: Vector) -> Vector:
+        (i, j), (at_i, at_j) = self.ordering.pairs, self._at_both_ends(y)
+        upper = jnp.zeros_like(y).at[i].add(self.entries * at_j, mode="drop")
+        return upper.at[j].add(self.entries * at_i * (i != j), mode="drop")
+
+    def _plus_diagonal(self, diagonal: Vector) -> Array:
+        return self.entries + self._at_both_ends(diagonal)[0] * np.equal(*self.ordering.pairs)
+
+    def _row_norms(self) -> Vector:
+        return self._replace(entries=jnp.abs(self.entries))._times(jnp.ones_like(self.b))
+
+    @property
+    def diagonal(self) -> Vector:
+        i, j = self.ordering.pairs
+        return self.entries[np.flatnonzero(i == j)[np.argsort(i[i == j])[: self.b.size]]]
+
+    def curvature(self, y: Vector) -> Scalar:
+        return y @ self._times(y)
+
+    def spectral_bound(self) -> Scalar:
+        return jnp.max(self._row_norms())
+
+    def scaled(self, sizes: Vector, unit: Scalar) -> "SparseSymmetric":
+        at_i, at_j = self._at_both_ends(sizes)
+        return self._replace(entries=at_i * self.entries / unit * at_j, b=sizes * self.b / unit)
+
+    def proximal(self, eps: Scalar, centre: Vector) -> "SparseSymmetric":
+        entries = self._plus_diagonal(jnp.full_like(self.b, eps))
+        return self._replace(entries=entries, b=self.b + eps * centre)
+
+    def restricted(self, free: Mask, y: Vector) -> "SparseSymmetric":
+        free &= (self._row_norms() != 0) | (self.b != 0)
+        b = self.b - self._times(jnp.where(free, 0, y))
+        kept = self.scaled(free.astype(b.dtype), jnp.ones((), b.dtype))
+        return self._replace(entries=kept._plus_diagonal(~free), b=jnp.where(free, b, 0))
+
+    def shifted(self, alpha: Scalar) -> Shifted:
+        entries = self._plus_diagonal(jnp.full_like(self.b, alpha))
+        solve, definite = factorised(self.ordering, entries, jnp.zeros_like(self.b))
+        return solve(self.b), solve, definite
+
+
 def _rows(m: int, n: int) -> int:
     """A tall J gives way to its triangular factor, which serves every α. A small one is not worth
     the call."""
     return n if m > n and (n > SMALL or m * n > 4096) else m
 
 
-Quadratic = Symmetric | Squares
+Quadratic = Symmetric | Squares | SparseSymmetric
 
 
 def reduction(q: Quadratic, y: Vector) -> Scalar:

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
 
@@ -56,6 +57,7 @@ class Setup(NamedTuple):
     box: Box
     model: type["Model"]
     matrix_free: bool  # whether that model never forms a Hessian
+    ordering: Ordering | None  # of a sparse Hessian
     preconditioner: Callable | None
     gtol: Scalar | None  # None asks for all that the dtype allows
     mass: Scalar | None
@@ -108,7 +110,7 @@ class Model(Protocol):
     """A quadratic model of f, with whatever it keeps from one step to the next."""
 
     @classmethod
-    def init(cls, objective: Oracle, at: Point) -> Self: ...
+    def init(cls, setup: Setup, at: Point) -> Self: ...
 
     @property
     def diagonal(self) -> Vector:

@@ -33,8 +33,8 @@ class SwitchingModel(NamedTuple):
     switched: Flag
 
     @classmethod
-    def init(cls, objective: Oracle, at: Point) -> "SwitchingModel":
-        models = KrylovModel.init(objective, at), DenseModel.init(objective, at)
+    def init(cls, setup: Setup, at: Point) -> "SwitchingModel":
+        models = KrylovModel.init(setup, at), DenseModel.init(setup, at)
         return cls(*models, switched=jnp.array(False))
 
     @property

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.compiling import tables_as_arrays
+from vmdin_jax._runtime.compiling import is_tracing, tables_as_arrays
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters, lane_shape
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.single_run import Plan, plan_for, trajectory
@@ -114,17 +114,19 @@ def continuing(r: Request, grid: Grid, earlier: Trajectory) -> tuple[Request, Gr
 
 @dataclasses.dataclass(frozen=True)
 class Chunks:
-    """Equal chunks, so that one compilation serves all. The last of a group repeats a lane."""
+    """Equal chunks, so that one compilation serves all. Spare places repeat the last lane."""
 
     grid: Grid
     size: int
     by_instance: bool  # whether each chunk stays within one instance, and so shares its data
     plan: Plan
+    dealt: bool  # whether lanes are dealt out in turn, so that the chunks take equally long
 
     def lanes(self) -> Int[np.ndarray, "chunks size"]:
-        group = self.grid.schedules if self.by_instance else self.grid.size
-        within = np.minimum(np.arange(-(-group // self.size) * self.size), group - 1)
-        starts = np.arange(0, self.grid.size, group)
+        pool = self.grid.schedules if self.by_instance else self.grid.size
+        within = np.minimum(np.arange(-(-pool // self.size) * self.size), pool - 1)
+        starts = np.arange(0, self.grid.size, pool)
+        within = within.reshape(self.size, -1).T.ravel() if self.dealt else within
         return (starts[:, None] + within).reshape(-1, self.size)
 
     def run(self, r: Request, lanes: Int[Array, " size"]) -> Trajectory:
@@ -146,20 +148,25 @@ def chunked(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces
     There are at least `pieces` of them, if that leaves each enough lanes to run at full speed.
     """
     sharing = grid.schedules if "args" in grid.batch else grid.size
-    plan = plan_for(grid.lane(grid.instance(r, 0), 0), min(sharing, 128), grid.size)
+    first = grid.lane(grid.instance(r, 0), 0)
+    plan = plan_for(first, min(sharing, 128), grid.size, "args" in grid.batch, is_tracing())
 
     by_instance = "args" in grid.batch and (plan.shared > 0 or grid.schedules >= 8)
-    group = grid.schedules if by_instance else grid.size
+    if "args" in grid.batch and not by_instance:  # regrouping would copy each lane's data
+        plan = dataclasses.replace(plan, group=None)
+    pool = grid.schedules if by_instance else grid.size  # lanes that may share a chunk
     if chunk_size is not None:
-        count = -(-group // checks.count("chunk_size", chunk_size, 1))
+        count = -(-pool // checks.count("chunk_size", chunk_size, 1))
     else:
         fast = max(_CACHE_BYTES // plan.state, 128 if plan.shared else 1)
         fast = 8 if plan.serial else fast
         most = max(1, min(fast, CHUNK_BYTES // (plan.working + plan.result)))
-        count = -(-group // most)
+        count = -(-pool // most)
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
-        least, groups = 8 if plan.shared else 1, grid.size // group
-        count = max(count, min(pieces // groups, group // (4 * least)))
-        if groups < workers and group >= workers * least and grid.size * plan.flops > _THREAD_FLOPS:
-            count = min(group, -(-count // workers) * workers)
-    return Chunks(grid, -(-group // count), by_instance, plan)
+        least, pools = 8 if plan.shared else 1, grid.size // pool
+        count = max(count, min(pieces // pools, pool // (4 * least)))
+        if pools < workers and pool >= workers * least and grid.size * plan.flops > _THREAD_FLOPS:
+            count = min(pool, -(-count // workers) * workers)
+    # Neighbours share a spectrum better, and a checkpoint stores ranges. But they stop together.
+    dealt = r.method.gtol is not None and chunk_size is None and pieces == 1
+    return Chunks(grid, -(-pool // count), by_instance, plan, dealt)

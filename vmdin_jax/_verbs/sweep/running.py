@@ -79,7 +79,7 @@ def run_at_once(r: Request, chunks: Chunks, mesh: Mesh | None) -> Trajectory:
 
     def assemble(leaf: Any) -> Any:
         flat = leaf.reshape(lanes.size, *leaf.shape[2:])
-        flat = flat if lanes.size == len(first) else flat[first]
+        flat = flat if np.array_equal(first, np.arange(lanes.size)) else flat[first]
         return flat.reshape(chunks.grid.shape + leaf.shape[2:])
 
     return jax.tree.map(assemble, _run(r, chunks, jnp.asarray(lanes), mesh))
@@ -115,12 +115,12 @@ def run_from_host(
         contextlib.closing(each_chunk()) as parts,
     ):
         for own, part in zip(lanes, parts, strict=False):
-            span = slice(own[0], own[-1] + 1)
             for target, leaf in zip(jax.tree.leaves(whole), part, strict=True):
-                target[span] = leaf[: span.stop - span.start]
+                target[own] = leaf
             if keeper is not None:
-                keeper.keep(span)
-            bar.update(np.sum(~done[span]))
+                keeper.keep(slice(own[0], own[-1] + 1))
+            done[own] = True
+            bar.update(done.sum() - bar.n)
     return jax.device_put(jax.tree.map(lambda a: a.reshape(grid.shape + a.shape[1:]), whole))
 
 
@@ -130,6 +130,8 @@ def _spans_processes(mesh: Mesh | None) -> bool:
 
 def _placed(leaf: Any, mesh: Mesh | None) -> Array:
     """Where the chunks run, so that it is not copied there for each."""
+    if mesh is None and leaf.size < 2**13:  # a call copies it sooner than `device_put` would
+        return leaf
     if _spans_processes(mesh) and isinstance(leaf, jax.Array) and leaf.committed:
         leaf = np.asarray(leaf)  # JAX spreads only what is not bound to a device
     return jax.device_put(leaf, mesh and NamedSharding(mesh, _EVERYWHERE))
@@ -152,7 +154,7 @@ def _resume(
             whole = jax.tree.map(_from_first_process, whole)
     if failed:
         raise failure or ValueError("Process 0 cannot use the checkpoint; see its error.")
-    return np.asarray(done, bool), whole
+    return np.array(done, bool), whole
 
 
 def _from_first_process(array: np.ndarray) -> np.ndarray:

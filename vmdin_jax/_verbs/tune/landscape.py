@@ -17,7 +17,7 @@ from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._runtime.workers import cores, run_all
 from vmdin_jax._verbs.request import Request, complete
-from vmdin_jax._verbs.single_run import Plan, plan_for, single_trajectory, trajectory
+from vmdin_jax._verbs.single_run import Plan, compiled_trajectory, plan_for, trajectory
 from vmdin_jax._verbs.sweep.chunks import CHUNK_BYTES
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
@@ -37,7 +37,7 @@ def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Prog
         return value
 
     u = space.axes(given)[0]
-    return trace("loss", Partial(of_bare, loss), single_trajectory.shapes(r), u)
+    return trace("loss", Partial(of_bare, loss), compiled_trajectory.shapes(r, plan_for(r)), u)
 
 
 def _loss(u: Vector, r: Request, space: Space, loss: Any, plan: Plan, lanes: int) -> Scalar:
@@ -58,11 +58,16 @@ def _loss(u: Vector, r: Request, space: Space, loss: Any, plan: Plan, lanes: int
 
 @Compiled
 def _chunk(us: Any, r: Request, space: Space, loss: Any, grad: bool, plan: Plan) -> Tree:
-    def one(u: Vector) -> Tree:
-        fn = jax.value_and_grad(_loss) if grad else _loss
-        return fn(u, r, space, loss, plan, 1 if plan.serial else len(us))
+    def one(u: Vector) -> Scalar:
+        return _loss(u, r, space, loss, plan, 1 if plan.serial else len(us))
 
-    return jax.lax.map(one, us) if plan.serial else jax.vmap(one)(us)
+    if plan.serial:
+        return jax.lax.map(jax.value_and_grad(one) if grad else one, us)
+    if not grad:
+        return jax.vmap(one)(us)
+    # Lanes are regrouped under `vmap`, so it must stand inside the derivative.
+    losses, pull_back = jax.vjp(jax.vmap(one), us)
+    return losses, pull_back(jnp.ones_like(losses))[0]
 
 
 class Landscape(NamedTuple):
@@ -88,12 +93,15 @@ class Landscape(NamedTuple):
 
         def one(arrays: Request) -> Scalar:
             r = eqx.combine(arrays, self.instances[0])
-            return _loss(u, r, self.space, self.loss, plan_for(r), 1)
+            return _loss(u, r, self.space, self.loss, self._plan(1), 1)
 
         return jnp.mean(jax.lax.map(one, stacked)).astype(u.dtype)
 
+    def _plan(self, lanes: int) -> Plan:
+        return plan_for(self.instances[0], lanes, args_vary=len(self.instances) > 1, for_grad=True)
+
     def _average(self, us: Points, grad: bool, size: int) -> Any:
-        plan = plan_for(self.instances[0], size)
+        plan = self._plan(size)
         size = max(1, min(size, CHUNK_BYTES // (plan.working + plan.result)))
         padded = np.pad(us, ((0, -len(us) % size), (0, 0)), "edge").reshape(-1, size, us.shape[1])
         calls = [
