@@ -2,15 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test examples docs pictures benchmarks benchmarks-tiny lint wheel
+.PHONY: demo test test-all examples docs pictures benchmarks benchmarks-tiny lint wheel
 
 demo: $(VENV)/.installed
 	$(BIN)/vmdin sweep pseudo-huber --n 50 --eps 0.01:100:17 --alpha 0.01:10:4 \
 		--step-size 0.02:2:17 --gtol 1e-8 --steps 1000
 
-# FLAGS=--as-users compiles with the settings that users have.
-test: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal tests --ignore tests/test_docs.py $(FLAGS)
+# A broad set, and everything. FLAGS=--as-users compiles with the settings that users have.
+test: SELECTION = -m "not slow"
+test test-all: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 --dist worksteal tests --ignore tests/test_docs.py $(SELECTION) $(FLAGS)
 
 # The code in docstrings, the manual and the notebooks.
 examples: $(VENV)/.installed-test

@@ -29,7 +29,7 @@ def timed(fn, budget=1.0, most=200):
 
     first, result = once()
     warm = [once()[0]]
-    while len(warm) < most and sum(warm) < budget:
+    while len(warm) < most and sum(warm) < budget and not TINY:
         warm.append(once()[0])
     return first, min(warm), result
 
@@ -54,10 +54,11 @@ def peak_gb():
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
-def in_fresh_process(*arguments):
+def in_fresh_process(*arguments, **environment):
     """The numbers that this script prints when run again with `arguments`."""
     command = [sys.executable, sys.argv[0], *map(str, arguments)]
-    return [float(word) for word in subprocess.check_output(command, text=True).split()]
+    printed = subprocess.check_output(command, text=True, env=os.environ | environment)
+    return [float(word) for word in printed.split()]
 
 
 def grid(lanes):

@@ -8,8 +8,9 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import PROBLEMS, dynamics, grid, header, in_fresh_process, peak_gb, row, timed
+from common import PROBLEMS, TINY, dynamics, grid, header, in_fresh_process, peak_gb, row, timed
 from scaling import chain
+from sweep import CASES
 
 import vmdin_jax as vm
 
@@ -28,7 +29,8 @@ def ratio(p, lanes, method):
 
 
 def long_run():
-    x0, method = jnp.sin(jnp.arange(10_000)), vm.SemiImplicit(0.002, 10_000)
+    size = 10 if TINY else 10_000
+    x0, method = jnp.sin(jnp.arange(size)), vm.SemiImplicit(0.002, size)
 
     def loss(e0):
         return jnp.log(vm.solve(chain, x0, dynamics(e0, 0.1), method, save="summary").grad_norm)
@@ -42,11 +44,13 @@ if sys.argv[1:] == ["long"]:
     long_run()
 else:
     header("problem", "method", "lanes", "run, ms", "gradient, ms", "ratio", "first call, s")
-    for name in PROBLEMS:
-        for lanes in 1, 256:
-            scheme = vm.SemiImplicit(0.1, 200)
-            row(name, "scheme", lanes, *ratio(getattr(vm.problems, name)(), lanes, scheme))
-    row("log_sum_exp", "flow", 1, *ratio(vm.problems.log_sum_exp(), 1, vm.Flow([0, 20])))
+    n, scheme = 2 if TINY else 100, vm.SemiImplicit(0.1, 200)
+    cases = {name: getattr(vm.problems, name)(n) for name in PROBLEMS}
+    cases |= {name: CASES[name]()[0] for name in ("poisson", "rosenbrock")}
+    for name in ["gaussian"] if TINY else cases:
+        row(name, "scheme", 256, *ratio(cases[name], 256, scheme))
+    row("log_sum_exp", "scheme", 1, *ratio(cases["log_sum_exp"], 1, scheme))
+    row("log_sum_exp", "flow", 1, *ratio(cases["log_sum_exp"], 1, vm.Flow([0, 20])))
     if not sys.argv[1:]:
         report = "\n10⁴ steps at n = 10⁴: peak {:.2f} GB, gradient {:.6f}, by differences {:.6f}"
         print(report.format(*in_fresh_process("long")))

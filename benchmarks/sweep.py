@@ -1,8 +1,8 @@
 """`sweep` with default settings beside three ways to write the scheme by hand.
 
-    python benchmarks/sweep.py [n:lanes ...] [digits] [rosenbrock]
+    python benchmarks/sweep.py [n:lanes ...] [digits] [logistic] [poisson] [rosenbrock]
 
-n:lanes runs the paper's four objectives. The other two cases have 128 lanes.
+n:lanes runs the paper's four objectives. The other cases have 128 lanes.
 """
 
 import functools
@@ -11,7 +11,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import PROBLEMS, analytic, dynamics, grid, header, row, timed
+from common import PROBLEMS, TINY, analytic, dynamics, grid, header, row, timed
 from scipy.linalg.lapack import dposv
 from scipy.optimize import rosen_der, rosen_hess
 from scipy.special import expit
@@ -19,24 +19,24 @@ from scipy.special import expit
 import vmdin_jax as vm
 
 GAMMA, STEPS = 0.1, 200
-CASES = "100:256 digits rosenbrock 2:256 10:256 1000:256 2:1 10:1 100:1 1000:1"
+SIZES = "2:4" if TINY else "100:256 2:256 10:256 1000:256 2:1 10:1 100:1 1000:1"
 
 
 def cholesky_solve(matrix, b):
     return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix, lower=True), b)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def plain_lane(f, solve, x0, args, e0, a0):
+@functools.partial(jax.jit, static_argnums=(0, 1, 7, 8))
+def plain_lane(f, solve, x0, args, e0, a0, gamma=GAMMA, exponent=2, steps=STEPS):
     def step(carry, t):
         x, d = carry
-        eps, alpha = e0 / (1 + t), a0 / (1 + t) ** 2
+        eps, alpha = e0 / (1 + t), a0 / (1 + t) ** exponent
         value, grad = jax.value_and_grad(f)(x, *args)
-        matrix = (eps + GAMMA * alpha) * jnp.eye(len(x)) + GAMMA * jax.hessian(f)(x, *args)
-        d = solve(matrix, eps * d - GAMMA**2 * grad)
+        matrix = (eps + gamma * alpha) * jnp.eye(len(x)) + gamma * jax.hessian(f)(x, *args)
+        d = solve(matrix, eps * d - gamma**2 * grad)
         return (x + d, d), (value, jnp.linalg.norm(grad))
 
-    (x, _), summary = jax.lax.scan(step, (x0, 0 * x0), GAMMA * jnp.arange(STEPS))
+    (x, _), summary = jax.lax.scan(step, (x0, 0 * x0), gamma * jnp.arange(steps))
     return x, summary
 
 
@@ -73,7 +73,39 @@ def digits():
     from sklearn.datasets import load_digits
 
     images, labels = load_digits(return_X_y=True)
-    p = vm.problems.logistic(images / 16, labels > 4)
+    return with_derivatives(vm.problems.logistic(images / 16, labels > 4))
+
+
+def tall_data():
+    """1500 samples of 60 features whose scales differ tenfold, a linear predictor, and the rest of
+    the random numbers."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(1500, 60)) * np.geomspace(0.1, 1, 60)
+    return a, a @ rng.normal(size=60) / 3, rng
+
+
+def logistic():
+    a, z, rng = tall_data()
+    return with_derivatives(vm.problems.logistic(a, z > rng.logistic(size=len(a))))
+
+
+def poisson():
+    a, z, rng = tall_data()
+    y = 1.0 * rng.poisson(np.exp(z / 2))
+
+    def f(w, a, y):
+        z = a @ w
+        return jnp.mean(jnp.exp(z) - y * z) + 1e-3 * w @ w / 2
+
+    return (
+        vm.problems.Problem(f, jnp.zeros(60), (jnp.asarray(a), jnp.asarray(y))),
+        lambda w: (np.exp(a @ w) - y) @ a / len(a) + 1e-3 * w,
+        lambda w: (a.T * np.exp(a @ w)) @ a / len(a) + 1e-3 * np.eye(60),
+    )
+
+
+def with_derivatives(p):
+    """Of a logistic regression."""
     a, signs, l2 = map(np.asarray, p.args)
 
     def grad(w):
@@ -93,7 +125,10 @@ def rosenbrock():
     return vm.problems.Problem(f, jnp.asarray(np.tile([-1.2, 1.0], 25))), rosen_der, rosen_hess
 
 
-def compare(name, p, grad, hessian, lanes=128):
+CASES = {case.__name__: case for case in (digits, logistic, poisson, rosenbrock)}
+
+
+def compare(name, p, grad, hessian, lanes=2 if TINY else 128):
     (e0, a0), n = grid(lanes), p.x0.size
     schedules, method = dynamics(e0, a0), vm.SemiImplicit(GAMMA, STEPS)
     first, ours, paths = timed(lambda: vm.sweep(p.f, p.x0, schedules, method, args=p.args))
@@ -123,10 +158,10 @@ if __name__ == "__main__":
         "problem", "n", "lanes", "solver", "µs a lane and step",
         "against LU", "against Cholesky", "against NumPy", "error", "first call, s",
     )  # fmt: skip
-    for case in sys.argv[1:] or CASES.split():
+    for case in sys.argv[1:] or [*SIZES.split(), *CASES]:
         if ":" in case:
             size, count = map(int, case.split(":"))
-            for problem in PROBLEMS:
+            for problem in PROBLEMS[: 1 if TINY else None]:
                 compare(problem, *paper(problem, size), count)
         else:
-            compare(case, *{"digits": digits, "rosenbrock": rosenbrock}[case]())
+            compare(case, *CASES[case]())
