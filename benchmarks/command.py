@@ -12,7 +12,7 @@ from common import TINY, header, row
 
 def twice(words):
     with tempfile.TemporaryDirectory() as folder:
-        variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], folder)
+        variables = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "LOCALAPPDATA"], f"{folder}/home")
         for _ in range(2):
             start = time.perf_counter()
             subprocess.check_output(
