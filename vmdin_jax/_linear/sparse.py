@@ -25,7 +25,7 @@ class Sparse(Dense):
     """Factorise shift·I + scale·∇²f(x) where it is sparse: diagonal, in blocks, banded in some
     order of the variables, or any of those with a few variables that meet all others.
 
-        cost ∝ n·(bandwidth + border)²
+    With a bandwidth of w and b such variables, a step costs O(n·(w + b)²).
 
     The pattern is read from the program of f and from its index arrays, which must not be traced.
     For a `LeastSquares` it is that of JᵀJ. The default picks this by itself where it is faster.

@@ -60,7 +60,7 @@ class SharedSpectrum(LinearSolver):
         ∇²f = V diag(w) Vᵀ,      P = V diag(shift + scale·w) Vᵀ
 
     One eigendecomposition serves every lane and every shift, and turns the work into matrix
-    products. The reference point moves when that saves time. M and P may be indefinite. A lane
+    products. The reference point moves when that saves time. The system may be indefinite. A lane
     that CG serves badly is solved directly. Either way the answer is the lane's own. Where f is
     costly and holds no matrix products to share, each lane keeps a reference of its own.
 

@@ -2,8 +2,8 @@
 
 Numerical code is written for one lane. Under `vmap`, a branch on a lane's own value runs both
 sides, and anything computed from it is computed once per lane. These functions return values
-that are not batched, so a branch on them is a real branch and work on them is done once.
-Without a `vmap` they are the identity. They serve to steer work, and have no derivative.
+that are not batched, so that a branch on them is a real branch and work on them is done once; or
+they change the order in which lanes run. Without a `vmap` they change nothing.
 """
 
 import functools

@@ -30,7 +30,8 @@ class SemiImplicit(FixedStep):
         num_steps: how many steps to take.
         t0: the start time.
         gtol: stop at the first xₖ with ‖∇f‖ ≤ gtol. Later times hold NaN.
-        linear_solver: `Dense`, `CG`, `SharedSpectrum` or `Eigenbasis`. None picks the fastest.
+        linear_solver: `Dense`, `Sparse`, `CG`, `SharedSpectrum` or `Eigenbasis`. None picks the
+            fastest.
         cooldown: two times, between which the share of γv that x moves by falls linearly from 1 to
             0. That averages out the noise of the last batches.
         patience: for a `Sampled` objective, how many batches in a row may be non-finite. The step
