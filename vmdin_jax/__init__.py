@@ -7,6 +7,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from vmdin_jax import interop as interop
     from vmdin_jax import ode as ode
+    from vmdin_jax import pde as pde
     from vmdin_jax import plot as plot
     from vmdin_jax import problems as problems
     from vmdin_jax import prox as prox
@@ -20,7 +21,7 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._methods.hessian_free import HessianFree
     from vmdin_jax._methods.semi_implicit import SemiImplicit
     from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
-    from vmdin_jax._model.losses import LeastSquares, Sampled
+    from vmdin_jax._model.losses import LeastSquares, Sampled, Terms
     from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
     from vmdin_jax._model.status import Status
     from vmdin_jax._verbs.minimize import Minimum, minimize
@@ -55,6 +56,7 @@ __all__ = [
     "Sparse",
     "Spline",
     "Status",
+    "Terms",
     "Trajectory",
     "Tuned",
     "load",
@@ -66,7 +68,7 @@ __all__ = [
     "tune",
 ]
 
-_SUBMODULES = ("interop", "ode", "plot", "problems", "prox", "theory")
+_SUBMODULES = ("interop", "ode", "pde", "plot", "problems", "prox", "theory")
 
 # Names load on first use, so that `vmdin --help` imports no JAX, and only `Flow` imports diffrax.
 _NAMES_BY_MODULE = {
@@ -79,7 +81,7 @@ _NAMES_BY_MODULE = {
     "_methods.hessian_free": ("HessianFree",),
     "_methods.semi_implicit": ("SemiImplicit",),
     "_model.dynamics": ("VMDIN", "LevenbergMarquardt", "Newton"),
-    "_model.losses": ("LeastSquares", "Sampled"),
+    "_model.losses": ("LeastSquares", "Sampled", "Terms"),
     "_model.schedules": ("Constant", "Exponential", "Family", "Feedback", "Power", "Spline"),
     "_model.status": ("Status",),
     "_verbs.minimize": ("Minimum", "minimize"),

@@ -55,7 +55,7 @@ def default_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering
     a second."""
     n = layout.vector.size
     if f.squares:  # the normal equations lose digits that QR keeps, and need a J of full rank
-        tall = sum(part.size for part in f.term.shapes[0]) >= n
+        tall = sum(f.terms[0].sizes) >= n
         if n <= MOST_DENSE and not (tall and n > 128 and layout.dtype == "float64"):
             return None
     ordering = find_ordering(f, args, layout) if n > SMALL else None

@@ -32,12 +32,13 @@ def find_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering | 
     Integer and Boolean arrays count, unless they are traced or given by their shape alone. So do
     real ones, if f turns reals into integers, since those may be indices.
     """
-    if f.draws is not None:
+    if f.takes_examples:
         return None
     data, structure = split((f, args, layout.vector))
     types = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in data]
     shapes = _Shapes(structure, tuple(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types))
-    kinds = "biuf" if any(map(_makes_integers, equations(f.term.code.jaxpr))) else "biu"
+    jaxpr = f.terms[0].program.code.jaxpr
+    kinds = "biuf" if any(map(_makes_integers, equations(jaxpr))) else "biu"
     known = {i: leaf for i, leaf in enumerate(data) if _is_known(leaf, kinds)}
     if _graph.shapes(shapes, known) is None:  # which spares a dense problem the hashing below
         return None

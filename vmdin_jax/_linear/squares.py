@@ -1,9 +1,10 @@
-"""Direct solves with shift·I + scale·JᵀJ that never form JᵀJ.
+"""Direct solves with M = shift·I + scale·JᵀJ.
 
 The right-hand side of a step is shift·p − γJᵀr. Kept in that form, it loses nothing to the
 conditioning of J, and needs no division by a shift that may be tiny.
 """
 
+import abc
 import functools
 from collections.abc import Callable
 
@@ -18,7 +19,7 @@ from jaxtyping import Array
 from vmdin_jax._linear.dense import SMALL, factorise, from_inverse_factor, substitute
 from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System, invert
 from vmdin_jax._model.gauss_newton import linearised
-from vmdin_jax._model.jacobians import Jacobian
+from vmdin_jax._model.jacobians import Jacobian, Rows
 from vmdin_jax._model.oracle import Quadratic
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import diagonal_of
@@ -93,10 +94,30 @@ def _back_substitute(upper: Matrix, b: Vector) -> Vector:
     return solve_triangular(upper, b)
 
 
-class Woodbury(SquaresSolver):
-    """For m < n: d = p − Jᵀ (shift·I + scale·JJᵀ)⁻¹ (γr + scale·Jp), one m×m solve.
+DampedInverse = Callable[[Rows], tuple[Vector, Report]]
+"""w ↦ M⁻¹Jᵀw."""
 
-    With shift = 0 that is the shortest step that solves the singular system.
+
+class GramSolver(SquaresSolver):
+    """Factorises JJᵀ or JᵀJ once, for any number of residuals: d = p − M⁻¹Jᵀ(γr + scale·Jp)."""
+
+    @abc.abstractmethod
+    def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse: ...
+
+    def step(
+        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
+    ) -> tuple[Vector, Report]:
+        """`memory` is the damped inverse, if the caller has it already."""
+        local, p = linearised(system.objective, system.x), _momentum(system, mass, v)
+        inverse = memory or self.damped_inverse(system, local.jacobian)
+        d, report = inverse(gamma * local.r + system.scale * local.jacobian.times(p))
+        return p - d, report
+
+
+class Woodbury(GramSolver):
+    """For m < n: M⁻¹Jᵀ = Jᵀ (shift·I + scale·JJᵀ)⁻¹, one m×m solve.
+
+    With shift = 0 that gives the shortest step that solves the singular system.
     """
 
     def storage(self, n: int) -> Storage:
@@ -104,33 +125,50 @@ class Woodbury(SquaresSolver):
 
     def prepare(self, system: System, memory: Tree) -> Solve:
         j = linearised(system.objective, system.x).jacobian
-        dual = _dual_solve(system, j)
+        inverse = self.damped_inverse(system, j)
 
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
-            y, report = dual(system.scale * j.times(b), None)
-            return (b - j.transposed_times(y)) / system.shift, report
+            d, report = inverse(system.scale * j.times(b))
+            return (b - d) / system.shift, report
 
         return solve
 
-    def step(
-        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
-    ) -> tuple[Vector, Report]:
-        local, p = linearised(system.objective, system.x), _momentum(system, mass, v)
-        j = local.jacobian
-        y, report = _dual_solve(system, j)(gamma * local.r + system.scale * j.times(p), None)
-        return p - j.transposed_times(y), report
+    def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse:
+        dual = _gram_solve(system, j.gram(), lambda y: j.times(j.transposed_times(y)))
+
+        def inverse(w: Rows) -> tuple[Vector, Report]:
+            y, report = dual(w, None)
+            return j.transposed_times(y), report
+
+        return inverse
 
 
-def _dual_solve(system: System, j: Jacobian) -> Solve:
-    gram = jax.lax.stop_gradient(j.gram())
-    # Rounding leaves JJᵀ indefinite by about this much.
+class NormalEquations(GramSolver):
+    """For m ≥ n: Cholesky's method on M itself. It is several times faster than `QR`, but blind to
+    directions in which J is below √roundoff of its size."""
+
+    def storage(self, n: int) -> Storage:
+        return Storage(per_lane=(self.rows + n) * n)
+
+    def prepare(self, system: System, memory: Tree) -> Solve:
+        return _normal_solve(system, linearised(system.objective, system.x).jacobian)
+
+    def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse:
+        solve = _normal_solve(system, j)
+        return lambda w: solve(j.transposed_times(w), None)
+
+
+def _normal_solve(system: System, j: Jacobian) -> Solve:
+    return _gram_solve(system, j.normal(), lambda p: j.transposed_times(j.times(p)))
+
+
+def _gram_solve(system: System, gram: Matrix, product: Callable[[Vector], Vector]) -> Solve:
+    """With shift·I + scale·gram. Derivatives come from `product`, which multiplies by it."""
+    gram = jax.lax.stop_gradient(gram)
+    # Rounding leaves it indefinite by about this much.
     floor = _JITTER * jnp.finfo(gram.dtype).eps * diagonal_of(gram)
-    dual = System(Quadratic(gram + jnp.diag(floor)), floor, system.shift, system.scale)
-    return invert(
-        _Definite(),
-        dual,
-        operator=lambda y: system.shift * y + system.scale * j.times(j.transposed_times(y)),
-    )
+    shifted = System(Quadratic(gram + jnp.diag(floor)), floor, system.shift, system.scale)
+    return invert(_Definite(), shifted, operator=system.shifted(product))
 
 
 class _Definite(LinearSolver):

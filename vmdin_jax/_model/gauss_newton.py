@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,12 +19,68 @@ from vmdin_jax._runtime.structure import Structure
 _MISREAD = 0.05  # a relative error beyond rounding, even that of products in bfloat16
 
 
+class Residuals(NamedTuple):
+    """Those of one term. With `examples`, ½‖r‖² is the term's mean over them."""
+
+    function: Callable  # (x, example) ↦ a list of vectors
+    examples: Tree
+    shares: Vector | None  # the weights of that mean; None is even
+
+    @property
+    def count(self) -> int:
+        return 1 if self.examples is None else len(jax.tree.leaves(self.examples)[0])
+
+    def __call__(self, x: Vector) -> Rows:
+        if self.examples is None:
+            return jnp.concatenate(self.function(x, None))
+        return jnp.concatenate([jnp.ravel(part) for part in self._parts(x)])
+
+    def _roots(self, dtype: Any) -> Vector:
+        if self.shares is None:
+            return jnp.full(self.count, self.count**-0.5, dtype)
+        return jnp.sqrt(self.shares)
+
+    def _parts(self, x: Vector) -> list[Matrix]:
+        """Each array that the residual returns, with a row for each example."""
+        parts = jax.vmap(lambda example: self.function(x, example))(self.examples)
+        return [part * self._roots(x.dtype)[:, None] for part in parts]
+
+    def derivatives(self, x: Vector) -> list[list[Piece]]:
+        """For each of those arrays, its rows of J."""
+        return [self._rows(x, i, part) for i, part in enumerate(self._parts(x))]
+
+    def _rows(self, x: Vector, index: int, part: Matrix) -> list[Piece]:
+        """Each example's own gradients. `jacrev` of the batch would pass over all for each.
+
+        They are NaN if the factors do not give the true gradient of the worst-fitted example.
+        """
+
+        def gradient(example: Tree, weights: Vector) -> Vector:
+            return jax.vjp(lambda x: self.function(x, example)[index], x)[1](weights)[0]
+
+        def gradients(example: Tree, root: Scalar) -> list[Piece]:
+            return jax.vmap(functools.partial(one, example))(root * basis)
+
+        count, size = part.shape
+        basis = jnp.eye(size, dtype=x.dtype)
+        worst = jnp.argmax(jnp.abs(part).sum(axis=1))
+        probe = jax.tree.map(lambda leaf: jnp.asarray(leaf)[worst], self.examples), basis.sum(0)
+        one = in_pieces(gradient, *probe)
+        misread = _differ(one(*probe), gradient(*probe))
+        pieces = jax.vmap(gradients)(self.examples, self._roots(x.dtype))
+
+        def merged(array: Any) -> Any:
+            array = jnp.where(misread, jnp.nan, array.reshape(count * size, *array.shape[2:]))
+            return array if array.ndim == 2 else jnp.swapaxes(array, 0, 1)
+
+        return jax.tree.map(merged, pieces)
+
+
 class GaussNewton(Oracle):
-    """½‖r(x)‖². With `examples`, r stacks the residuals of all, and f is the mean over them."""
+    """½‖r(x)‖², where r stacks the residuals of all terms."""
 
     whole: Oracle  # f with its true Hessian
-    residual: Callable  # (x, example) ↦ a list of vectors
-    examples: Tree
+    terms: list[Residuals]
     rows: int = eqx.field(static=True)
 
     def __call__(self, x: Vector) -> Scalar:
@@ -39,14 +95,7 @@ class GaussNewton(Oracle):
         return self.whole.modes
 
     def residuals(self, x: Vector) -> Rows:
-        if self.examples is None:
-            return jnp.concatenate(self.residual(x, None))
-        return jnp.concatenate([jnp.ravel(part) for part in self._parts(x)])
-
-    def _parts(self, x: Vector) -> list[Matrix]:
-        """Each array that the residual returns, with a row for each example."""
-        parts = jax.vmap(lambda example: self.residual(x, example))(self.examples)
-        return [part * len(part) ** -0.5 for part in parts]
+        return jnp.concatenate([term(x) for term in self.terms])
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         if self.modes is not Modes.FORWARD_OVER_REVERSE:  # one mode must do
@@ -56,45 +105,30 @@ class GaussNewton(Oracle):
         return transposed(r)[0], lambda p: transposed(times(p))[0]
 
     def linearised(self, x: Vector) -> "Linearised":
-        """With J built, in the mode that takes fewer passes."""
-        forward = {
-            Modes.FORWARD_OVER_REVERSE: x.size <= self.rows and self.examples is None,
-            Modes.REVERSE_OVER_REVERSE: False,
-            Modes.FORWARD_OVER_FORWARD: True,
-        }[self.modes]
-        if forward or self.examples is None:
-            differentiate = jax.jacfwd if forward else jax.jacrev
-            matrix, r = differentiate(lambda x: (self.residuals(x),) * 2, has_aux=True)(x)
+        """With J built."""
+        by_example = any(term.examples is not None for term in self.terms)
+        if self.modes is Modes.FORWARD_OVER_FORWARD or not by_example:
+            matrix, r = self._matrix(self.residuals, x, self.rows)
             return Linearised(r, Jacobian([Columns(matrix)]), x)
-        groups = [self._rows(x, i, part) for i, part in enumerate(self._parts(x))]
+        groups: list[list[Piece]] = []
+        for term in self.terms:
+            if term.examples is None:
+                groups.append([self._matrix(term, x, jax.eval_shape(term.__call__, x).size)[0]])
+            else:
+                groups += term.derivatives(x)
         if len({tuple(math.prod(shape_of(piece)) for piece in group) for group in groups}) > 1:
             groups = [[jnp.hstack([*map(rows_of, group)])] for group in groups]
         return Linearised(self.residuals(x), Jacobian.of_rows(groups), x)
 
-    def _rows(self, x: Vector, index: int, part: Matrix) -> list[Piece]:
-        """Each example's own gradients. `jacrev` of the batch would pass over all for each.
-
-        They are NaN if the factors do not give the true gradient of the worst-fitted example.
-        """
-
-        def gradient(example: Tree, weights: Vector) -> Vector:
-            return jax.vjp(lambda x: self.residual(x, example)[index], x)[1](weights)[0]
-
-        count, size = part.shape
-        basis = jnp.eye(size, dtype=x.dtype) * count**-0.5
-        worst = jnp.argmax(jnp.abs(part).sum(axis=1))
-        probe = jax.tree.map(lambda leaf: jnp.asarray(leaf)[worst], self.examples), basis.sum(0)
-        one = in_pieces(gradient, *probe)
-        misread = _differ(one(*probe), gradient(*probe))
-        pieces = jax.vmap(lambda example: jax.vmap(functools.partial(one, example))(basis))(
-            self.examples
-        )
-
-        def merged(array: Any) -> Any:
-            array = jnp.where(misread, jnp.nan, array.reshape(count * size, *array.shape[2:]))
-            return array if array.ndim == 2 else jnp.swapaxes(array, 0, 1)
-
-        return jax.tree.map(merged, pieces)
+    def _matrix(self, residuals: Callable, x: Vector, rows: int) -> tuple[Matrix, Rows]:
+        """J and r, in the mode that takes fewer passes."""
+        forward = {
+            Modes.FORWARD_OVER_REVERSE: x.size <= rows,
+            Modes.REVERSE_OVER_REVERSE: False,
+            Modes.FORWARD_OVER_FORWARD: True,
+        }[self.modes]
+        differentiate = jax.jacfwd if forward else jax.jacrev
+        return differentiate(lambda x: (residuals(x),) * 2, has_aux=True)(x)
 
 
 def _differ(pieces: list[Piece], gradient: Vector) -> Flag:
@@ -129,6 +163,9 @@ class Linearised(Oracle):
         return j.transposed_times(self.r + j.times(x - self.at)), lambda p: j.transposed_times(
             j.times(p)
         )
+
+    def rescaled(self, x: Vector, scales: Vector) -> "Linearised":
+        return Linearised(self.r, self.jacobian.rescaled(scales), self.at)
 
 
 def linearised(objective: Oracle, x: Vector) -> Linearised:

@@ -36,6 +36,9 @@ class Columns(NamedTuple):
     def dense(self) -> Array:
         return self.matrix
 
+    def rescaled(self, scales: Vector) -> "Columns":
+        return Columns(self.matrix * scales)
+
 
 class Layer(NamedTuple):
     """The columns of one weight matrix. A row is Σₜ uₜ vₜᵀ, flattened.
@@ -83,22 +86,32 @@ class Layer(NamedTuple):
             return _total(terms[s, :, t] for s, t in np.ndindex(terms.shape[::2]))
 
         n = len(self.groups)
-        upper = {
-            (i, j): block(self.groups[i], self.groups[j]) for j in range(n) for i in range(j + 1)
+        lower = {
+            (i, j): block(self.groups[i], self.groups[j]) for i in range(n) for j in range(i + 1)
         }
-        return jnp.block(
-            [[upper[i, j] if i <= j else upper[j, i].T for j in range(n)] for i in range(n)]
-        )
+        return _symmetric(lower, n)
 
     def dense(self) -> Array:
         return jnp.concatenate([rows_of(group) for group in self.groups])
 
+    def rescaled(self, scales: Vector) -> "Columns | Layer":
+        if self.width <= MOST_SCALED_APART:
+            return Columns(self.dense() * scales)
+        return Layer([(u * scales[0], v) for u, v in self.groups])
 
+
+MOST_SCALED_APART = 32  # the entries of a larger array share one scale
+_STRIP = 256  # columns of J in a block of JᵀJ
 _MEMORY_COST = 32  # what writing and reading a number costs, in multiply-adds of a matrix product
 
 
 def _total(arrays: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, arrays)
+
+
+def _symmetric(lower: dict[tuple[int, int], Array], n: int) -> Matrix:
+    """From the n × n blocks of its lower triangle."""
+    return jnp.block([[lower[i, j] if j <= i else lower[j, i].T for j in range(n)] for i in range(n)])
 
 
 def _stacked(factor: Array) -> Array:
@@ -133,9 +146,16 @@ class Jacobian(eqx.Module):
                 blocks.append(Columns(jnp.concatenate([rows_of(piece) for piece in pieces])))
         return cls(blocks)
 
-    def times(self, p: Vector) -> Rows:
+    def _by_block(self, p: Vector) -> Iterable[tuple[Columns | Layer, Vector]]:
         shares = jnp.split(p, np.cumsum([block.width for block in self.blocks])[:-1])
-        return _total(block.times(share) for block, share in zip(self.blocks, shares, strict=True))
+        return zip(self.blocks, shares, strict=True)
+
+    def times(self, p: Vector) -> Rows:
+        return _total(block.times(share) for block, share in self._by_block(p))
+
+    def rescaled(self, scales: Vector) -> "Jacobian":
+        """J·diag(scales)."""
+        return Jacobian([block.rescaled(share) for block, share in self._by_block(scales)])
 
     def transposed_times(self, w: Rows) -> Vector:
         return jnp.concatenate([block.transposed_times(w) for block in self.blocks])
@@ -146,6 +166,17 @@ class Jacobian(eqx.Module):
         wide = [b for b in self.blocks if not any(b is other for other in narrow)]
         joined = [Columns(jnp.hstack([b.matrix for b in narrow]))] if narrow else []
         return _total(block.gram() for block in wide + joined)
+
+    def normal(self) -> Matrix:
+        """JᵀJ. XLA has no symmetric product, so the blocks of one triangle are multiplied."""
+        columns = self.dense().T
+        strips = jnp.array_split(columns, -(-len(columns) // _STRIP))
+        lower = {
+            (i, j): jnp.matmul(strips[i], strips[j].T, precision="highest")
+            for i in range(len(strips))
+            for j in range(i + 1)
+        }
+        return _symmetric(lower, len(strips))
 
     def dense(self) -> Float[Array, "m n"]:
         return jnp.hstack([block.dense() for block in self.blocks])

@@ -1,9 +1,11 @@
 """The user's pytree on one side, and the flat vector that the numerics use on the other."""
 
+import contextlib
 import copy
 import dataclasses
 import math
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -45,12 +47,15 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     leaves = jax.tree.leaves(moving)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f"{name} holds no numbers to move: pass an array or a pytree of arrays.")
-    dtype = Layout(moving).dtype
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex. Split it into real and imaginary parts.")
-    if dtype not in (np.float32, np.float64):
+    refuse_complex(moving, name)
+    if (dtype := Layout(moving).dtype) not in (np.float32, np.float64):
         raise TypeError(f"{name} has dtype {dtype}. Convert it to float32 or float64.")
     return moving, fixed
+
+
+def refuse_complex(moving: Tree, name: str) -> None:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(moving))):
+        raise TypeError(f"{name} is complex. Split it into real and imaginary parts.")
 
 
 def partition(tree: Tree) -> tuple[Tree, Tree]:
@@ -76,6 +81,22 @@ def _is_nnx(node: Any) -> bool:
 
 def _is_variable(node: Any) -> bool:
     return _is_nnx(node) and isinstance(node, sys.modules["flax.nnx"].Variable)
+
+
+@contextlib.contextmanager
+def refusing_mutation(tree: Tree) -> Iterator[None]:
+    """f is traced once, so what it writes to a variable of nnx would be lost at every step."""
+    variables = list(filter(_is_variable, jax.tree.leaves(tree, is_leaf=_is_variable)))
+    before = [jax.tree.leaves(variable) for variable in variables]
+    yield
+    for variable, old in zip(variables, before, strict=True):
+        if [*map(id, old)] != [*map(id, jax.tree.leaves(variable))]:
+            raise TypeError(
+                f"f changes the model's state (its {type(variable).__name__}), as Dropout and "
+                "BatchNorm do in training mode, and no such change is carried from step to step. "
+                "Call model.eval() first. For dropout, draw a random key with each example and "
+                "make the mask from it."
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +151,8 @@ class Layout:
             self.dtype if getattr(leaf, "weak_type", False) else jnp.result_type(leaf)
             for leaf in leaves
         ]
-        self.vector: Any = jax.ShapeDtypeStruct((sum(map(math.prod, self._shapes)),), self.dtype)
+        self.sizes = [math.prod(shape) for shape in self._shapes]
+        self.vector: Any = jax.ShapeDtypeStruct((sum(self.sizes),), self.dtype)
         self.scalar: Any = jax.ShapeDtypeStruct((), self.dtype)
 
     @property
@@ -159,7 +181,7 @@ class Layout:
 
     def unflatten(self, flat: Float[Array, "*batch n"]) -> Tree:
         """The moving leaves alone, behind any leading axes of `flat`."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        ends = np.cumsum(self.sizes)
         pieces = jnp.split(flat, ends[:-1], axis=-1) if len(ends) > 1 else [flat]
         return self._treedef.unflatten(
             piece.reshape(flat.shape[:-1] + shape).astype(dtype)

@@ -1,4 +1,4 @@
-"""Objectives with a structure that the methods can use: sums of squares, and means over data."""
+"""Objectives with a structure that the methods can use: squares, means over data, and terms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import is_number_list
 from vmdin_jax._runtime import checks
@@ -60,6 +61,7 @@ class Sampled(eqx.Module):
             epochs; or a function from a random key to one example.
         batch_size: how many examples a step sees.
         seed: of the shuffling, or of the keys.
+        time: a function from an example to its time. `train` then works from early times to late.
 
     >>> f = vm.Sampled(lambda x, y: (x - y) ** 2, np.arange(8.0), batch_size=4)
     >>> float(f(0.0))
@@ -73,10 +75,20 @@ class Sampled(eqx.Module):
     data: Tree
     batch_size: int = eqx.field(static=True)
     seed: Any
+    time: Callable | None
 
-    def __init__(self, term: Callable, data: Tree, batch_size: int, seed: int = 0):
-        if isinstance(term, Sampled):
+    def __init__(
+        self,
+        term: Callable,
+        data: Tree,
+        batch_size: int,
+        seed: int = 0,
+        *,
+        time: Callable | None = None,
+    ):
+        if is_sampled(term):
             raise TypeError("term is already sampled. Pass a function of one example.")
+        self.time = None if time is None else checks.function("time", time)
         self.term = checks.function("term", term)
         self.batch_size = checks.count("batch_size", batch_size, 1)
         self.seed = (
@@ -117,6 +129,65 @@ class Sampled(eqx.Module):
 
     def _taken(self, rows: Any) -> Tree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data)
+
+
+class Terms(eqx.Module):
+    """A sum of named objectives, each with its own examples.
+
+        f(x) = f₁(x) + f₂(x) + …
+
+    It works wherever all of its terms do, and each term receives the same `args`. If all are sums
+    of squares, so is f. Otherwise methods use the true Hessian of every term.
+
+    `train` alone weighs the terms, so that their units and any factors of yours do not matter. The
+    batch sizes give the proportions of its batches, and its result has each term's loss by name.
+
+    >>> f = vm.Terms(near=vm.LeastSquares(lambda x: x - 1), far=vm.LeastSquares(lambda x: x - 5))
+    >>> float(f(1.0)), float(f["far"](3.0)), round(float(vm.minimize(f, 0.0).x), 9)
+    (8.0, 2.0, 3.0)
+    """
+
+    _names: tuple[str, ...] = eqx.field(static=True)  # JAX would sort the keys of a dictionary
+    _terms: tuple[Callable, ...]
+
+    def __init__(self, /, **terms: Callable):
+        if not terms:
+            raise ValueError("Terms needs at least one term, as in vm.Terms(pde=..., initial=...).")
+        flat: dict[str, Callable] = {}
+        for name, term in terms.items():
+            if isinstance(term, Terms):
+                flat |= {f"{name}.{inner}": part for inner, part in named_terms(term).items()}
+            else:
+                flat[name] = checks.function(f"The term {name}", term)
+        self._names, self._terms = tuple(flat), tuple(flat.values())
+
+    def __call__(self, x: Tree, /, *args: Any, **keywords: Any) -> Scalar:
+        return jnp.asarray(sum(term(x, *args, **keywords) for term in self._terms))
+
+    def __getitem__(self, name: str) -> Callable:
+        return named_terms(self)[name]
+
+
+def named_terms(f: Callable) -> dict[str, Callable]:
+    """Any other objective is one term."""
+    return dict(zip(f._names, f._terms, strict=True)) if isinstance(f, Terms) else {"f": f}
+
+
+def is_sampled(f: Callable) -> bool:
+    return any(isinstance(term, Sampled) for term in named_terms(f).values())
+
+
+def residual_of(f: Callable) -> Callable | None:
+    """If f is a sum of squares that draws no examples."""
+    terms = list(named_terms(f).values())
+    residuals = [term.residual for term in terms if isinstance(term, LeastSquares)]
+    if len(residuals) < len(terms):
+        return None
+    return Partial(_each, residuals) if isinstance(f, Terms) else residuals[0]
+
+
+def _each(residuals: list[Callable], /, *args: Any, **keywords: Any) -> list[Tree]:
+    return [residual(*args, **keywords) for residual in residuals]
 
 
 def _examples(data: Tree) -> Tree:

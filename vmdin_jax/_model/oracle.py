@@ -80,8 +80,8 @@ class Oracle(eqx.Module):
         """The same function, with any constant part of its Hessian stored as a matrix."""
         return self
 
-    def batch(self, index: Count) -> "Oracle":
-        """The function that a step sees."""
+    def batch(self, index: Count, without_missing: bool = False) -> "Oracle":
+        """The function that a step sees. It may leave out examples that hold NaN."""
         return self
 
     def evaluation(self, finite_at: Vector | None = None) -> "Oracle":
@@ -91,6 +91,10 @@ class Oracle(eqx.Module):
     def plus_derivative_along(self, u: Vector) -> "Oracle":
         """f(x) + ⟨∇f(x), u⟩, whose gradient is ∇f(x) + ∇²f(x) u."""
         return _PlusDerivative(self, u)
+
+    def rescaled(self, x: Vector, scales: Vector) -> "Oracle":
+        """y ↦ f(x + scales·(y − x)): f near x, with a unit of its own for each variable."""
+        return _Rescaled(self, x, scales)
 
 
 class Quadratic(Oracle):
@@ -130,6 +134,27 @@ class _PlusDerivative(Oracle):
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         value, (grad, product) = self.base(x), self.base.linearize(x)
         return value + grad @ self.u, grad + product(self.u)
+
+
+class _Rescaled(Oracle):
+    base: Oracle
+    centre: Vector
+    scales: Vector
+
+    def __call__(self, y: Vector) -> Scalar:
+        return self.base(self.centre + self.scales * (y - self.centre))
+
+    @property
+    def structure(self) -> Structure:
+        return self.base.structure
+
+    @property
+    def modes(self) -> Modes:
+        return self.base.modes
+
+    def linearize(self, y: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        grad, product = self.base.linearize(self.centre + self.scales * (y - self.centre))
+        return self.scales * grad, lambda p: self.scales * product(self.scales * p)
 
 
 def evaluate(objective: Oracle, x: Vector, fallback: Vector) -> tuple[Scalar, Vector, Flag]:

@@ -35,6 +35,9 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 7
     SADDLE = 8
     UNBOUNDED = 9
+    LITTLE_PROGRESS = 10
+    THIN_LAYER = 11
+    INTERRUPTED = 12
 
     @property
     def message(self) -> str:
@@ -78,6 +81,19 @@ _MESSAGES = {
         "x runs off to infinity: f keeps falling that way, and has no minimiser, as in a fit to "
         "separable data. Add bounds or a penalty."
     ),
+    Status.LITTLE_PROGRESS: (
+        "the loss on fresh points fell too little to call this a fit. Train on from this result, "
+        "or use a larger network with inputs of order 1. For a PDE, use vm.Terms with seconds=, "
+        "give time= to its Sampled terms, and for waves try a first layer of sines. If the data "
+        "are mostly noise, there may be no better fit."
+    ),
+    Status.THIN_LAYER: (
+        "the residual is large in a thin layer, or between the points of training, so the result "
+        "may be wrong although the loss is small. Use vm.Terms with seconds=, draw points from a "
+        "function, give time= to its Sampled terms, and check that the conditions agree where "
+        "they meet."
+    ),
+    Status.INTERRUPTED: "the run was interrupted; the best state so far is kept. Train on from it.",
 }
 
 

@@ -1,6 +1,6 @@
 """The user's f in any of its forms, traced, and the oracle that each form becomes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
 
-from vmdin_jax._model.gauss_newton import GaussNewton
-from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.losses import LeastSquares, Sampled, half_square
+from vmdin_jax._model.gauss_newton import GaussNewton, Residuals
+from vmdin_jax._model.layout import Layout, refusing_mutation
+from vmdin_jax._model.losses import Sampled, half_square, is_sampled, named_terms, residual_of
 from vmdin_jax._model.objective import oracle_of
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
@@ -24,42 +25,118 @@ class Draws(NamedTuple):
     evaluation: Program
 
 
-class TracedObjective(eqx.Module):
-    term: Program  # (flat x, example, args) ↦ (a scalar, or residuals as vectors; aux)
+class Batch(NamedTuple):
+    """What one term is averaged over."""
+
+    examples: Tree  # None for a term that takes none
+    shares: Float[Array, " count"] | None = None  # the weights of that average; None is even
+
+
+class Term(eqx.Module):
+    program: Program  # (flat x, example, args) ↦ (a scalar, or residuals as vectors; aux)
     draws: Draws | None
     squares: bool = eqx.field(static=True)
+    weights: list[Vector] | None = None  # of each of those residuals
 
-    def __call__(self, x: Vector, args: Tree, example: Tree = None) -> tuple[Scalar, Tree]:
-        result, aux = self.term(x, example, args)
-        return half_square(result) if self.squares else result, aux
+    @property
+    def sizes(self) -> list[int]:
+        """Of the vectors of residuals of one example."""
+        return [part.size for part in self.program.shapes[0]]
+
+    def residual(self, args: Tree, x: Vector, example: Tree) -> list[Vector]:
+        parts = self.program(x, example, args)[0]
+        return parts if self.weights is None else jax.tree.map(jnp.multiply, self.weights, parts)
+
+    def value(self, args: Tree, x: Vector, example: Tree) -> Scalar:
+        if self.squares:
+            return half_square(self.residual(args, x, example))
+        return self.program(x, example, args)[0]
+
+    def values(self, args: Tree, x: Vector, examples: Tree) -> Float[Array, " count"]:
+        if examples is None:
+            return self.value(args, x, None)[None]
+        return jax.vmap(lambda example: self.value(args, x, example))(examples)
+
+    def mean(self, args: Tree, x: Vector, batch: Batch) -> Scalar:
+        if batch.examples is None:
+            return self.value(args, x, None)
+        values = self.values(args, x, batch.examples)
+        return jnp.mean(values) if batch.shares is None else batch.shares @ values
+
+    def evaluation(self) -> Tree:
+        return self.draws and self.draws.evaluation()
+
+    def batch(self, index: Count) -> Tree:
+        return self.draws.batch(index) if self.draws and self.draws.batch else self.evaluation()
+
+    def missing(self, args: Tree, x: Vector, examples: Tree) -> Bool[Array, " count"]:
+        """Which examples hold a NaN or an infinity that the term does not cope with itself."""
+        leaves = jax.tree.leaves(examples)
+        gaps = jnp.zeros(len(leaves[0]), bool)
+        for leaf in filter(eqx.is_inexact_array, leaves):
+            gaps |= ~jnp.isfinite(leaf).all(axis=range(1, leaf.ndim))
+
+        def spoiled() -> Array:
+            return gaps & ~jnp.isfinite(self.values(*jax.lax.stop_gradient((args, x, examples))))
+
+        return jax.lax.cond(gaps.any(), spoiled, lambda: gaps)
+
+    def without_missing(self, args: Tree, x: Vector, examples: Tree) -> Tree:
+        if examples is None:
+            return None
+        return _with_stand_ins(examples, ~self.missing(args, x, examples))
+
+    def finite_at(self, args: Tree, x: Vector, examples: Tree) -> Tree:
+        if examples is None:
+            return None
+        return _with_stand_ins(examples, jnp.isfinite(self.values(args, x, examples)))
+
+
+def _with_stand_ins(examples: Tree, usable: Bool[Array, " count"]) -> Tree:
+    """The usable examples take the places of the others, in turn."""
+    places = np.arange(usable.size)
+    stand_ins = jnp.flatnonzero(usable, size=usable.size)[places % jnp.maximum(usable.sum(), 1)]
+    return jax.tree.map(lambda leaf: leaf[jnp.where(usable, places, stand_ins)], examples)
+
+
+class TracedObjective(eqx.Module):
+    """A sum of terms. One that draws no examples is always a single term."""
+
+    terms: tuple[Term, ...]
+
+    @property
+    def squares(self) -> bool:
+        return all(term.squares for term in self.terms)
+
+    @property
+    def takes_examples(self) -> bool:
+        return any(term.draws for term in self.terms)
+
+    def __call__(self, x: Vector, args: Tree) -> tuple[Scalar, Tree]:
+        (term,) = self.terms
+        result, aux = term.program(x, None, args)
+        return half_square(result) if term.squares else result, aux
 
     def oracle(self, args: Tree, x: Vector, second_order: bool = True) -> Oracle:
-        if self.draws is None:
-            return self.on(None, args, x, second_order)
-        if self.draws.batch is None:
-            return self.on(self.draws.evaluation(), args, x, second_order)
-        first = self.on(self.draws.batch(jnp.int32(0)), args, x, second_order)
+        first = self.on([Batch(t.batch(jnp.int32(0))) for t in self.terms], args, x, second_order)
+        if not any(term.draws and term.draws.batch for term in self.terms):
+            return first
         return Minibatches(self, args, x, second_order, first.structure._replace(degree=np.inf))
 
-    def on(self, examples: Tree, args: Tree, x: Vector, second_order: bool) -> Oracle:
-        """The mean over `examples`, or f itself if they are None."""
+    def on(self, batches: Sequence[Batch], args: Tree, x: Vector, second_order: bool) -> Oracle:
+        """The sum of each term's mean over its batch."""
+        pairs = list(zip(self.terms, batches, strict=True))
 
         def value(x: Vector) -> Scalar:
-            if examples is None:
-                return self(x, args)[0]
-            return jnp.mean(jax.vmap(lambda example: self(x, args, example)[0])(examples))
+            first, *others = (term.mean(args, x, batch) for term, batch in pairs)
+            return sum(others, first)
 
         whole = oracle_of(value, x, second_order and not self.squares)
         if not self.squares:
             return whole
-        parts = self.term.shapes[0]
-        count = 1 if examples is None else len(jax.tree.leaves(examples)[0])
-        rows = count * sum(part.size for part in parts)
-        return GaussNewton(whole, Partial(_residual, self.term, args), examples, rows)
-
-
-def _residual(term: Program, args: Tree, x: Vector, example: Tree) -> list[Vector]:
-    return term(x, example, args)[0]
+        groups = [Residuals(Partial(Term.residual, term, args), *batch) for term, batch in pairs]
+        rows = sum(g.count * sum(term.sizes) for g, term in zip(groups, self.terms, strict=True))
+        return GaussNewton(whole, groups, rows)
 
 
 class Minibatches(Oracle):
@@ -67,7 +144,7 @@ class Minibatches(Oracle):
 
     f: TracedObjective
     args: Tree
-    like: Vector
+    x0: Vector
     second_order: bool = eqx.field(static=True)
     of_a_batch: Structure = eqx.field(static=True)
     sampled: ClassVar[bool] = True
@@ -79,29 +156,33 @@ class Minibatches(Oracle):
     def structure(self) -> Structure:
         return self.of_a_batch
 
-    def batch(self, index: Count) -> Oracle:
-        assert self.f.draws and self.f.draws.batch
-        return self.f.on(self.f.draws.batch(index), self.args, self.like, self.second_order)
+    def batch(self, index: Count, without_missing: bool = False) -> Oracle:
+        def draw(term: Term) -> Tree:
+            drawn = term.batch(index)
+            return term.without_missing(self.args, self.x0, drawn) if without_missing else drawn
+
+        batches = [Batch(draw(term)) for term in self.f.terms]
+        return self.f.on(batches, self.args, self.x0, self.second_order)
 
     def evaluation(self, finite_at: Vector | None = None) -> Oracle:
         """With `finite_at`, the examples whose term is not finite there give way to others."""
-        assert self.f.draws
-        examples = self.f.draws.evaluation()
-        if finite_at is not None:
-            finite = jnp.isfinite(jax.vmap(lambda e: self.f(finite_at, self.args, e)[0])(examples))
-            places = np.arange(finite.size)
-            stand_ins = jnp.flatnonzero(finite, size=finite.size)[
-                places % jnp.maximum(finite.sum(), 1)
-            ]
-            examples = jax.tree.map(
-                lambda leaf: leaf[jnp.where(finite, places, stand_ins)], examples
-            )
-        return self.f.on(examples, self.args, self.like, second_order=False)
+
+        def draw(term: Term) -> Tree:
+            drawn = term.evaluation()
+            return drawn if finite_at is None else term.finite_at(self.args, finite_at, drawn)
+
+        batches = [Batch(draw(term)) for term in self.f.terms]
+        return self.f.on(batches, self.args, self.x0, second_order=False)
 
 
 def trace_objective(
     f: Callable, args: tuple, layout: Layout, has_aux: bool = False
 ) -> TracedObjective:
+    terms = named_terms(f).values() if is_sampled(f) else [f]
+    return TracedObjective(tuple(trace_term(term, args, layout, has_aux) for term in terms))
+
+
+def trace_term(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) -> Term:
     draws, example = None, None
     if isinstance(f, Sampled):
         index = jax.ShapeDtypeStruct((), np.int32)
@@ -109,23 +190,26 @@ def trace_objective(
             None if f.batch_size == f._count else trace("data", Partial(Sampled._batch, f), index)
         )
         draws = Draws(batch, trace("data", Partial(Sampled._evaluation, f)))
-        shapes = draws.evaluation.shapes
-        example = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), shapes
-        )
-        f = f.term
-    squares = isinstance(f, LeastSquares)
-    flat = Partial(
-        _flat, f.residual if isinstance(f, LeastSquares) else f, layout, squares, has_aux
-    )
-    term = trace("residual" if squares else "f", flat, layout.vector, example, args)
-    return TracedObjective(term, draws, squares)
+        example, f = one_example(draws), f.term
+    residual = residual_of(f)
+    squares = residual is not None
+    flat = Partial(_flat, residual if squares else f, layout, squares, has_aux)
+    program = trace("residual" if squares else "f", flat, layout.vector, example, args)
+    return Term(program, draws, squares)
+
+
+def one_example(draws: Draws) -> Tree:
+    """Its shapes."""
+    shapes = draws.evaluation.shapes
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), shapes)
 
 
 def _flat(
     f: Callable, layout: Layout, squares: bool, has_aux: bool, x: Vector, example: Tree, args: tuple
 ) -> tuple:
-    result = f(layout.tree(x), *([] if example is None else [example]), *args)
+    inputs = layout.tree(x), *([] if example is None else [example]), *args
+    with refusing_mutation(None if example is None else (f, inputs)):
+        result = f(*inputs)
     if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
         raise TypeError("With has_aux=True, f must return a pair (value, aux).")
     result, aux = result if has_aux else (result, None)
@@ -157,7 +241,7 @@ def _real_scalar(value: Any) -> Scalar:
 
 
 def refuse_sampled(f: Any, what: str) -> None:
-    if isinstance(f, Sampled):
+    if is_sampled(f):
         raise TypeError(
             f"{what} needs the same f at every step, and a Sampled one changes. Use vm.train, or "
             "vm.SemiImplicit or vm.HessianFree; or pass the mean over all of the data as f."

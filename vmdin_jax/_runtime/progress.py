@@ -16,26 +16,27 @@ _bars: dict[int, tqdm] = {}
 _tickets = itertools.count()
 
 
-def progress_bar(total: int, unit: str, progress: bool | None, done: int = 0) -> tqdm:
+def progress_bar(total: int | None, unit: str, progress: bool | None, done: int = 0) -> tqdm:
     hide = None if progress is None else not progress
     return tqdm(total=total, initial=done, unit=unit, disable=hide, delay=0 if progress else 1)
 
 
 @contextlib.contextmanager
-def watching(bar: tqdm) -> Iterator[Callable | None]:
+def watching(bar: tqdm, first: int = 0) -> Iterator[Callable | None]:
     """`watch(step, loss)`, for compiled code. It knows the bar by a number, so any bar will do."""
     if bar.disable:
         yield None
         return
     _bars[ticket := next(_tickets)] = bar
     try:
-        yield Partial(_watch, np.int32(ticket), np.int32(bar.total))
+        yield Partial(_watch, np.int32(ticket), np.int32(first), np.int32(bar.total))
         jax.effects_barrier()
     finally:
         del _bars[ticket]
 
 
-def _watch(ticket: Count, total: Count, step: Count, loss: Scalar) -> None:
+def _watch(ticket: Count, first: Count, total: Count, step: Count, loss: Scalar) -> None:
+    step = step - first
     due = (step % _STRIDE == 0) | (step == total)
     jax.lax.cond(due, lambda: jax.debug.callback(_show, ticket, step, loss), lambda: None)
 

@@ -20,7 +20,7 @@ from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
 from vmdin_jax._methods.trust_region.subproblem import Setup
 from vmdin_jax._model.layout import Layout, restore, split_start
-from vmdin_jax._model.losses import LeastSquares
+from vmdin_jax._model.losses import residual_of
 from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._model.traced_objective import TracedObjective, refuse_sampled, trace_objective
 from vmdin_jax._runtime import checks
@@ -129,9 +129,7 @@ def minimize(
     """
     checks.objective(f, args)
     refuse_sampled(f, "minimize")
-    if covariance not in (False, True, "absolute") or (
-        covariance and not isinstance(f, LeastSquares)
-    ):
+    if covariance not in (False, True, "absolute") or (covariance and residual_of(f) is None):
         raise ValueError(
             'covariance must be True or "absolute", and needs f = vm.LeastSquares(...).'
         )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from vmdin_jax._methods.task import FixedStep, Method
@@ -76,6 +77,13 @@ def state_of(x0: Any, v0: Tree) -> tuple[Tree, Tree, Trajectory | None]:
 
 
 def from_its_end(r: Request, earlier: Trajectory) -> Request:
+    _, end = getattr(r.method, "cooldown", None) or (0, np.inf)
+    if not checks.is_traced((end, earlier.t)) and np.all(np.asarray(earlier.t) >= float(end)):
+        raise ValueError(
+            f"method has a cooldown that ends at t = {end:g}, which the earlier run has reached, "
+            "so x would not move. Continue with vm.train(f, path, ...), or pass a method with a "
+            "later cooldown."
+        )
     if isinstance(r.method, FixedStep):
         return r._replace(method=replace(r.method, t0=earlier.t))
     return r

@@ -65,10 +65,27 @@ def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned) -> None:
         )
     if checks.is_traced(result):
         raise TypeError("result is traced. Return it from jit, vmap or grad, and save it then.")
-    arrays: dict[str, np.ndarray] = {}
+    write_result(Path(path), result, {})
+
+
+def write_result(path: Path, result: Any, beside: dict[str, np.ndarray]) -> None:
+    """With further arrays, which `load` passes over."""
+    arrays = dict(beside)
     structure = encoding.encode(result, arrays)
     encoding.require_stored_keys(structure)
-    archive.write(Path(path), _KIND, structure, arrays)
+    archive.write(path, _KIND, structure, arrays)
+
+
+def read_result(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
+    """The result, and all arrays of the file."""
+    structure, arrays = archive.read(path, _KIND)
+    try:
+        result = encoding.decode(structure, arrays, _stored_classes())
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: its arrays do not fit it ({error!r}).") from error
+    if not isinstance(result, _RESULTS):
+        raise ValueError(f"{path} is damaged: it holds no result.")
+    return result, arrays
 
 
 def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
@@ -85,13 +102,7 @@ def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
     >>> vm.load("run.npz").dynamics
     Newton(beta=2.0)
     """
-    structure, arrays = archive.read(Path(path), _KIND)
-    try:
-        result = encoding.decode(structure, arrays, _stored_classes())
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: its arrays do not fit it ({error!r}).") from error
-    if not isinstance(result, _RESULTS):
-        raise ValueError(f"{path} is damaged: it holds no result.")
+    result, _ = read_result(Path(path))
     if isinstance(result, Trajectory) and result.instance is None and result.shape != (1,):
         # A file without `instance` shows its batch as an axis that no parameter has.
         result = with_instances(result) if len(result.shape) > len(lane_shape(result)) else result

@@ -37,6 +37,9 @@ class Trajectory(Outcome):
         dynamics, method: what was run.
         linear_solver: the name of the linear solver that was chosen, if the method needs one.
         instance: each lane's index along the `batch` of its sweep, or None if there was none.
+        losses: from `train`, each term's share of `value`, by name.
+        weights: from `train` on `Terms`, the factor that it gave each residual of each term.
+        stages: from `train` in stages, columns with a row for each round of steps.
 
     Indexing selects lanes.
 
@@ -62,6 +65,9 @@ class Trajectory(Outcome):
     method: Any
     linear_solver: str | None = dataclasses.field(metadata={"static": True})
     instance: Int[Array, "*lanes"] | None = added()  # noqa: RUF009
+    losses: dict[str, Float[Array, ""]] | None = added()  # noqa: RUF009
+    weights: dict[str, list[Float[Array, " size"]]] | None = added()  # noqa: RUF009
+    stages: dict[str, np.ndarray] | None = added()  # noqa: RUF009
 
     @property
     def shape(self) -> tuple[int, ...]:

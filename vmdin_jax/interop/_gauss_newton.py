@@ -12,16 +12,21 @@ from vmdin_jax._linear.choice import choose_stateless
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
 from vmdin_jax._model.dynamics import VMDIN
-from vmdin_jax._model.layout import Layout, partition
+from vmdin_jax._model.layout import Layout, partition, refuse_complex
 from vmdin_jax._model.losses import LeastSquares, Sampled
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, split
-from vmdin_jax._verbs.train import recipe
+from vmdin_jax._verbs.train.stages import recipe
 from vmdin_jax.interop._precision import as_given, like, widened
 
 _FOREVER = 2**31 - 1
+_MASKED = (
+    "optax_train evaluates the model, so it needs all of params, but optax has masked some. To "
+    "freeze a part, give optax_train the whole, and wrap that part in jax.lax.stop_gradient inside "
+    "residual_fn."
+)
 
 
 class TrainState(NamedTuple):
@@ -32,7 +37,7 @@ class TrainState(NamedTuple):
 
 
 def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
-    """The step of `train`, for a loop and batches of your own.
+    """The step of `train` in small batches, for a loop and batches of your own.
 
     Call `update(None, state, params, residual_fn=residual, batch=batch, args=args)`, where
     `residual(params, example, *args)` sees one example of `batch`. It takes its own derivatives, so
@@ -57,6 +62,7 @@ def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
 
     def init(params: Tree) -> TrainState:
         moving = widened(partition(params)[0])
+        refuse_complex(moving, "params")
         value = jnp.full((), jnp.nan, Layout(moving).dtype)
         return TrainState(jnp.int32(0), optax.tree.zeros_like(moving), value, jnp.int32(0))
 
@@ -79,11 +85,20 @@ def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
             as_given, getattr(residual_fn, "residual", residual_fn), {}, moving, fixed
         )
         whole = Sampled(LeastSquares(residual), batch, len(jax.tree.leaves(batch)[0]))
-        f = trace_objective(whole, tuple(args), layout)
+        try:
+            f = trace_objective(whole, tuple(args), layout)
+        except Exception as error:
+            if any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+                raise TypeError(_MASKED) from error
+            raise
         move, s = _step(f, split(args)[0], dynamics, method, widened(moving), s)
         return like(moving, move), s
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _is_masked(node: Tree) -> bool:
+    return isinstance(node, optax.MaskedNode)
 
 
 @Compiled

@@ -16,7 +16,7 @@ from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
 from vmdin_jax._methods.semi_implicit.scheme import velocity as semi_implicit_velocity
 from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane, refuse_feedback
 from vmdin_jax._model.layout import Layout, partition
-from vmdin_jax._model.losses import LeastSquares
+from vmdin_jax._model.losses import LeastSquares, residual_of
 from vmdin_jax._model.penalties import checked_prox
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
@@ -150,7 +150,8 @@ def optax_semi_implicit(
     ) -> tuple[Tree, State]:
         if params is None or not callable(value_fn):
             raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
-        inner = value_fn.residual if isinstance(value_fn, LeastSquares) else value_fn
+        residual = residual_of(value_fn)
+        inner = value_fn if residual is None else residual
         keywords = _accepted(inner, extra) if extra else {}
         t, gamma = _clock(s, step_size, t0)
         moving, fixed = partition(params)
@@ -159,7 +160,7 @@ def optax_semi_implicit(
         # f is given the parameters in their own dtypes.
         layout = Layout(widened(moving))
         given = Partial(as_given, inner, keywords, moving, fixed)
-        f = trace_objective(given if inner is value_fn else LeastSquares(given), (), layout)
+        f = trace_objective(given if residual is None else LeastSquares(given), (), layout)
         states = widened(partition((params, s.momentum, grads))[0])
         traced = traced_solver(solver, Layout(layout.moving, fixed), ())
         move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)

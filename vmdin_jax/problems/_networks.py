@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from vmdin_jax._model.losses import LeastSquares, Sampled
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree
+from vmdin_jax.pde import derivative
 from vmdin_jax.problems._convex import Problem
 
 Points = Float[np.ndarray, "*points 2"]
@@ -84,7 +85,7 @@ def burgers(
         u_t + u u_x = ν u_xx
 
     A front forms at x = 0, about ν wide. The solution is known by the Cole–Hopf transformation.
-    Other arguments are those of `poisson`.
+    The default ν is ten times that of `standard_burgers`. Other arguments are those of `poisson`.
 
     >>> p = vm.problems.burgers()
     >>> bool(np.allclose(p.solution()[0], -np.sin(np.pi * p.grid()[0, :, 1])))
@@ -106,14 +107,17 @@ class _Burgers(PDEProblem):
     _ranges: ClassVar = {"t": (0, 1), "x": (-1, 1)}
 
     def solution(self) -> np.ndarray:
-        """A mean of the initial values, weighted by the heat kernel and by exp(−∫u₀/2ν)."""
-        (viscosity,), (t, x) = self.args, np.moveaxis(self.grid()[..., None], -2, 0)
-        reach = 6 + (np.pi * viscosity) ** -0.5  # beyond which the weights are below rounding
-        s = np.linspace(-reach, reach, 401)
-        source = np.pi * (x - np.sqrt(4 * viscosity * t) * s)
-        logs = -(s**2) - np.cos(source) / (2 * np.pi * viscosity)
-        weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
-        return -np.sum(weights * np.sin(source), axis=-1) / np.sum(weights, axis=-1)
+        return cole_hopf(*np.moveaxis(self.grid(), -1, 0), *self.args)
+
+
+def cole_hopf(t: np.ndarray, x: np.ndarray, viscosity: float, nodes: int = 401) -> np.ndarray:
+    """Burgers' solution: a mean of −sin πx, weighted by the heat kernel and by exp(−∫u₀/2ν)."""
+    reach = 6 + (np.pi * viscosity) ** -0.5  # beyond which the weights are below rounding
+    s = np.linspace(-reach, reach, nodes)
+    source = np.pi * (x[..., None] - np.sqrt(4 * viscosity * t[..., None]) * s)
+    logs = -(s**2) - np.cos(source) / (2 * np.pi * viscosity)
+    weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return -np.sum(weights * np.sin(source), axis=-1) / np.sum(weights, axis=-1)
 
 
 def first_weights(sizes: Sequence[int], seed: int) -> list[dict[str, Array]]:
@@ -130,11 +134,6 @@ def network(layers: Tree, point: Array | np.ndarray) -> Array:
     return (point @ layers[-1]["w"] + layers[-1]["b"])[..., 0]
 
 
-def along(u: Callable, axis: int) -> Callable:
-    """∂u/∂(that coordinate)."""
-    return lambda point: jax.jvp(u, (point,), (jnp.zeros_like(point).at[axis].set(1),))[1]
-
-
 def _poisson_points(key: Array) -> tuple[Array, Array]:
     x, y, s, side = jax.random.uniform(key, (4,))
     edge = jnp.stack([s, jnp.floor(4 * side) % 2])
@@ -143,7 +142,7 @@ def _poisson_points(key: Array) -> tuple[Array, Array]:
 
 def _poisson_residual(layers: Tree, points: tuple[Array, Array]) -> tuple[Array, Array]:
     (inside, edge), u = points, functools.partial(network, layers)
-    laplacian = along(along(u, 0), 0)(inside) + along(along(u, 1), 1)(inside)
+    laplacian = derivative(u, 0, 0)(inside) + derivative(u, 1, 1)(inside)
     return laplacian + 2 * np.pi**2 * jnp.prod(jnp.sin(np.pi * inside)), u(edge)
 
 
@@ -157,5 +156,5 @@ def _burgers_residual(
     layers: Tree, points: tuple[Array, Array], viscosity: Scalar
 ) -> tuple[Array, Array]:
     (inside, edge), u = points, functools.partial(network, layers)
-    u_t, u_x, u_xx = along(u, 0)(inside), along(u, 1)(inside), along(along(u, 1), 1)(inside)
+    u_t, u_x, u_xx = (derivative(u, *axes)(inside) for axes in ([0], [1], [1, 1]))
     return u_t + u(inside) * u_x - viscosity * u_xx, u(edge) + jnp.sin(np.pi * edge[1])

@@ -13,7 +13,7 @@ from vmdin_jax._methods.task import FixedStep, Run, Task
 from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Count, Parameter, Tree
+from vmdin_jax._runtime.annotations import Count, Parameter, Tree, Vector
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.numerics import norm
 
@@ -36,7 +36,8 @@ class SemiImplicit(FixedStep):
             0. That averages out the noise of the last batches.
         patience: for a `Sampled` objective, how many batches in a row may be non-finite. The step
             before each is taken back, and `stats["skipped_steps"]` counts them. A run that skips
-            most of its steps fails.
+            most of its steps fails. With any patience, examples that a NaN in their own data
+            spoils are left out of each batch.
 
     >>> path = vm.solve(lambda x: x**2, 8.0, vm.Newton(), vm.SemiImplicit(0.5, 3))
     >>> path.xs.round(6).tolist()
@@ -50,6 +51,7 @@ class SemiImplicit(FixedStep):
     gtol: Parameter | None = added()
     cooldown: tuple[Parameter, Parameter] | None = added()
     patience: int | None = added(static=True)
+    _scales: Vector | None = added()  # of the variables, where `train` found some far from 1
 
     def __init__(
         self,
@@ -69,6 +71,7 @@ class SemiImplicit(FixedStep):
         self.linear_solver = checked(linear_solver)
         self.cooldown = None if cooldown is None else checks.interval("cooldown", cooldown)
         self.patience = None if patience is None else checks.count("patience", patience)
+        self._scales = None
 
     def run(self, task: Task) -> Run:
         f, solver, x0 = task.objective, task.solver, task.x0
@@ -76,7 +79,8 @@ class SemiImplicit(FixedStep):
         gamma, t0 = (jnp.asarray(time, x0.dtype) for time in (self.step_size, self.t0))
         patience, first = (self.patience or 0) * f.sampled, first_index(t0, gamma)
         limits = self.num_steps, self.gtol, self.cooldown, patience
-        scheme = Scheme(task.dynamics, solver, gamma, t0, x0, *limits, task.in_user_coordinates)
+        coordinates = task.in_user_coordinates, self._scales_for(task)
+        scheme = Scheme(task.dynamics, solver, gamma, t0, x0, *limits, *coordinates)
 
         def step(carry: tuple[State, Tree], k: Count) -> tuple[State, Tree]:
             s, memory = carry
@@ -89,7 +93,7 @@ class SemiImplicit(FixedStep):
                 s = s._replace(stats=s.stats | {"factorizations": count})
 
             def advance(s: State) -> State:
-                return scheme.step(f.batch(first + k), memory, s, k)
+                return scheme.step(f.batch(first + k, without_missing=patience > 0), memory, s, k)
 
             due = s.running & (k <= self.num_steps)
             return while_running(task, due, advance, s, s.report.iterations), memory
@@ -113,3 +117,13 @@ class SemiImplicit(FixedStep):
             (end.code != 0, end.code), (skipped > self.num_steps / 2, Status.NON_FINITE)
         )
         return fixed_step_run(self, task, last, saved, code, stats)
+
+    def _scales_for(self, task: Task) -> Vector | None:
+        if self._scales is None:
+            return None
+        if self._scales.shape != task.x0.shape or not task.objective.structure.rows:
+            raise ValueError(
+                "method holds the scales that vm.train found for another problem. "
+                "Make a new vm.SemiImplicit."
+            )
+        return jnp.asarray(self._scales, task.x0.dtype)

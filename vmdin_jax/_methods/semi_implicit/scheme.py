@@ -77,6 +77,7 @@ class Scheme(NamedTuple):
     cooldown: tuple[Parameter, Parameter] | None = None
     patience: int = 0  # how many batches in a row may be non-finite
     in_user_coordinates: Callable[[Snapshot], Snapshot] = lambda state: state
+    scales: Vector | None = None  # D, if the mass and the damping are εD⁻² and αD⁻²
 
     def step(self, f: Oracle, memory: Tree, s: State, k: Count) -> State:
         """Evaluate f at xₖ, and find xₖ₊₁ unless the run ends here."""
@@ -102,9 +103,7 @@ class Scheme(NamedTuple):
         values = self._coefficients(snapshot, needed=continuing & finite)
         valid = (admissible(*values) & (gamma > 0)) | skipped
         solving = continuing & valid & ~skipped
-        solve = functools.partial(
-            velocity, f, self.solver, memory, x, s.v, grad, gamma, values, solving
-        )
+        solve = functools.partial(self._velocity, f, memory, x, s.v, grad, values, solving)
         direct = self.solver.storage(x.size).per_lane > 0
         if direct:  # a factorisation takes its time even if no lane needs it, as at the very end
             idle = jnp.zeros_like(x), Report.of(True)
@@ -134,6 +133,21 @@ class Scheme(NamedTuple):
                 "factorizations": s.stats["factorizations"] + (direct & solving) + report.fallbacks,
             },
         )
+
+    def _velocity(
+        self,
+        f: Oracle,
+        memory: Tree,
+        x: Vector,
+        v: Vector,
+        grad: Vector,
+        values: tuple[Scalar, ...],
+        active: Flag,
+    ) -> tuple[Vector, Report]:
+        if (scales := self.scales) is not None:
+            f, v, grad = f.rescaled(x, scales), v / scales, grad * scales
+        v, report = velocity(f, self.solver, memory, x, v, grad, self.gamma, values, active)
+        return v if scales is None else v * scales, report
 
     def cooling(self, t: Scalar) -> Parameter:
         """The share of γv that x moves by."""

@@ -1,0 +1,107 @@
+"""`train`: the paper's scheme on batches, under a closed loop that needs no tuning."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from vmdin_jax._model.losses import Sampled, Terms
+from vmdin_jax._model.status import warn_unless_ok
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
+from vmdin_jax._verbs.request import request, state_of
+from vmdin_jax._verbs.train.one_stage import run_one_stage
+from vmdin_jax._verbs.train.policy import Budget
+from vmdin_jax._verbs.train.problem import prepare, require_squares
+from vmdin_jax._verbs.train.record import checkpoint_file
+from vmdin_jax._verbs.train.staged import StagedRun
+from vmdin_jax._verbs.train.stages import recipe
+from vmdin_jax._verbs.trajectory import Trajectory
+
+
+@allowing_transfers
+def train(
+    f: Sampled | Terms,
+    x0: Tree,
+    num_steps: int | None = None,
+    args: tuple = (),
+    *,
+    seconds: float | None = None,
+    target: float | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    stages: Mapping[str, Any] | None = None,
+    every: int = 1,
+    observe: Callable | None = None,
+    progress: bool | None = None,
+) -> Trajectory:
+    """Fit a network, or any other model, to sampled sums of squares. There is no rate to choose.
+
+    It is `SemiImplicit` with the curvature JᵀJ of each batch, and a mass and a damping in
+    proportion to that batch's loss. With p = −βv and λ = c‖r‖², a step is
+
+        p⁺ = μp + (λI + JᵀJ)⁻¹ Jᵀ (r − μJp),      x⁺ = x − η p⁺,
+
+    and η falls to 0 towards the end. The run weighs its `Terms`, prefers points with a large
+    residual, and works from early times to late. When it stalls it takes larger batches, up to two
+    residuals for each parameter, and bends their steps by a geodesic correction.
+
+    One `Sampled` without a time, with `num_steps` and no other limit or checkpoint, stays in its
+    own uniform batches. The result's `dynamics` and `method` then repeat the run in `solve`, and
+    are a start for `sweep` and `tune`. Every run under `jit` or `vmap` stays in its batches too.
+
+    The result is `ok` only if its loss on fresh points bears that out. Ctrl-C returns the best
+    state so far. `values` are those of the batches, and `value` that of the evaluation batch.
+
+    Args:
+        f: `Sampled(LeastSquares(residual), data, batch_size)`, or `Terms` of those and of plain
+            `LeastSquares`. About 128 residuals a batch, in all, suit it.
+        x0: the start, such as an equinox or a flax model; or an earlier result, to continue.
+        num_steps, seconds, target: the run ends at the first of these limits that it reaches.
+            `seconds` counts all but compiling, and `target` is a `value`.
+        args, every, observe: as in `solve`.
+        checkpoint: a folder, or an .npz file, which the run writes as it goes. The same call again
+            continues from there, and `load` opens the file.
+        stages: those of an earlier result, in place of the limits. They repeat that run exactly.
+        progress: whether to show a bar. None shows one on a terminal, after a second.
+
+    >>> t = np.linspace(0, 1, 500)
+    >>> residual = lambda w, example: jnp.polyval(w, example[0]) - example[1]
+    >>> f = vm.Sampled(vm.LeastSquares(residual), (t, 3 * t**2 - 1), batch_size=16)
+    >>> (vm.train(f, np.zeros(3), target=1e-20).x.round(6) + 0).tolist()
+    [3.0, 0.0, -1.0]
+    """
+    require_squares(f)
+    budget = _budget(num_steps, seconds, target, stages)
+    x0, v0, earlier = state_of(x0, None)
+    if earlier is not None and earlier.shape:
+        raise ValueError("x0 is a sweep. Continue one of its lanes, such as x0.best.")
+    only_steps = seconds is None and target is None and checkpoint is None and stages is None
+    if is_tracing() and not only_steps:
+        raise TypeError(
+            "seconds, target, checkpoint and stages need Python to steer the run. Call train "
+            "outside jit, vmap and grad, or give num_steps alone."
+        )
+    dynamics, method = recipe(budget.steps or 0, 0.0 if earlier is None else earlier.t)
+    p = prepare(request(f, x0, dynamics, method, args, v0, "summary", every, observe), earlier)
+
+    plain = isinstance(f, Sampled) and f.time is None and (earlier is None or not earlier.stages)
+    if is_tracing() or (plain and only_steps):
+        path = run_one_stage(p, progress)
+    else:
+        file = None if checkpoint is None else checkpoint_file(checkpoint)
+        path = StagedRun(p, budget, earlier).run(stages, file, progress)
+    warn_unless_ok(path)
+    return path
+
+
+def _budget(num_steps: Any, seconds: Any, target: Any, stages: Any) -> Budget:
+    limits = [
+        None if num_steps is None else checks.count("num_steps", num_steps),
+        checks.optional("seconds", seconds, "positive"),
+        checks.optional("target", target, "non-negative"),
+    ]
+    if stages is not None and limits != [None] * 3:
+        raise ValueError("stages say when the run ends. Leave out num_steps, seconds and target.")
+    if stages is None and limits == [None] * 3:
+        raise ValueError("train needs a limit. Give num_steps, seconds or target.")
+    return Budget(*limits)  # type: ignore[arg-type]

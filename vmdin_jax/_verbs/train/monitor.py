@@ -1,0 +1,76 @@
+"""The losses by which a run is steered, on examples that its steps do not use."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from vmdin_jax._model.losses import half_square
+from vmdin_jax._model.traced_objective import Term, TracedObjective
+from vmdin_jax._runtime.annotations import Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._verbs.train.rounds import Setup
+
+
+@Compiled
+def _evaluation(setup: Setup) -> tuple[list[Tree], list[Array | None]]:
+    """Each term's evaluation batch, and the times in it."""
+    batches = [term.evaluation() for term in setup.f.terms]
+    return batches, [s and s.times(batch) for s, batch in zip(setup.sources, batches, strict=True)]
+
+
+@Compiled
+def _example_losses(
+    f: TracedObjective, args: Tree, x: Vector, examples: list[Tree]
+) -> list[Float[Array, "2 count"]]:
+    """For each term and example, the loss as the user has it and as the steps weigh it."""
+
+    def both(term: Term, example: Tree) -> Array:
+        plain = half_square(term.program(x, example, args)[0])
+        return jnp.stack([plain, term.value(args, x, example)])
+
+    return [
+        both(term, None)[:, None] if batch is None else jax.vmap(both, (None, 0), 1)(term, batch)
+        for term, batch in zip(f.terms, examples, strict=True)
+    ]
+
+
+class Monitor:
+    """Holds each term's evaluation batch, followed by any rows that are held out."""
+
+    def __init__(self, setup: Setup):
+        self._f, self._args = setup.f, setup.args
+        self._examples, times = _evaluation(setup)
+        known = np.concatenate([np.zeros(0), *(t for t in times if t is not None)])
+        known = known[np.isfinite(known)]
+        self.span = (float(known.min()), float(known.max())) if known.size else None
+        self._held_out = [0] * len(times)
+        for i, source in enumerate(setup.sources):
+            if source and source.held_out is not None and np.any(source.held_out):
+                rows = np.flatnonzero(source.held_out)
+                pair = self._examples[i], source.sampled._taken(rows)
+                self._examples[i] = jax.tree.map(lambda *a: jnp.concatenate(a), *pair)
+                self._held_out[i] = len(rows)
+        self.holds_out = any(self._held_out)
+        self._sampled = [source is not None for source in setup.sources]
+        # Only rows of plain data can be outliers that the run should not chase.
+        (first, *others) = setup.sources
+        self._trims = bool(first and not first.is_endless and not others)
+
+    def __call__(self, x: Vector) -> tuple[list[float], float, float]:
+        """Each term's own loss; the weighted loss; and a typical example's, by geometric mean."""
+        tables = jax.device_get(_example_losses(self._f, self._args, x, self._examples))
+        losses, fresh, medians = [], 0.0, []
+        for (own, weighted), held_out in zip(tables, self._held_out, strict=True):
+            losses.append(float(_finite(own[: len(own) - held_out]).mean()))
+            weighted = np.sort(_finite(weighted[-held_out:]))
+            fresh += weighted[: len(weighted) - self._trims * len(weighted) // 20].mean()
+            medians.append(np.log(np.median(weighted) + np.finfo(float).tiny))
+        typical = np.mean(medians, where=self._sampled if any(self._sampled) else True)
+        return losses, float(fresh), float(np.exp(typical))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Those that are; or infinity, if none is."""
+    finite = values[np.isfinite(values)].astype(float)
+    return finite if finite.size else np.array([np.inf])

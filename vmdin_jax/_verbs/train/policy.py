@@ -1,0 +1,195 @@
+"""What the next round does, as a function of the rounds so far.
+
+A run moves to a larger batch when its loss on fresh points stalls. If that batch stalls in turn
+without having paid, the noise is in the data and not in the sampling, and the run goes back.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from vmdin_jax._verbs.train.stages import COOLDOWN, FIRST, UNIFORM, Stage, cost
+
+_GAIN = 2.0  # the factor by which a loss must change to count
+_BREAKTHROUGH = 10.0  # the gain after which a batch that did not pay is tried again
+_FIRST_HORIZON = 0.05  # share of the span of time
+_MARCH_STEPS = 3000  # over which the horizon reaches the end
+_LEAST_ROUNDS = 6  # in a stage, before its progress is judged
+
+# Shares of the budget.
+_MARCH_BY = 0.4
+_GROW_BY = 0.45, 0.6  # when the first and the second batch grow, even if they have not stalled
+_FINAL_COOLDOWN = 0.2
+# A step in the largest batch costs as much as hundreds in the first, so it gets few of `num_steps`.
+_SHARES_OF_STEPS, _SHARES_OF_BUDGET = (0, 0.6, 0.9, 1), (0, *_GROW_BY, 1)
+
+_ROUNDS = 200  # in a run, unless they would be too long or too short
+_ROUND_SECONDS = 0.02, 0.5
+_ROUND_STEPS = 4  # at least, since each call allocates J anew
+
+
+class Round(NamedTuple):
+    """A row of `Trajectory.stages`. The first six fields say what to do, and the rest how it went."""
+
+    stage: int  # its place in the ladder
+    highest: int  # the last stage that may be used
+    origin: int  # the row at whose end it starts
+    steps: int
+    horizon: float  # the share of the span of time in use
+    cooling: float
+    rows: int = 0  # in a batch
+    t: int = 0  # at its end
+    seconds: float = 0.0  # since the start of the run
+    skipped: int = 0
+    code: int = 0  # the `Status` of its steps
+    batch_loss: float = math.nan
+    fresh_loss: float = math.nan
+    median_loss: float = math.nan
+    losses: tuple[float, ...] = ()
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.code) or not math.isfinite(self.fresh_loss)
+
+
+class Budget(NamedTuple):
+    steps: int | None
+    seconds: float | None
+    target: float | None
+
+    def spent(self, rounds: Sequence[Round]) -> float:
+        """The share that has been."""
+        shares, last = [0.0], rounds[-1]
+        if self.seconds is not None:
+            shares.append(last.seconds / self.seconds)
+        if self.steps is not None:
+            done = (last.t - rounds[0].t) / self.steps if self.steps else 1
+            shares.append(float(np.interp(done, _SHARES_OF_STEPS, _SHARES_OF_BUDGET)))
+        return max(shares)
+
+    def is_met(self, last: Round) -> bool:
+        return self.target is not None and sum(last.losses) <= self.target
+
+    @property
+    def is_open(self) -> bool:
+        return self.steps is None and self.seconds is None
+
+
+def best_of(rounds: Sequence[Round]) -> int:
+    return min(reversed(range(len(rounds))), key=lambda i: rounds[i].fresh_loss)
+
+
+def sound_end(rounds: Sequence[Round]) -> int:
+    """The last round, unless it is clearly worse than the best."""
+    best = best_of(rounds)
+    return len(rounds) - 1 if rounds[-1].fresh_loss <= _GAIN * rounds[best].fresh_loss else best
+
+
+class Policy(NamedTuple):
+    ladder: list[Stage]
+    budget: Budget
+    n: int
+    most_steps: int  # in a round
+    has_conditions: bool  # and so is no plain fit to data
+
+    def first(self, timed: bool) -> Round:
+        horizon = _FIRST_HORIZON if timed else 1.0
+        return Round(FIRST, len(self.ladder) - 1, 0, 0, horizon, 1.0)
+
+    def next(self, rounds: Sequence[Round]) -> Round | None:
+        """None ends the run."""
+        last, spent = rounds[-1], self.budget.spent(rounds)
+        if spent >= 1 or self.budget.is_met(last) or (last.failed and last.stage <= FIRST):
+            return None
+        stage, highest = self._stage(rounds, spent)
+        if self.budget.is_open and stage == last.stage == highest and self._is_stuck(rounds):
+            return None
+
+        marched = max((last.t - rounds[0].t) / _MARCH_STEPS, spent / _MARCH_BY)
+        horizon = min(1.0, rounds[0].horizon + marched)
+        # Where larger batches cannot average out the noise, a long cooldown must.
+        noisy = highest < len(self.ladder) - 1 or highest == FIRST
+        cooling = min(1.0, (1 - spent) / (COOLDOWN if noisy else _FINAL_COOLDOWN))
+        may_return = stage < last.stage or cooling < 1 == last.cooling == last.horizon
+        origin = sound_end(rounds) if may_return else len(rounds) - 1
+        steps = self._steps(rounds, stage, horizon)
+        return Round(stage, highest, origin, steps, horizon, cooling) if steps else None
+
+    def _stage(self, rounds: Sequence[Round], spent: float) -> tuple[int, int]:
+        """The next stage, and the highest."""
+        last, current = rounds[-1], _latest(rounds, "stage", "horizon")
+        before, stalled = rounds[: -len(current)], self._has_stalled(current)
+        climbed = bool(before) and before[-1].stage < last.stage
+        paid = not climbed or _has_gained(before, current, _GAIN)
+        if last.failed or 2 * last.skipped > last.steps or (stalled and not paid):
+            lower = max(last.stage - 1, FIRST)
+            lower = UNIFORM if lower == FIRST and not self.has_conditions else lower
+            return (lower, lower) if lower < last.stage else (last.stage, last.highest)
+
+        highest, since = last.highest, _latest(rounds, "highest")
+        in_time = spent < _GROW_BY[-1]
+        if in_time and _has_gained(rounds[: -len(since)], since, _BREAKTHROUGH):
+            highest = len(self.ladder) - 1
+        stage = max(last.stage, FIRST)
+        due = stage < highest and spent >= _GROW_BY[stage - FIRST] and paid
+        if stage < highest and last.horizon == 1 and (due or stalled):
+            return (stage + 1 if self._affords(rounds, stage + 1, due) else last.stage), highest
+        return last.stage, highest
+
+    def _has_stalled(self, current: Sequence[Round]) -> bool:
+        """Whether the second half of a stage has gained too little on the first."""
+        steps, half = sum(r.steps for r in current), len(current) // 2
+        if len(current) < _LEAST_ROUNDS or steps < self.ladder[current[-1].stage].least_steps:
+            return False
+        first, second = (min(r.fresh_loss for r in part) for part in (current[:half], current[half:]))
+        return _GAIN * second >= first
+
+    def _is_stuck(self, rounds: Sequence[Round]) -> bool:
+        current = _latest(rounds, "stage", "horizon")
+        return len(current) >= _ROUNDS // 4 and self._has_stalled(current)
+
+    def _affords(self, rounds: Sequence[Round], stage: int, due: bool) -> bool:
+        if self.budget.seconds is None:
+            return due or self.budget.steps is None or stage == FIRST + 1
+        if rounds[-1].cooling < 1:
+            return False
+        now, then = (cost(self.ladder[i], self.n) for i in (rounds[-1].stage, stage))
+        needed = self.ladder[stage].least_steps * _pace(rounds) * then / now
+        return needed <= self.budget.seconds - rounds[-1].seconds
+
+    def _steps(self, rounds: Sequence[Round], stage: int, horizon: float) -> int:
+        last, budget, limits = rounds[-1], self.budget, [self.most_steps]
+        if horizon < 1:
+            limits.append(_MARCH_STEPS // 50)
+        if budget.steps is not None:
+            limits += [budget.steps - (last.t - rounds[0].t), max(1, budget.steps // _ROUNDS)]
+        if budget.seconds is None:  # the clock has no say, so the same call gives the same run
+            return min(*limits, self.ladder[stage].least_steps // 5)
+        if stage != last.stage or not last.steps:  # which finds the pace
+            return 1
+        pace, usual = _pace(rounds), np.clip(budget.seconds / _ROUNDS, *_ROUND_SECONDS)
+        left = round((budget.seconds - last.seconds) / pace)
+        return min(*limits, left, max(_ROUND_STEPS, int(usual / pace)))
+
+
+def _pace(rounds: Sequence[Round]) -> float:
+    """Seconds a step."""
+    return max(rounds[-1].seconds - rounds[-2].seconds, 1e-6) / max(rounds[-1].steps, 1)
+
+
+def _latest(rounds: Sequence[Round], *fields: str) -> Sequence[Round]:
+    """The last rounds, in which these fields have not changed."""
+
+    def is_alike(other: Round) -> bool:
+        return all(getattr(other, field) == getattr(rounds[-1], field) for field in fields)
+
+    return rounds[-len(list(itertools.takewhile(is_alike, reversed(rounds)))) :]
+
+
+def _has_gained(before: Sequence[Round], after: Sequence[Round], factor: float) -> bool:
+    """By the median example, which outliers do not move."""
+    old, new = (min((r.median_loss for r in part), default=0.0) for part in (before, after))
+    return factor * new < old

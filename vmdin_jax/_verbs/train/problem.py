@@ -1,0 +1,121 @@
+"""What `train` works on, checked and traced."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.losses import Sampled, Terms, is_sampled, named_terms, residual_of
+from vmdin_jax._model.traced_objective import Batch, Term, TracedObjective, trace_term
+from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled, is_tracing, numpy_rules
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._verbs.request import Request, traced
+from vmdin_jax._verbs.train.sampling import Source, source_of
+from vmdin_jax._verbs.train.units import find_units, weighted
+from vmdin_jax._verbs.train.verdict import verdict
+from vmdin_jax._verbs.trajectory import Trajectory
+
+
+class Training(NamedTuple):
+    given: Request
+    traced: Request  # whose f has the weights that the steps use
+    names: tuple[str, ...]  # of the terms
+    sources: list[Source | None]
+    balanced: TracedObjective  # f with a weight for each residual, whether or not steps use it
+    scales: Vector | None
+    x0: Vector
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.given.x0)
+
+    @property
+    def weights(self) -> dict[str, list[Vector]] | None:
+        if not isinstance(self.given.f, Terms):
+            return None
+        return {k: t.weights or [] for k, t in zip(self.names, self.balanced.terms, strict=True)}
+
+    def status(self, x: Vector, between_points: float = 0.0, content: bool = False) -> Count:
+        inputs = self.balanced, self.sources, self.traced.args, self.x0, x
+        return verdict(*inputs, between_points, np.bool_(content))
+
+
+def require_squares(f: Callable) -> None:
+    for name, term in named_terms(f).items():
+        if residual_of(term.term if isinstance(term, Sampled) else term) is None:
+            which = f"The term {name}" if isinstance(f, Terms) else "f"
+            raise TypeError(
+                f"{which} must be vm.Sampled(vm.LeastSquares(residual), data, batch_size), or a "
+                "vm.LeastSquares among vm.Terms. For another loss, use vm.solve or vm.minimize."
+            )
+    if not isinstance(f, Terms | Sampled):
+        raise TypeError(
+            "f must be vm.Sampled(vm.LeastSquares(residual), data, batch_size), or vm.Terms. "
+            "Without batches, use vm.minimize."
+        )
+
+
+def prepare(given: Request, earlier: Trajectory | None) -> Training:
+    """A run that continues an `earlier` one keeps its units."""
+    r, terms, layout = traced(given, given), named_terms(given.f), Layout(given.x0, given.fixed)
+    f = r.f
+    if not is_sampled(given.f):  # they were traced as one
+        f = TracedObjective(tuple(trace_term(t, given.args, layout) for t in terms.values()))
+    with numpy_rules():
+        x0 = layout.flatten(given.x0)
+    sources = [source_of(*pair) for pair in zip(terms.values(), f.terms, strict=True)]
+    if not is_tracing():
+        _warn_of_missing(tuple(terms), f, sources, r.args, x0)
+
+    weights, scales = find_units(f, r.args, x0, tuple(layout.sizes))
+    if earlier is not None:
+        kept = [(earlier.weights or {}).get(name) for name in terms]
+        if jax.tree.map(np.shape, kept) == jax.tree.map(np.shape, weights):
+            weights = jax.tree.map(lambda w: jnp.asarray(w, x0.dtype), kept)
+        if np.shape(before := getattr(earlier.method, "_scales", None)) == x0.shape:
+            scales = jnp.maximum(scales, jnp.asarray(before, x0.dtype))
+    balanced = weighted(f, weights)
+    r = r._replace(f=balanced if isinstance(given.f, Terms) else f)
+    needed = is_tracing() or np.any(np.asarray(scales) != 1)
+    return Training(given, r, tuple(terms), sources, balanced, scales if needed else None, x0)
+
+
+def _warn_of_missing(
+    names: tuple[str, ...], f: TracedObjective, sources: list[Source | None], args: Tree, x: Vector
+) -> None:
+    for name, term, source in zip(names, f.terms, sources, strict=True):
+        if source is None:
+            continue
+        examples = _evaluation(term) if source.is_endless else source.sampled.data
+        leaves = [np.asarray(a) for a in jax.tree.leaves(examples) if _is_real(a)]
+        gaps = sum(~np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in leaves)
+        if not np.any(gaps):
+            continue
+        suspects = jax.tree.map(lambda a, gaps=gaps: a[np.flatnonzero(gaps)], examples)
+        if count := int(_missing(term, args, x, suspects).sum()):
+            warnings.warn(
+                f"{count} of {np.size(gaps)} examples of {name} hold NaN or inf, and are left out.",
+                RuntimeWarning,
+                stacklevel=5,  # beyond `train` and its decorator
+            )
+
+
+def _is_real(leaf: Tree) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+_evaluation, _missing = Compiled(Term.evaluation), Compiled(Term.missing)
+
+
+@Compiled
+def final_losses(f: TracedObjective, args: Tree, x: Vector) -> tuple[list[Scalar], Scalar]:
+    """Each term's loss on its evaluation batch, and the norm of their gradient, without weights."""
+    terms = [Term(term.program, term.draws, term.squares) for term in f.terms]
+    batches = [Batch(term.finite_at(args, x, term.evaluation())) for term in terms]
+    grad = TracedObjective(tuple(terms)).on(batches, args, x, second_order=False).grad(x)
+    return [t.mean(args, x, batch) for t, batch in zip(terms, batches, strict=True)], norm(grad)

@@ -1,0 +1,125 @@
+"""A round: some steps of the scheme in one compiled call."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from vmdin_jax._linear.choice import choose_stateless
+from vmdin_jax._linear.geodesic import Geodesic
+from vmdin_jax._linear.squares import NormalEquations, Woodbury
+from vmdin_jax._linear.system import LinearSolver
+from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.gauss_newton import GaussNewton
+from vmdin_jax._model.losses import half_square
+from vmdin_jax._model.traced_objective import Term, TracedObjective
+from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._verbs.train.sampling import Source, Window, draw
+from vmdin_jax._verbs.train.stages import PATIENCE, Stage
+
+_MOST_STEPS = 4096  # in a round
+_MOST_OBSERVED = 64
+
+
+class Setup(NamedTuple):
+    """What all rounds of a run share."""
+
+    f: TracedObjective
+    sources: list[Source | None]
+    args: Tree
+    scales: Vector | None
+    observe: Callable | None
+    every: int
+
+    @property
+    def most_steps(self) -> int:
+        if self.observe is None:
+            return _MOST_STEPS
+        return min(_MOST_STEPS, _MOST_OBSERVED * self.every)
+
+
+class Steps(NamedTuple):
+    """What the steps of one round do."""
+
+    dynamics: VMDIN
+    t0: Count  # the index of the first
+    until_saved: Count  # how many come before the next that is saved
+    count: Count
+    cooling: Scalar  # the share of v that x moves by
+    window: Window
+
+
+class End(NamedTuple):
+    x: Vector
+    v: Vector
+    saved: dict[str, Tree]  # only its first rows are filled
+    steps: Count  # fewer than asked for, after a failure
+    skipped: Count
+    total: Scalar  # of the other steps' losses
+    code: Count
+
+
+@Compiled
+def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> End:
+    f, args, zero = setup.f, setup.args, jnp.zeros((), x.dtype)
+
+    def record(s: State, k: Count) -> dict[str, Tree]:
+        saved = {"values": s.last.value, "grad_norms": s.last.grad_norm}
+        if setup.observe is not None:
+            saved["observed"] = setup.observe(zero + steps.t0 + k, s.last.x, s.last.v)
+        return saved
+
+    def step(carry: tuple[State, End]) -> tuple[State, End]:
+        s, end = carry
+        k = end.steps
+        batches = [
+            draw(term, source, args, s.x, steps.t0 + k, size, stage.pool, steps.window)
+            for term, source, size in zip(f.terms, setup.sources, stage.sizes, strict=True)
+        ]
+        objective = f.on(batches, args, x, second_order=False)
+        assert isinstance(objective, GaussNewton)
+        solver = _solver(objective, stage, s.x, setup.scales, zero + steps.cooling)
+        # A cooldown of length 1, placed so that this step has the round's share.
+        cooldown = k + steps.cooling - 1, k + steps.cooling
+        limits = _MOST_STEPS, None, cooldown, PATIENCE
+        scheme = Scheme(steps.dynamics, solver, zero + 1, zero, x, *limits, scales=setup.scales)
+        s = scheme.step(objective, None, s, k)
+
+        row, phase = jnp.divmod(k - steps.until_saved, setup.every)
+
+        def save() -> Tree:
+            return jax.tree.map(lambda rows, new: rows.at[row].set(new), end.saved, record(s, k))
+
+        saved, skipped = jax.lax.cond(phase == 0, save, lambda: end.saved), s.bad_batches > 0
+        total = end.total + jnp.where(skipped, 0, s.last.value)
+        return s, End(s.x, s.v, saved, k + 1, end.skipped + skipped, total, s.code)
+
+    def is_due(carry: tuple[State, End]) -> Flag:
+        return carry[0].running & (carry[1].steps < steps.count)
+
+    start, none = State.initial(zero, x, v), jnp.int32(0)
+    rows = -(-setup.most_steps // setup.every)
+    blank = jax.tree.map(
+        lambda a: jnp.zeros((rows, *a.shape), a.dtype), jax.eval_shape(record, start, none)
+    )
+    return jax.lax.while_loop(is_due, step, (start, End(x, v, blank, none, none, zero, none)))[1]
+
+
+def _solver(
+    f: GaussNewton, stage: Stage, x: Vector, scales: Vector | None, cooling: Scalar
+) -> LinearSolver:
+    if not stage.corrections:
+        return choose_stateless(f, x.size)
+
+    def residual_after(d: Vector) -> Vector:
+        return f.residuals(x + (d if scales is None else scales * d))
+
+    direct = Woodbury(f.rows) if f.rows < x.size else NormalEquations(f.rows)
+    return Geodesic(f.rows, direct, residual_after, cooling, stage.corrections)
+
+

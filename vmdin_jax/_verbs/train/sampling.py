@@ -1,0 +1,116 @@
+"""Which examples a step sees: early ones first, and those with a large residual more often."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float
+
+from vmdin_jax._model.losses import Sampled
+from vmdin_jax._model.traced_objective import Batch, Term, one_example
+from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.tracing import replace, trace
+
+_FLOOR = 0.3  # of the mean loss, added to each candidate's, so that no region is forgotten
+_HELD_OUT_SHARE = 1 / 12  # of an array's rows
+_HELD_OUT = 10, 512  # the least that tell anything, and the most that are needed
+_UNSEEN_STREAM = np.uint32(2**32 - 1)  # of keys; steps take theirs from 1 upwards
+
+
+class Source(NamedTuple):
+    """One term's examples, in batches of any size."""
+
+    sampled: Sampled  # with programs for its functions, and without its term
+    held_out: Bool[np.ndarray, " count"] | None  # rows that judge the run until its cooldown
+
+    @property
+    def is_endless(self) -> bool:
+        return self.sampled._count is None
+
+    def times(self, examples: Tree) -> Float[Array, " count"] | None:
+        return self.sampled.time and jax.vmap(self.sampled.time)(examples)
+
+    def unseen(self, size: int) -> Tree:
+        """Examples of an endless source that no step has used or been judged by."""
+        return self.sampled._drawn(_UNSEEN_STREAM, size)
+
+    def candidates(self, index: Count, size: int) -> tuple[Tree, Bool[Array, " size"]]:
+        """Examples for that step, and whether each is held out."""
+        data = self.sampled.data
+        if self.is_endless:
+            return replace(self.sampled, batch_size=size)._batch(index), jnp.zeros(size, bool)
+        if size < len(self.held_out):  # type: ignore[arg-type]
+            return replace(self.sampled, data=(data, self.held_out), batch_size=size)._batch(index)
+        return data, jnp.asarray(self.held_out)
+
+
+def source_of(f: Callable, term: Term) -> Source | None:
+    if not isinstance(f, Sampled):
+        return None
+    assert term.draws
+    time = f.time and trace("time", Partial(_time, f.time), one_example(term.draws))
+    if f._count is None:
+        data = trace("data", f.data, jax.random.key(0))
+        return Source(replace(f, term=None, data=data, time=time), None)
+    count = min(int(_HELD_OUT_SHARE * f._count), _HELD_OUT[1])
+    held_out = np.zeros(f._count, bool)
+    if count >= _HELD_OUT[0] and f.batch_size < f._count:
+        held_out[np.random.default_rng(1).choice(f._count, count, replace=False)] = True
+    return Source(replace(f, term=None, time=time), held_out)
+
+
+def _time(time: Callable, example: Tree) -> Scalar:
+    value = jnp.asarray(time(example))
+    if value.size != 1:
+        raise TypeError(f"time must give one number for an example, but gave shape {value.shape}.")
+    return value.reshape(()) * 1.0
+
+
+class Window(NamedTuple):
+    """Which examples may be used."""
+
+    until: Any  # the latest time
+    held_out_too: Flag
+
+
+def draw(
+    term: Term,
+    source: Source | None,
+    args: Tree,
+    x: Vector,
+    index: Count,
+    size: int,
+    pool: int,
+    window: Window,
+) -> Batch:
+    """The batch of step `index`: `size` examples out of up to `pool` times as many.
+
+    Those of a function are chosen with odds in proportion to their loss, and weighted by the
+    inverse, so the objective stays the same. Rows of data are not: they may be outliers.
+    """
+    if source is None:
+        return Batch(None)
+    chooses = source.is_endless or source.sampled.time is not None
+    examples, held_out = source.candidates(index, size * pool if chooses else size)
+    examples = term.without_missing(args, x, examples)
+    allowed = ~held_out | window.held_out_too
+    if (times := source.times(examples)) is not None:
+        allowed &= times <= window.until
+    odds = jnp.ones(allowed.size, x.dtype)
+    if allowed.size > size:
+        odds = _odds(term.values(args, x, examples), allowed) if source.is_endless else odds
+        key = jax.random.fold_in(jax.random.key(~source.sampled.seed), index)
+        # The largest of these are a sample without replacement.
+        scores = jnp.log(odds).astype(np.float32) + jax.random.gumbel(key, odds.shape, np.float32)
+        chosen = jax.lax.top_k(jnp.where(allowed, scores, -jnp.inf), size)[1]
+        examples, allowed, odds = jax.tree.map(lambda a: a[chosen], (examples, allowed, odds))
+    return Batch(examples, jnp.where(allowed, 1 / odds, 0) / jnp.maximum(allowed.sum(), 1))
+
+
+def _odds(losses: Float[Array, " count"], allowed: Bool[Array, " count"]) -> Vector:
+    losses = jnp.where(allowed & jnp.isfinite(losses), losses, 0)
+    mean = losses.sum() / jnp.maximum(allowed.sum(), 1)
+    return jnp.where(mean > 0, losses / mean, 1) + _FLOOR

@@ -1,0 +1,153 @@
+"""The units of a problem, read at its start: a weight for each residual, a scale for each variable.
+
+A residual's weight is the inverse of its typical derivative, so weighted residuals are distances in
+x. Weights are kept from then on, so that there is one objective to make progress on.
+
+The damping bounds a step by about 1, which suits the inner weights of a network. A variable that
+must move much further, and in which the residual is linear over that distance, takes the distance
+as its scale. Such are the last layer of a network with large outputs, and a large coefficient.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from vmdin_jax._model.jacobians import MOST_SCALED_APART
+from vmdin_jax._model.oracle import Modes
+from vmdin_jax._model.traced_objective import Term, TracedObjective
+from vmdin_jax._runtime.annotations import Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.jaxprs import primitives
+
+_EXAMPLES = 128  # of each term
+_PROBES = 16  # random sums of the rows of J, which give the norms of its columns to about 20%
+_MOST_APART = 8  # residuals in one array that may each have a unit of their own
+_SHORT = 4  # an array of so few variables is a list of coefficients, and not a layer
+_FAR = 16.0  # a shorter distance is covered in a few hundred steps as it is
+_LINEAR = 0.1  # the relative error of the linear model that counts as none
+_DECISIVE = 0.3  # the share of a variable's effect that must be linear
+
+
+class Units(NamedTuple):
+    weights: list[list[Vector]]  # of each term's residuals
+    scales: Vector
+
+
+def weighted(f: TracedObjective, weights: list[list[Vector]]) -> TracedObjective:
+    pairs = zip(f.terms, weights, strict=True)
+    return TracedObjective(tuple(Term(t.program, t.draws, t.squares, w) for t, w in pairs))
+
+
+def can_stray(f: TracedObjective) -> bool:
+    """Whether f may be tried far from x0. An iteration might not end there, or a callback raise."""
+    used = set().union(*(primitives(term.program.code.jaxpr) for term in f.terms))
+    return not any(name == "while" or "callback" in name for name in used)
+
+
+def _components(term: Term) -> list[np.ndarray]:
+    """For each residual of an example, a number. Those with one number share a unit."""
+    labels, first = [], 0
+    for size in term.sizes:
+        apart = term.draws is not None and size <= _MOST_APART
+        labels.append(first + np.arange(size) * apart)
+        first = labels[-1][-1] + 1
+    return labels
+
+
+def _split_up(term: Term, args: Tree, x: Vector, examples: Tree) -> list[Vector]:
+    """The residuals of all examples, as a vector for each component."""
+    if examples is None:
+        return term.residual(args, x, None)
+    table = jnp.hstack(jax.vmap(lambda example: term.residual(args, x, example))(examples))
+    starts = np.flatnonzero(np.diff(np.concatenate(_components(term)))) + 1
+    return [part.ravel() * len(table) ** -0.5 for part in jnp.split(table, starts, axis=1)]
+
+
+@Compiled
+def find_units(f: TracedObjective, args: Tree, x: Vector, leaves: tuple[int, ...]) -> Units:
+    """`leaves` are the sizes of the arrays that make up x."""
+    f, args, x = jax.lax.stop_gradient((f, args, x))
+    forward_only = f.oracle(args, x).modes is Modes.FORWARD_OVER_FORWARD
+    samples = [
+        term.finite_at(args, x, jax.tree.map(_spread, term.evaluation())) for term in f.terms
+    ]
+
+    def sketches(term: Term, examples: Tree, x: Vector) -> tuple[Array, Array]:
+        """Random sums of each component's residuals, and their norm, less any outliers."""
+        parts, rng = _split_up(term, args, x, examples), np.random.default_rng(0)
+        sums = [rng.choice([-1, 1], (_PROBES, r.size)).astype(x.dtype) @ r for r in parts]
+        sizes = [jnp.median(jnp.abs(r)) * r.size**0.5 for r in jax.lax.stop_gradient(parts)]
+        return jnp.stack(sums) * _PROBES**-0.5, jnp.stack(sizes)
+
+    def all_sketches(x: Vector) -> tuple[Array, Array]:
+        each = [sketches(*pair, x) for pair in zip(f.terms, samples, strict=True)]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
+
+    differentiate = jax.jacfwd if forward_only else jax.jacrev
+    j = jnp.concatenate(
+        [
+            differentiate(sketches, 2, has_aux=True)(*pair, x)[0]
+            for pair in zip(f.terms, samples, strict=True)
+        ]
+    )
+    at_start, sizes = all_sketches(x)
+    weights = jax.vmap(_weight)(j, sizes)
+    scales = jnp.ones_like(x)
+    if can_stray(f):
+
+        def change(d: Vector) -> Array:
+            return weights[:, None] * (all_sketches(x + d)[0] - at_start)
+
+        distance = jnp.linalg.norm(weights * sizes)
+        scales = _scales(weights[:, None, None] * j, distance, change, leaves)
+
+    by_term, first = [], 0
+    for labels in map(_components, f.terms):
+        by_term.append([weights[first + part] for part in labels])
+        first += labels[-1][-1] + 1
+    return Units(by_term, scales)
+
+
+def _spread(leaf: Array) -> Array:
+    """Data may be sorted."""
+    return leaf[:: -(-len(leaf) // _EXAMPLES)]
+
+
+def _weight(j: Float[Array, "probes n"], size: Array) -> Array:
+    """By the median column, so that no single variable's unit decides; without one, by r."""
+    largest = jnp.max(jnp.abs(j))
+    columns = largest * jnp.linalg.norm(j / largest, axis=0)  # squares could leave the range
+    count = jnp.sum(columns > 0)
+    typical = jnp.where(count > 0, jnp.sort(jnp.nan_to_num(columns))[-1 - count // 2], size)
+    return jnp.where((typical > 0) & jnp.isfinite(typical), 1 / typical, 1)
+
+
+def _scales(
+    j: Float[Array, "components probes n"], distance: Array, change: Callable, leaves: tuple
+) -> Vector:
+    """For each group of variables, how far it would have to move to cancel the residual alone."""
+    n = j.shape[-1]
+    apart = [size <= _SHORT or n <= MOST_SCALED_APART for size in leaves]
+    widths = np.concatenate([[1] * k if a else [k] for k, a in zip(leaves, apart, strict=True)])
+    groups = np.repeat(np.arange(len(widths)), widths.astype(int))
+
+    def scale_of(group: Array) -> Array:
+        own = jnp.where(groups == group, j, 0)
+        effects = jnp.sum(own**2, axis=(1, 2))
+        scale = distance / jnp.sqrt(effects.sum())
+
+        def is_linear() -> Array:
+            direction = own[jnp.argmax(effects), 0]
+            d = scale * direction / jnp.linalg.norm(direction)
+            error, size = (jnp.linalg.norm(a, axis=1) for a in (change(d) - j @ d, j @ d))
+            return jnp.where(error <= _LINEAR * size, effects, 0).sum() > _DECISIVE * effects.sum()
+
+        far = (scale > _FAR) & jnp.isfinite(scale)
+        return jnp.where(jax.lax.cond(far, is_linear, lambda: far), scale, 1)
+
+    return jax.lax.map(scale_of, jnp.arange(len(widths)))[groups]

@@ -1,0 +1,76 @@
+"""Whether a run has solved its problem, judged on fresh points.
+
+Losses are weighted as `units` says, and compared with a reference: the loss at the start, or at
+x = 0 if that is larger. So a start that was good already is no fault.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._model.traced_objective import Term, TracedObjective
+from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._verbs.train.sampling import Source
+from vmdin_jax._verbs.train.units import can_stray
+
+_POINTS = 2**14  # on which an equation is judged
+# The most that may be left of the reference. Data may be noisy, but an equation can be met.
+_LEFT_OF_DATA = 0.75
+_LEFT_OF_EQUATION = 1e-3
+_LEFT_OF_EVOLUTION = 3e-5  # whose errors add up over time
+_LAYER = 0.01  # the share of the points that is thin, if it holds most of their loss
+_MOST = 0.9
+
+
+@Compiled
+def verdict(
+    f: TracedObjective,
+    sources: Sequence[Source | None],
+    args: Tree,
+    x0: Vector,
+    x: Vector,
+    between_points: Scalar,
+    content: Flag,
+) -> Count:
+    """The status. `between_points` is the loss on held-out rows, if it was far above that on the
+    others. If the user is `content` with the loss, only a hidden residual counts."""
+    f, args, x0, x = jax.lax.stop_gradient((f, args, x0, x))
+    has_conditions = sum(size for term in f.terms for size in term.sizes) > 1
+    states = jnp.stack([x, x0, jnp.zeros_like(x) if can_stray(f) else x0])
+
+    def is_equation(source: Source | None) -> bool:
+        return bool(source and source.is_endless and (has_conditions or source.sampled.time))
+
+    def losses(term: Term, source: Source | None) -> Float[Array, "states count"]:
+        examples = source.unseen(_POINTS) if source and is_equation(source) else term.evaluation()
+        examples = term.finite_at(args, x0, examples)
+        return jax.lax.map(lambda x: term.values(args, x, examples), states)
+
+    def and_reference(totals: Float[Array, " states"]) -> tuple[Scalar, Scalar]:
+        return totals[0], jnp.max(jnp.where(jnp.isfinite(totals[1:]), totals[1:], 0))
+
+    tables = [losses(*pair) for pair in zip(f.terms, sources, strict=True)]
+    means = jnp.stack([table.mean(axis=1) for table in tables])
+    mean, reference = and_reference(means.sum(axis=0))
+    # Outliers can hold up the mean.
+    median, median_reference = and_reference(sum(jnp.median(table, axis=1) for table in tables))
+    little = ~(mean <= _LEFT_OF_DATA * reference) & ~(median < _LEFT_OF_DATA * median_reference)
+
+    # An equation gives way to measurements that contradict it.
+    noise = sum(means[i, 0] for i, source in enumerate(sources) if not is_equation(source))
+    hidden = between_points > _LEFT_OF_EQUATION * reference
+    for (values, *_), source in zip(tables, sources, strict=True):
+        if source and is_equation(source):
+            left = _LEFT_OF_EVOLUTION if source.sampled.time else _LEFT_OF_EQUATION
+            little |= values.mean() > jnp.maximum(left * reference, noise)
+            worst = jnp.sort(values)[-int(_LAYER * _POINTS) :]
+            hidden |= (worst.sum() > _MOST * values.sum()) & (worst[-1] > reference)
+    return first_failure(
+        (~jnp.isfinite(median), Status.NON_FINITE),
+        (hidden, Status.THIN_LAYER),
+        (little & ~content, Status.LITTLE_PROGRESS),
+    )
