@@ -221,7 +221,8 @@ def _index(u: Callable, axis: int | str) -> int:
 
 def _along(u: Callable, index: int) -> Callable:
     def partial(point: Point) -> Array:
-        point = jnp.asarray(point) * 1.0
+        point = jnp.asarray(point)
+        point = point if eqx.is_inexact_array(point) else point.astype(float)
         if point.ndim == 0 or index >= point.shape[-1]:
             raise ValueError(f"A point of shape {point.shape} has no coordinate {index}.")
         direction = jnp.broadcast_to(np.eye(point.shape[-1], dtype=point.dtype)[index], point.shape)

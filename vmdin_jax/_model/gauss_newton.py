@@ -63,11 +63,12 @@ class Residuals(NamedTuple):
 
         count, size = part.shape
         basis = jnp.eye(size, dtype=x.dtype)
-        worst = jnp.argmax(jnp.abs(part).sum(axis=1))
-        probe = jax.tree.map(lambda leaf: jnp.asarray(leaf)[worst], self.examples), basis.sum(0)
-        one = in_pieces(gradient, *probe)
-        misread = _differ(one(*probe), gradient(*probe))
-        pieces = jax.vmap(gradients)(self.examples, self._roots(x.dtype))
+        roots, worst = self._roots(x.dtype), jnp.argmax(jnp.abs(part).sum(axis=1))
+        probe = jax.tree.map(lambda leaf: jnp.asarray(leaf)[worst], self.examples)
+        one = in_pieces(gradient, probe, basis[0])
+        pieces = jax.vmap(gradients)(self.examples, roots)
+        truth = gradient(probe, roots[worst] * basis.sum(0))
+        misread = _differ(jax.tree.map(lambda array: array[worst], pieces), truth)
 
         def merged(array: Any) -> Any:
             array = jnp.where(misread, jnp.nan, array.reshape(count * size, *array.shape[2:]))
@@ -132,12 +133,12 @@ class GaussNewton(Oracle):
 
 
 def _differ(pieces: list[Piece], gradient: Vector) -> Flag:
-    """Whether some pair of factors is not its segment of the gradient."""
+    """Whether some pair of factors is not its segment of the gradient of the sum of its rows."""
     differ, stop = jnp.asarray(False), 0
     for piece in pieces:
         start, stop = stop, stop + math.prod(shape_of(piece))
         if isinstance(piece, tuple):
-            u, v = piece
+            u, v = (factor.reshape(-1, factor.shape[-1]) for factor in piece)
             error = jnp.abs(jnp.ravel(u.T @ v) - gradient[start:stop]).max()
             scale = jnp.abs(u).max(axis=1) @ jnp.abs(v).max(axis=1)
             differ |= error > _MISREAD * scale + jnp.finfo(u.dtype).tiny ** 0.5

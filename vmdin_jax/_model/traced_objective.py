@@ -71,10 +71,7 @@ class Term(eqx.Module):
 
     def missing(self, args: Tree, x: Vector, examples: Tree) -> Bool[Array, " count"]:
         """Which examples hold a NaN or an infinity that the term does not cope with itself."""
-        leaves = jax.tree.leaves(examples)
-        gaps = jnp.zeros(len(leaves[0]), bool)
-        for leaf in filter(eqx.is_inexact_array, leaves):
-            gaps |= ~jnp.isfinite(leaf).all(axis=range(1, leaf.ndim))
+        gaps = with_gaps(examples)
 
         def spoiled() -> Array:
             return gaps & ~jnp.isfinite(self.values(*jax.lax.stop_gradient((args, x, examples))))
@@ -84,15 +81,24 @@ class Term(eqx.Module):
     def without_missing(self, args: Tree, x: Vector, examples: Tree) -> Tree:
         if examples is None:
             return None
-        return _with_stand_ins(examples, ~self.missing(args, x, examples))
+        return with_stand_ins(examples, ~self.missing(args, x, examples))
 
     def finite_at(self, args: Tree, x: Vector, examples: Tree) -> Tree:
         if examples is None:
             return None
-        return _with_stand_ins(examples, jnp.isfinite(self.values(args, x, examples)))
+        return with_stand_ins(examples, jnp.isfinite(self.values(args, x, examples)))
 
 
-def _with_stand_ins(examples: Tree, usable: Bool[Array, " count"]) -> Tree:
+def with_gaps(examples: Tree) -> Bool[Array, " count"]:
+    """Which hold a NaN or an infinity."""
+    leaves = jax.tree.leaves(examples)
+    gaps = jnp.zeros(len(leaves[0]), bool)
+    for leaf in filter(eqx.is_inexact_array, leaves):
+        gaps |= ~jnp.isfinite(leaf).all(axis=range(1, leaf.ndim))
+    return gaps
+
+
+def with_stand_ins(examples: Tree, usable: Bool[Array, " count"]) -> Tree:
     """The usable examples take the places of the others, in turn."""
     places = np.arange(usable.size)
     stand_ins = jnp.flatnonzero(usable, size=usable.size)[places % jnp.maximum(usable.sum(), 1)]
@@ -194,7 +200,8 @@ def trace_term(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) 
     residual = residual_of(f)
     squares = residual is not None
     flat = Partial(_flat, residual if squares else f, layout, squares, has_aux)
-    program = trace("residual" if squares else "f", flat, layout.vector, example, args)
+    name, merge = "residual" if squares else "f", squares and draws is not None
+    program = trace(name, flat, layout.vector, example, args, merge=merge)
     return Term(program, draws, squares)
 
 

@@ -18,6 +18,7 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split
 from vmdin_jax._runtime.jaxprs import opened
 from vmdin_jax._runtime.labelled import Labelled
+from vmdin_jax._runtime.repeats import without_repeated_work
 from vmdin_jax._runtime.replay import replay
 from vmdin_jax._runtime.signature import describe
 
@@ -63,8 +64,11 @@ def _conformed(value: Any, var: Any) -> Any:
     return value if jax.typeof(value).dtype == var.aval.dtype else jnp.astype(value, var.aval.dtype)
 
 
-def trace(name: str, fn: Callable, *args: Tree) -> Program:
-    """`fn` on arguments like these. If `fn` is a pytree, its arrays and floats are traced too."""
+def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
+    """`fn` on arguments like these. If `fn` is a pytree, its arrays and floats are traced too.
+
+    With `merge`, repeated work is done once. Which numbers are equal is then part of the program.
+    """
     data, structure = split((fn, args))
     # A model's Python floats, such as a rate of dropout, are settings that it may branch on.
     settings = [
@@ -91,7 +95,8 @@ def trace(name: str, fn: Callable, *args: Tree) -> Program:
     try:
         with numpy_rules():
             closed, shapes = staged(run)
-            signature, literals, captured = describe(jaxpr := opened(closed))
+            jaxpr = without_repeated_work(opened(closed), closed.consts) if merge else opened(closed)
+            signature, literals, captured = describe(jaxpr)
             consts = [
                 const[...] if isinstance(const, jax.Ref) else const for const in closed.consts
             ]

@@ -70,7 +70,8 @@ def prepare(given: Request, earlier: Trajectory | None) -> Training:
         x0 = layout.flatten(given.x0)
     sources = [source_of(*pair) for pair in zip(terms.values(), f.terms, strict=True)]
     if not is_tracing():
-        _warn_of_missing(tuple(terms), f, sources, r.args, x0)
+        for i, name in enumerate(terms):
+            sources[i] = _with_missing_marked(name, f.terms[i], sources[i], r.args, x0)
 
     weights, scales = find_units(f, r.args, x0, tuple(layout.sizes))
     if earlier is not None:
@@ -85,24 +86,27 @@ def prepare(given: Request, earlier: Trajectory | None) -> Training:
     return Training(given, r, tuple(terms), sources, balanced, scales if needed else None, x0)
 
 
-def _warn_of_missing(
-    names: tuple[str, ...], f: TracedObjective, sources: list[Source | None], args: Tree, x: Vector
-) -> None:
-    for name, term, source in zip(names, f.terms, sources, strict=True):
-        if source is None:
-            continue
-        examples = _evaluation(term) if source.is_endless else source.sampled.data
-        leaves = [np.asarray(a) for a in jax.tree.leaves(examples) if _is_real(a)]
-        gaps = sum(~np.isfinite(a).reshape(len(a), -1).all(axis=1) for a in leaves)
-        if not np.any(gaps):
-            continue
-        suspects = jax.tree.map(lambda a, gaps=gaps: a[np.flatnonzero(gaps)], examples)
-        if count := int(_missing(term, args, x, suspects).sum()):
-            warnings.warn(
-                f"{count} of {np.size(gaps)} examples of {name} hold NaN or inf, and are left out.",
-                RuntimeWarning,
-                stacklevel=5,  # beyond `train` and its decorator
-            )
+def _with_missing_marked(
+    name: str, term: Term, source: Source | None, args: Tree, x: Vector
+) -> Source | None:
+    """It warns of them too."""
+    if source is None:
+        return None
+    examples = _evaluation(term) if source.is_endless else source.sampled.data
+    leaves = jax.tree.leaves(examples)
+    missing = np.zeros(len(leaves[0]), bool)
+    for leaf in filter(_is_real, leaves):  # in NumPy, which compiles nothing
+        missing |= ~np.isfinite(np.asarray(leaf)).reshape(len(leaf), -1).all(axis=1)
+    if (suspects := np.flatnonzero(missing)).size:
+        missing[suspects] = _missing(term, args, x, jax.tree.map(lambda a: a[suspects], examples))
+    if missing.any():
+        warnings.warn(
+            f"{missing.sum()} of {missing.size} examples of {name} hold NaN or inf. Such examples "
+            "are left out.",
+            RuntimeWarning,
+            stacklevel=5,  # beyond `train` and its decorator
+        )
+    return source if source.is_endless else source._replace(missing=missing)
 
 
 def _is_real(leaf: Tree) -> bool:

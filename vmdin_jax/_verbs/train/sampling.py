@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from vmdin_jax._model.losses import Sampled
-from vmdin_jax._model.traced_objective import Batch, Term, one_example
+from vmdin_jax._model.traced_objective import Batch, Term, one_example, with_gaps, with_stand_ins
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.tracing import replace, trace
 
@@ -24,7 +24,8 @@ class Source(NamedTuple):
     """One term's examples, in batches of any size."""
 
     sampled: Sampled  # with programs for its functions, and without its term
-    held_out: Bool[np.ndarray, " count"] | None  # rows that judge the run until its cooldown
+    held_out: Bool[np.ndarray, " count"] | None = None  # rows that judge a run until its cooldown
+    missing: Bool[np.ndarray, " count"] | None = None  # rows that a NaN of their own spoils
 
     @property
     def is_endless(self) -> bool:
@@ -37,14 +38,14 @@ class Source(NamedTuple):
         """Examples of an endless source that no step has used or been judged by."""
         return self.sampled._drawn(_UNSEEN_STREAM, size)
 
-    def candidates(self, index: Count, size: int) -> tuple[Tree, Bool[Array, " size"]]:
-        """Examples for that step, and whether each is held out."""
-        data = self.sampled.data
-        if self.is_endless:
-            return replace(self.sampled, batch_size=size)._batch(index), jnp.zeros(size, bool)
-        if size < len(self.held_out):  # type: ignore[arg-type]
-            return replace(self.sampled, data=(data, self.held_out), batch_size=size)._batch(index)
-        return data, jnp.asarray(self.held_out)
+    def candidates(self, index: Count, size: int, held_out_too: Flag) -> tuple[Tree, Array]:
+        """Examples for that step, and whether each may be used."""
+        if self.held_out is None or self.missing is None:
+            return replace(self.sampled, batch_size=size)._batch(index), jnp.ones(size, bool)
+        data = self.sampled.data, ~self.missing & (~self.held_out | held_out_too)
+        if size >= len(self.held_out):
+            return data
+        return replace(self.sampled, data=data, batch_size=size)._batch(index)
 
 
 def source_of(f: Callable, term: Term) -> Source | None:
@@ -54,12 +55,12 @@ def source_of(f: Callable, term: Term) -> Source | None:
     time = f.time and trace("time", Partial(_time, f.time), one_example(term.draws))
     if f._count is None:
         data = trace("data", f.data, jax.random.key(0))
-        return Source(replace(f, term=None, data=data, time=time), None)
+        return Source(replace(f, term=None, data=data, time=time))
     count = min(int(_HELD_OUT_SHARE * f._count), _HELD_OUT[1])
     held_out = np.zeros(f._count, bool)
     if count >= _HELD_OUT[0] and f.batch_size < f._count:
         held_out[np.random.default_rng(1).choice(f._count, count, replace=False)] = True
-    return Source(replace(f, term=None, time=time), held_out)
+    return Source(replace(f, term=None, time=time), held_out, np.zeros_like(held_out))
 
 
 def _time(time: Callable, example: Tree) -> Scalar:
@@ -94,20 +95,22 @@ def draw(
     if source is None:
         return Batch(None)
     chooses = source.is_endless or source.sampled.time is not None
-    examples, held_out = source.candidates(index, size * pool if chooses else size)
-    examples = term.without_missing(args, x, examples)
-    allowed = ~held_out | window.held_out_too
+    examples, allowed = source.candidates(index, size * (pool if chooses else 1), window.held_out_too)
     if (times := source.times(examples)) is not None:
         allowed &= times <= window.until
     odds = jnp.ones(allowed.size, x.dtype)
+    if source.is_endless:
+        losses = term.values(args, x, examples)
+        allowed &= jnp.isfinite(losses) | ~with_gaps(examples)
+        odds = _odds(losses, allowed) if allowed.size > size else odds
     if allowed.size > size:
-        odds = _odds(term.values(args, x, examples), allowed) if source.is_endless else odds
         key = jax.random.fold_in(jax.random.key(~source.sampled.seed), index)
         # The largest of these are a sample without replacement.
         scores = jnp.log(odds).astype(np.float32) + jax.random.gumbel(key, odds.shape, np.float32)
         chosen = jax.lax.top_k(jnp.where(allowed, scores, -jnp.inf), size)[1]
         examples, allowed, odds = jax.tree.map(lambda a: a[chosen], (examples, allowed, odds))
-    return Batch(examples, jnp.where(allowed, 1 / odds, 0) / jnp.maximum(allowed.sum(), 1))
+    shares = jnp.where(allowed, 1 / odds, 0) / jnp.maximum(allowed.sum(), 1)
+    return Batch(with_stand_ins(examples, allowed), shares)  # since 0·NaN is not 0
 
 
 def _odds(losses: Float[Array, " count"], allowed: Bool[Array, " count"]) -> Vector:
