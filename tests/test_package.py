@@ -36,7 +36,9 @@ def test_imports_point_down_the_layers_and_no_private_file_lies_loose():
 
 def test_all_that_was_released_is_still_there():
     released = (ROOT / "tests/released.txt").read_text("utf-8").splitlines()
-    assert sorted(set(released) - surface()) == []
+    now = surface()
+    required = {re.sub(r"=.*\) is", ") is", line) for line in now}  # an argument may gain a default
+    assert sorted(set(released) - now - required) == []
 
 
 def test_a_submodule_shows_its_public_names_alone():

@@ -20,6 +20,8 @@ from vmdin_jax._cli.output_folder import outputs
 from vmdin_jax._runtime.memory import require
 from vmdin_jax._verbs.tune.losses import area
 
+_UNFINISHED = vm.Status.LITTLE_PROGRESS, vm.Status.THIN_LAYER, vm.Status.INTERRUPTED
+
 
 def sweep(options: argparse.Namespace) -> str | None:
     if options.top < 1:
@@ -121,24 +123,37 @@ def minimize(options: argparse.Namespace) -> str | None:
 
 
 def train(options: argparse.Namespace) -> str | None:
-    require(32 * options.steps, f"The history of {options.steps:,} steps", "Lower --steps.")
+    steps, seconds, target = options.steps, options.seconds, options.target
+    if seconds is None and target is None:
+        require(32 * (steps or 0), f"The history of {steps or 0:,} steps", "Lower --steps.")
     p = loading.network(options)
+    if steps is None and seconds is None and target is None:
+        steps, seconds = (None, 60) if isinstance(p.f, vm.Terms) else (2500, None)
     options.out.mkdir(parents=True, exist_ok=True)
     start = time.perf_counter()
-    path = vm.train(p.f, p.x0, options.steps, p.args)
-    if not path.ok:
+    path = vm.train(
+        p.f, p.x0, steps, p.args, seconds=seconds, target=target, checkpoint=options.checkpoint
+    )
+    if path.status not in (vm.Status.OK, *_UNFINISHED):
         return path.message
-    seconds = time.perf_counter() - start
-    print(f"{options.problem}: {options.steps} steps in {seconds:.1f} s, compilation included")
-    print(f"loss {path.values[0]:.3g} → {path.value:.3g}")
+    spent, steps = time.perf_counter() - start, path.stats["steps"]
+    print(f"{options.problem}: {steps} steps in {spent:.1f} s, compilation included")
+    first = path.values[0]
+    if path.stages is not None:
+        first = sum(path.stages[f"loss.{name}"][0] for name in path.losses or ())
+    print(f"loss {first:.3g} → {path.value:.3g}")
+    if path.losses and len(path.losses) > 1:
+        print(", ".join(f"{name} {loss:.3g}" for name, loss in path.losses.items()))
     if skipped := path.stats.get("skipped_steps", 0):
         print(f"{skipped} batches were not finite, and were skipped.")
     if isinstance(p, vm.problems.PDEProblem):
         print(f"relative L² error {p.error(path.x):.2e}")
-    with outputs(options.out) as folder:
+    with outputs(options.out, bool(path.ok)) as folder:
         vm.save(folder / "train.npz", path)
         pictures.train(folder / "train.png", options.problem, p, path)
-    return None
+    if path.status == vm.Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return None if path.ok else path.message
 
 
 def reproduce(options: argparse.Namespace) -> None:

@@ -89,29 +89,37 @@ def minimize(parser: argparse.ArgumentParser) -> None:
 
 
 def train(parser: argparse.ArgumentParser) -> None:
-    """Train a network on a sampled sum of squares, with no rate to choose.
+    """Train a network on sampled sums of squares, with no rate to choose.
 
-    Writes train.npz, which vm.load opens, and train.png: the loss, and for a built-in problem the
-    solution and its error.
+    Writes train.npz, which vm.load opens, and train.png: the loss of each term, and for a built-in
+    problem the solution and its error. The run ends at the first of its limits, or at Ctrl-C.
+    Without a limit, vm.Terms get 60 seconds and anything else 2500 steps.
 
     examples:
       vmdin train poisson
-      vmdin train burgers --steps 5000 --widths 40,40,40
-      vmdin train my_model.py:f
+      vmdin train standard-burgers --seconds 120
+      vmdin train wave --widths 24,24,24 --seconds 600 --checkpoint wave
+      vmdin train my_model.py:f --target 1e-12
     """
     parser.add_argument(
         "problem",
         nargs="?",
         default="poisson",
-        help="poisson, burgers, or FILE.py:NAME (default: %(default)s). NAME is a "
-        "vm.Sampled(vm.LeastSquares(...), ...) with x0 and optionally args defined beside it, or a "
-        "vm.problems.Problem that holds one",
+        help=f"{', '.join(flags.PDES)}, or FILE.py:NAME (default: %(default)s). NAME is a "
+        "vm.Sampled(vm.LeastSquares(...), ...) or vm.Terms, with x0 and optionally args defined "
+        "beside it, or a vm.problems.Problem that holds one",
     )
-    parser.add_argument("--steps", type=int, default=2500, help="how many (default: %(default)s)")
+    parser.add_argument("--steps", type=int, help="the most steps")
+    parser.add_argument("--seconds", type=float, help="the most time, without compilation")
+    parser.add_argument("--target", type=float, help="the loss that is low enough")
     parser.add_argument(
-        "--widths", type=flags.widths, help="of a built-in network (default: 32,32)"
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="keep the run there; the same command again continues it",
     )
-    parser.add_argument("--batch-size", type=int, help="its examples a step (default: 64)")
+    parser.add_argument("--widths", type=flags.widths, help="of a built-in network, such as 32,32")
+    parser.add_argument("--batch-size", type=int, help="its examples in a first batch")
     parser.add_argument("--seed", type=int, help="its random seed (default: 0)")
     flags.add_output(parser, "vmdin-train")
 

@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 
 PROBLEMS = "log-sum-exp", "gaussian", "power50", "pseudo-huber", "quadratic"
+PDES = (
+    "poisson", "burgers",
+    "standard-burgers", "allen-cahn", "korteweg-de-vries", "wave", "convection", "helmholtz",
+)  # fmt: skip
 # Each flag's symbol, how its range is spaced, and its defaults for `sweep` and for `tune`.
 POWER_LAW: dict[str, tuple[str, Callable, str, str]] = {
     "eps": ("ε₀", np.geomspace, "0.01:3:16", "1"),

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from vmdin_jax import problems
-from vmdin_jax._cli.flags import PROBLEMS
+from vmdin_jax._cli.flags import PDES, PROBLEMS
 from vmdin_jax._cli.user_files import as_script, guarded, lookup
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.memory import require
 
 _OBJECTIVES = {name: getattr(problems, name.replace("-", "_")) for name in PROBLEMS}
-_NETWORKS = {"poisson": problems.poisson, "burgers": problems.burgers}
+_NETWORKS = {name: getattr(problems, name.replace("-", "_")) for name in PDES}
 
 
 def objective(options: argparse.Namespace) -> problems.Problem:
@@ -33,12 +33,12 @@ def objective(options: argparse.Namespace) -> problems.Problem:
 
 def network(options: argparse.Namespace) -> problems.Problem:
     sizes = _given(options, "widths", "batch_size", "seed")
-    if options.problem not in _NETWORKS:
+    if not (built_in := _NETWORKS.get(options.problem.replace("_", "-"))):
         return _checked(_from_file(options.problem, _NETWORKS, sizes), options.problem)
     rows, widths = 2 * sizes.get("batch_size", 64), sizes.get("widths", (32,))
     memory = 8 * (rows**2 + 8 * len(widths) * max(widths) * (max(widths) + rows + 2048))
     require(memory, "That network and batch", "Lower --widths or --batch-size.")
-    return _NETWORKS[options.problem](**sizes)
+    return built_in(**sizes)
 
 
 def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:

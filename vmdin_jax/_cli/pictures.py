@@ -70,9 +70,8 @@ def tune(file: Path, p: Problem, tuned: vm.Tuned, paths: Paths) -> None:
 
 def train(file: Path, title: str, p: Problem, path: vm.Trajectory) -> None:
     count, width = (3, 12) if isinstance(p, PDEProblem) else (1, 6)
-    with _panels(file, title, count, (width, 3.6)) as (loss, *maps):
-        loss.semilogy(path.ts, path.values, linewidth=0.7)
-        loss.set(xlabel="step", ylabel="loss of the batch")
+    with _panels(file, title, count, (width, 4)) as (loss, *maps):
+        vm.plot.losses(path, loss)
         if maps:
             vm.plot.solution(p, path.x, maps[0])
             vm.plot.solution(p, path.x, maps[1], error=True)

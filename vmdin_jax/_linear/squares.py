@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from vmdin_jax._linear.dense import SMALL, factorise, from_inverse_factor, substitute
+from vmdin_jax._linear.dense import SMALL, cholesky, factorise, from_inverse_factor, substitute
 from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System, invert
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Jacobian, Rows
@@ -134,7 +134,7 @@ class Woodbury(GramSolver):
         return solve
 
     def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse:
-        dual = _gram_solve(system, j.gram(), lambda y: j.times(j.transposed_times(y)))
+        dual = _dual_solve(system, j)
 
         def inverse(w: Rows) -> tuple[Vector, Report]:
             y, report = dual(w, None)
@@ -143,32 +143,45 @@ class Woodbury(GramSolver):
         return inverse
 
 
+def _dual_solve(system: System, j: Jacobian) -> Solve:
+    gram = _with_floor(jax.lax.stop_gradient(j.gram()))
+    dual = System(Quadratic(gram), diagonal_of(gram), system.shift, system.scale)
+    return invert(
+        _Definite(), dual, operator=system.shifted(lambda y: j.times(j.transposed_times(y)))
+    )
+
+
+def _with_floor(gram: Matrix) -> Matrix:
+    """Rounding leaves it indefinite by about this much."""
+    return gram + jnp.diag(_JITTER * jnp.finfo(gram.dtype).eps * diagonal_of(gram))
+
+
 class NormalEquations(GramSolver):
-    """For m ≥ n: Cholesky's method on M itself. It is several times faster than `QR`, but blind to
-    directions in which J is below √roundoff of its size."""
+    """For m ≥ n: Cholesky's method on M, which is several times faster than `QR`. Where rounding
+    in JᵀJ would drown the shift, the same factor comes from QR after all."""
 
     def storage(self, n: int) -> Storage:
         return Storage(per_lane=(self.rows + n) * n)
 
     def prepare(self, system: System, memory: Tree) -> Solve:
-        return _normal_solve(system, linearised(system.objective, system.x).jacobian)
+        j, zeros = linearised(system.objective, system.x).jacobian, jnp.zeros_like(system.x)
+
+        def by_cholesky() -> tuple[Matrix, Flag]:
+            return cholesky(system._replace(objective=Quadratic(_with_floor(j.normal()))).matrix())
+
+        def by_qr() -> tuple[Matrix, Flag]:
+            upper, _, regular = _triangularised(system, jnp.zeros(self.rows, zeros.dtype))
+            return upper.T, regular
+
+        floor = _JITTER * jnp.finfo(zeros.dtype).eps * jnp.sum(j.dense() ** 2) / zeros.size
+        untried = jnp.diag(zeros), jnp.array(False)
+        first = jax.lax.cond(system.shift > system.scale * floor, by_cholesky, lambda: untried)
+        factor, regular = jax.lax.cond(first[1], lambda: first, by_qr)
+        return lambda b, guess: (substitute(factor, b), Report.of(regular))
 
     def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse:
-        solve = _normal_solve(system, j)
+        solve = invert(self, system)
         return lambda w: solve(j.transposed_times(w), None)
-
-
-def _normal_solve(system: System, j: Jacobian) -> Solve:
-    return _gram_solve(system, j.normal(), lambda p: j.transposed_times(j.times(p)))
-
-
-def _gram_solve(system: System, gram: Matrix, product: Callable[[Vector], Vector]) -> Solve:
-    """With shift·I + scale·gram. Derivatives come from `product`, which multiplies by it."""
-    gram = jax.lax.stop_gradient(gram)
-    # Rounding leaves it indefinite by about this much.
-    floor = _JITTER * jnp.finfo(gram.dtype).eps * diagonal_of(gram)
-    shifted = System(Quadratic(gram + jnp.diag(floor)), floor, system.shift, system.scale)
-    return invert(_Definite(), shifted, operator=system.shifted(product))
 
 
 class _Definite(LinearSolver):

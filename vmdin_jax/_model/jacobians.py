@@ -111,7 +111,9 @@ def _total(arrays: Iterable[Array]) -> Array:
 
 def _symmetric(lower: dict[tuple[int, int], Array], n: int) -> Matrix:
     """From the n × n blocks of its lower triangle."""
-    return jnp.block([[lower[i, j] if j <= i else lower[j, i].T for j in range(n)] for i in range(n)])
+    return jnp.block(
+        [[lower[i, j] if j <= i else lower[j, i].T for j in range(n)] for i in range(n)]
+    )
 
 
 def _stacked(factor: Array) -> Array:

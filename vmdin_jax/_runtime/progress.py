@@ -2,6 +2,8 @@
 
 import contextlib
 import itertools
+import signal
+import threading
 from collections.abc import Callable, Iterator
 
 import jax
@@ -33,6 +35,23 @@ def watching(bar: tqdm, first: int = 0) -> Iterator[Callable | None]:
         jax.effects_barrier()
     finally:
         del _bars[ticket]
+
+
+@contextlib.contextmanager
+def deferred_interrupt() -> Iterator[None]:
+    """Ctrl-C takes effect at the end. Inside a callback it would become an error of XLA's."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received = []
+    signal.signal(signal.SIGINT, lambda *_: received.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if received:
+        raise KeyboardInterrupt
 
 
 def _watch(ticket: Count, first: Count, total: Count, step: Count, loss: Scalar) -> None:

@@ -46,7 +46,9 @@ def without_repeated_work(jaxpr: Any, consts: list) -> Any:
 
 def _key(eqn: Any) -> Hashable:
     """What is not fully understood is like nothing else."""
-    operands = [(a.aval, value_of(a).tobytes()) if isinstance(a, Literal) else a for a in eqn.invars]
+    operands = [
+        (a.aval, value_of(a).tobytes()) if isinstance(a, Literal) else a for a in eqn.invars
+    ]
     key = eqn.primitive, tuple(eqn.params.items()), tuple(operands)
     try:
         hash(key)

@@ -95,7 +95,9 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
     try:
         with numpy_rules():
             closed, shapes = staged(run)
-            jaxpr = without_repeated_work(opened(closed), closed.consts) if merge else opened(closed)
+            jaxpr = (
+                without_repeated_work(opened(closed), closed.consts) if merge else opened(closed)
+            )
             signature, literals, captured = describe(jaxpr)
             consts = [
                 const[...] if isinstance(const, jax.Ref) else const for const in closed.consts

@@ -16,8 +16,10 @@ from vmdin_jax._linear.sparse import Sparse
 from vmdin_jax._linear.spectrum import SharedSpectrum
 from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.semi_implicit import SemiImplicit
+from vmdin_jax._model.box import Box
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton, Zero
 from vmdin_jax._model.layout import restore, split_start, without_repeats
+from vmdin_jax._model.network import Network
 from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection
 from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
 from vmdin_jax._runtime import archive, checks, encoding
@@ -36,7 +38,7 @@ _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
     Family, Feedback,
     SemiImplicit, HessianFree, CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
-    Projection, L1, ElasticNet, GroupLasso,
+    Projection, L1, ElasticNet, GroupLasso, Box, Network,
 )  # fmt: skip
 
 

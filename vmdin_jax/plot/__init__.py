@@ -1,12 +1,13 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns those axes."""
 
-from vmdin_jax.plot._curves import convergence, distance, trajectories
+from vmdin_jax.plot._curves import convergence, distance, losses, trajectories
 from vmdin_jax.plot._maps import heatmap, phase_diagram, solution, tuning
 
 __all__ = [
     "convergence",
     "distance",
     "heatmap",
+    "losses",
     "phase_diagram",
     "solution",
     "trajectories",

@@ -123,6 +123,28 @@ def distance(
     return legend(ax)
 
 
+def losses(path: Trajectory, ax: Axes | None = None) -> Axes:
+    """The loss of each term of a run of `train`, on fresh points, against seconds.
+
+    A dotted line marks each change of batch. A run without `stages` shows the loss of its batches.
+
+    >>> f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.ones(8), 4)
+    >>> vm.plot.losses(vm.train(f, 0.0, 100)).get_xlabel()
+    'step'
+    """
+    ax, stages = axes(ax), path.stages
+    if stages is None:
+        ax.plot(path.ts, path.values, color=COLOURS[0], linewidth=0.7)
+        ax.set(xlabel="step", ylabel="loss of the batch", yscale="log")
+        return ax
+    for name, colour in zip(path.losses or (), itertools.cycle(COLOURS)):
+        ax.plot(stages["seconds"], stages[f"loss.{name}"], color=colour, linewidth=1, label=name)
+    for row in np.flatnonzero(np.diff(stages["rows"])):
+        ax.axvline(stages["seconds"][row], color="0.6", linestyle=":", linewidth=1)
+    ax.set(xlabel="seconds", ylabel="loss on fresh points", yscale="log")
+    return legend(ax)
+
+
 def trajectories(
     paths: Paths, ax: Axes | None = None, *, f: Callable | None = None, args: tuple = ()
 ) -> Axes:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from vmdin_jax._model.box import Point
 from vmdin_jax._model.losses import LeastSquares, Sampled, Terms
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax.pde import Box, Network, Point, derivative
+from vmdin_jax.pde import Box, Network, derivative
 from vmdin_jax.problems import _spectral
 from vmdin_jax.problems._networks import PDEProblem, Points, cole_hopf
 
@@ -124,7 +125,7 @@ def wave(widths: Sequence[int] = (20,) * 3, *, batch_size: int = 128, seed: int 
         "boundary": (_value, box.boundary),
     }
     f = _terms(box, equation, conditions, batch_size, seed)
-    return _Wave(f, Network(box, widths, sines=6, seed=seed))
+    return _Wave(f, Network(box, widths, sines=12, seed=seed))
 
 
 def convection(
@@ -150,7 +151,7 @@ def convection(
         "periodic": (lambda u, z: u(z) - u(z.at[1].set(2 * np.pi)), box.face(x=0)),
     }
     f = _terms(box, equation, conditions, batch_size, seed)
-    return _Convection(f, Network(box, widths, sines=6, seed=seed))
+    return _Convection(f, Network(box, widths, sines=12, seed=seed))
 
 
 def helmholtz(
@@ -173,7 +174,7 @@ def helmholtz(
 
     box = _Helmholtz._box
     f = _terms(box, equation, {"boundary": (_value, box.boundary)}, batch_size, seed)
-    return _Helmholtz(f, Network(box, widths, sines=6, seed=seed))
+    return _Helmholtz(f, Network(box, widths, sines=12, seed=seed))
 
 
 def _value(u: Callable, z: Point) -> Array:

@@ -13,7 +13,7 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_tracing, numpy_rules
-from vmdin_jax._runtime.progress import progress_bar, watching
+from vmdin_jax._runtime.progress import deferred_interrupt, progress_bar, watching
 from vmdin_jax._runtime.tracing import replace
 from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax._verbs.request import Request, complete
@@ -67,7 +67,8 @@ def _in_pieces(r: Request, method: SemiImplicit) -> Trajectory:
 
     with contextlib.suppress(KeyboardInterrupt):
         for done in range(0, max(method.num_steps, 1), length):
-            pieces.append(path := piece(r, done, min(length, method.num_steps - done)))
+            with deferred_interrupt():
+                pieces.append(path := piece(r, done, min(length, method.num_steps - done)))
             r = r._replace(x0=path.x, v0=path.v)
             if not path.ok:
                 break
@@ -79,7 +80,9 @@ def _in_pieces(r: Request, method: SemiImplicit) -> Trajectory:
 
 def _joined(pieces: list[Trajectory]) -> Trajectory:
     def join(*parts: Tree) -> Tree:
-        return jax.device_put(np.concatenate([np.asarray(a)[:-1] for a in parts[:-1]] + [parts[-1]]))
+        return jax.device_put(
+            np.concatenate([np.asarray(a)[:-1] for a in parts[:-1]] + [parts[-1]])
+        )
 
     def each(name: str, combine: Callable) -> Tree:
         return jax.tree.map(combine, *(getattr(path, name) for path in pieces))

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vmdin_jax._model.status import Status
 from vmdin_jax._verbs.train.stages import COOLDOWN, FIRST, UNIFORM, Stage, cost
 
 _GAIN = 2.0  # the factor by which a loss must change to count
+_HEADWAY = 4.0  # the least gain over the second half of a stage that has not stalled
 _BREAKTHROUGH = 10.0  # the gain after which a batch that did not pay is tried again
 _FIRST_HORIZON = 0.05  # share of the span of time
 _MARCH_STEPS = 3000  # over which the horizon reaches the end
@@ -32,7 +34,7 @@ _ROUND_STEPS = 4  # at least, since each call allocates J anew
 
 
 class Round(NamedTuple):
-    """A row of `Trajectory.stages`. The first six fields say what to do, and the rest how it went."""
+    """A row of `Trajectory.stages`. Six fields say what to do, and the rest how it went."""
 
     stage: int  # its place in the ladder
     highest: int  # the last stage that may be used
@@ -52,7 +54,9 @@ class Round(NamedTuple):
 
     @property
     def failed(self) -> bool:
-        return bool(self.code) or not math.isfinite(self.fresh_loss)
+        """A factorisation that rounding has spoiled costs one step, and no more."""
+        fatal = self.code not in (Status.OK, Status.LINEAR_SOLVE)
+        return fatal or not math.isfinite(self.fresh_loss)
 
 
 class Budget(NamedTuple):
@@ -139,17 +143,19 @@ class Policy(NamedTuple):
             return (stage + 1 if self._affords(rounds, stage + 1, due) else last.stage), highest
         return last.stage, highest
 
-    def _has_stalled(self, current: Sequence[Round]) -> bool:
+    def _has_stalled(self, current: Sequence[Round], gain: float = _HEADWAY) -> bool:
         """Whether the second half of a stage has gained too little on the first."""
         steps, half = sum(r.steps for r in current), len(current) // 2
         if len(current) < _LEAST_ROUNDS or steps < self.ladder[current[-1].stage].least_steps:
             return False
-        first, second = (min(r.fresh_loss for r in part) for part in (current[:half], current[half:]))
-        return _GAIN * second >= first
+        first, second = (
+            min(r.fresh_loss for r in part) for part in (current[:half], current[half:])
+        )
+        return gain * second >= first
 
     def _is_stuck(self, rounds: Sequence[Round]) -> bool:
         current = _latest(rounds, "stage", "horizon")
-        return len(current) >= _ROUNDS // 4 and self._has_stalled(current)
+        return len(current) >= _ROUNDS // 4 and self._has_stalled(current, _GAIN)
 
     def _affords(self, rounds: Sequence[Round], stage: int, due: bool) -> bool:
         if self.budget.seconds is None:

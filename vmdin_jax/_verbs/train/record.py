@@ -39,7 +39,9 @@ class Record(NamedTuple):
 
 def as_table(rounds: Sequence[Round], names: Sequence[str]) -> dict[str, np.ndarray]:
     table = {column: np.array([getattr(r, column) for r in rounds]) for column in _COLUMNS}
-    return table | {f"loss.{k}": np.array([r.losses[i] for r in rounds]) for i, k in enumerate(names)}
+    return table | {
+        f"loss.{k}": np.array([r.losses[i] for r in rounds]) for i, k in enumerate(names)
+    }
 
 
 def as_rounds(table: Any, names: Sequence[str]) -> tuple[Round, ...]:
@@ -57,7 +59,9 @@ def last_round(table: Mapping[str, np.ndarray]) -> Round:
 def checkpoint_file(checkpoint: str | os.PathLike) -> Path:
     path = Path(checkpoint)
     if path.suffix != ".npz" and path.is_file():
-        raise ValueError(f"checkpoint must be a folder or an .npz file, but {path} is another file.")
+        raise ValueError(
+            f"checkpoint must be a folder or an .npz file, but {path} is another file."
+        )
     file = path if path.suffix == ".npz" else path / "train.npz"
     file.parent.mkdir(parents=True, exist_ok=True)
     return file

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
 
 from vmdin_jax._linear.choice import choose_stateless
 from vmdin_jax._linear.geodesic import Geodesic
@@ -15,8 +13,7 @@ from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.gauss_newton import GaussNewton
-from vmdin_jax._model.losses import half_square
-from vmdin_jax._model.traced_objective import Term, TracedObjective
+from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._verbs.train.sampling import Source, Window, draw
@@ -121,5 +118,3 @@ def _solver(
 
     direct = Woodbury(f.rows) if f.rows < x.size else NormalEquations(f.rows)
     return Geodesic(f.rows, direct, residual_after, cooling, stage.corrections)
-
-

@@ -95,7 +95,9 @@ def draw(
     if source is None:
         return Batch(None)
     chooses = source.is_endless or source.sampled.time is not None
-    examples, allowed = source.candidates(index, size * (pool if chooses else 1), window.held_out_too)
+    examples, allowed = source.candidates(
+        index, size * (pool if chooses else 1), window.held_out_too
+    )
     if (times := source.times(examples)) is not None:
         allowed &= times <= window.until
     odds = jnp.ones(allowed.size, x.dtype)

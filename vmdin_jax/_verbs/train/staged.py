@@ -16,7 +16,7 @@ from vmdin_jax._model.losses import Terms
 from vmdin_jax._model.status import Status
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled, numpy_rules
-from vmdin_jax._runtime.progress import progress_bar
+from vmdin_jax._runtime.progress import deferred_interrupt, progress_bar
 from vmdin_jax._runtime.tracing import Program, replace
 from vmdin_jax._runtime.workers import one_blas_thread
 from vmdin_jax._verbs.request import complete
@@ -120,7 +120,8 @@ class StagedRun:
             plan = next(iter(script[len(rounds) :]), None) if script else self._policy.next(rounds)
             if plan is None:
                 return
-            self._take(plan, origins)
+            with deferred_interrupt():
+                self._take(plan, origins)
             self._show(bar)
             if checkpoint and (began := time.perf_counter()) >= save_at:
                 self._save(checkpoint)
@@ -252,7 +253,10 @@ class StagedRun:
         # These describe the last stage, and cannot repeat the run.
         cooldown = last.t - 1.0, float(last.t)
         method = SemiImplicit(1.0, steps, t0=float(t0), cooldown=cooldown, patience=PATIENCE)
-        settings = {"dynamics": self._dynamics[last.stage], "method": replace(method, _scales=p.scales)}
+        settings = {
+            "dynamics": self._dynamics[last.stage],
+            "method": replace(method, _scales=p.scales),
+        }
         return dataclasses.replace(
             complete(path, p.given._replace(**settings)),
             losses=dict(zip(p.names, losses, strict=True)),

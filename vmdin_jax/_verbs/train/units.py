@@ -11,7 +11,6 @@ as its scale. Such are the last layer of a network with large outputs, and a lar
 from collections.abc import Callable
 from typing import NamedTuple
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -20,8 +20,11 @@ from vmdin_jax._verbs.train.units import can_stray
 _POINTS = 2**14  # on which an equation is judged
 # The most that may be left of the reference. Data may be noisy, but an equation can be met.
 _LEFT_OF_DATA = 0.75
-_LEFT_OF_EQUATION = 1e-3
-_LEFT_OF_EVOLUTION = 3e-5  # whose errors add up over time
+_LEFT_OF_EQUATION = 0.03
+# The same without the worst points, since a front has a large residual and a small error. Errors
+# add up over time: fast transport has lost its solution where 1e-3 is left.
+_WORST = 0.1
+_LEFT_OF_BULK, _LEFT_OF_EVOLUTION = 5e-3, 1e-4
 _LAYER = 0.01  # the share of the points that is thin, if it holds most of their loss
 _MOST = 0.9
 
@@ -62,13 +65,17 @@ def verdict(
 
     # An equation gives way to measurements that contradict it.
     noise = sum(means[i, 0] for i, source in enumerate(sources) if not is_equation(source))
-    hidden = between_points > _LEFT_OF_EQUATION * reference
-    for (values, *_), source in zip(tables, sources, strict=True):
-        if source and is_equation(source):
-            left = _LEFT_OF_EVOLUTION if source.sampled.time else _LEFT_OF_EQUATION
-            little |= values.mean() > jnp.maximum(left * reference, noise)
-            worst = jnp.sort(values)[-int(_LAYER * _POINTS) :]
-            hidden |= (worst.sum() > _MOST * values.sum()) & (worst[-1] > reference)
+    hidden = between_points > _LEFT_OF_BULK * reference
+    is_timed = [bool(source and source.sampled.time) for source in sources]
+    may_evolve = is_timed if any(is_timed) else [len(sources) > 1] * len(sources)
+    for (values, *_), source, evolves in zip(tables, sources, may_evolve, strict=True):
+        if is_equation(source):
+            values = jnp.sort(values)
+            bulk, layer = values[: -int(_WORST * _POINTS)], values[-int(_LAYER * _POINTS) :]
+            left = _LEFT_OF_EVOLUTION if evolves else _LEFT_OF_BULK
+            little |= ~(values.mean() <= jnp.maximum(_LEFT_OF_EQUATION * reference, noise))
+            little |= bulk.mean() > jnp.maximum(left * reference, noise)
+            hidden |= (layer.sum() > _MOST * values.sum()) & (layer[-1] > reference)
     return first_failure(
         (~jnp.isfinite(median), Status.NON_FINITE),
         (hidden, Status.THIN_LAYER),

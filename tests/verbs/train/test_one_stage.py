@@ -56,18 +56,20 @@ def test_noise_is_averaged_out():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e12])
+@pytest.mark.filterwarnings("ignore:1 of 1000 examples")
 @pytest.mark.slow
-def test_bad_batches_do_not_end_the_run(bad):
+def test_bad_rows_do_not_end_the_run(bad):
     for place in range(0, 1000, 50):  # one of which is in the first batch
         place = place or int(np.flatnonzero(objective()._batch(0)[1][0] == Y)[0])
         path = vm.train(objective(np.where(np.arange(1000) == place, bad, Y)), X0, 400, (1.0,))
-        assert path.ok and (path.stats["skipped_steps"] > 0) == (bad != 1e12)
+        assert path.ok and path.stats["skipped_steps"] == 0
         assert error(path.x) < 1e-2
 
 
 def test_data_that_is_all_bad_fails():
-    with pytest.warns(RuntimeWarning, match="NON_FINITE"):
-        vm.train(objective(np.nan * Y), X0, 400, (1.0,))
+    with pytest.warns(RuntimeWarning, match="NON_FINITE|1000 of 1000"):
+        path = vm.train(objective(np.nan * Y), X0, 400, (1.0,))
+    assert path.status == vm.Status.NON_FINITE
 
 
 def test_a_start_that_fits_exactly_stays():
@@ -148,7 +150,104 @@ def test_the_command_trains_a_model_from_a_file(tmp_path):
     assert float(vm.load("vmdin-train/train.npz").x) == pytest.approx(3)
 
 
+def sampled(residual, data, batch_size):
+    return vm.Sampled(vm.LeastSquares(residual), data, batch_size)
+
+
+@pytest.mark.slow
 def test_a_run_that_skips_most_of_its_batches_is_not_ok():
+    f = sampled(lambda w, y: w - jnp.log(y), np.where(np.arange(1000) % 25, 2.0, -1.0), 32)
     with pytest.warns(RuntimeWarning, match="NON_FINITE"):
-        path = vm.train(objective(np.where(np.arange(1000) % 25, Y, np.nan)), X0, 400, (1.0,))
+        path = vm.train(f, 0.0, 400)
     assert path.stats["steps"] == 400 and path.stats["skipped_steps"] > 200
+
+
+@pytest.mark.slow
+def test_rows_with_gaps_are_left_out_unless_the_residual_copes_with_them():
+    t = np.linspace(0, 1, 5000)
+    data = t, np.where(np.arange(5000) % 50, 3 * t, np.nan)
+    f = sampled(lambda w, e: w * e[0] - e[1], data, 128)
+    for limit in {"num_steps": 500}, {"target": 1e-20}:
+        with pytest.warns(RuntimeWarning, match="100 of 5000 examples"):
+            path = vm.train(f, 0.0, **limit)
+        assert path.ok and path.x == pytest.approx(3) and path.stats["skipped_steps"] == 0
+    filled = sampled(lambda w, e: w - jnp.nan_to_num(e[1], nan=5), data, 5000)
+    assert vm.train(filled, 0.0, 1000).x == pytest.approx(np.nan_to_num(data[1], nan=5).mean())
+
+
+@pytest.mark.parametrize("far", [300.0, -1e7])
+def test_a_variable_far_from_its_start_gets_there_and_solve_repeats_that(far):
+    f = sampled(lambda w, y: w - y, np.full(64, far), 16)
+    path = vm.train(f, 0.0, 1000)
+    assert path.x == pytest.approx(far)
+    vm.save("far.npz", path)
+    again = vm.solve(f, 0.0, path.dynamics, vm.load("far.npz").method, save="summary")
+    np.testing.assert_array_equal(again.values, path.values)  # although train takes it in pieces
+    with pytest.raises(ValueError, match="another problem"):
+        vm.solve(f, np.zeros(2), path.dynamics, path.method)
+
+
+@pytest.mark.parametrize(("offset", "factor"), [(600, 300), (0, 1e6), (1e4, 1e3)])
+def test_large_targets_are_fitted_as_well_as_small_ones(trained, offset, factor):
+    x = vm.train(objective(offset + factor * Y), X0, 400, (1.0,)).x
+    assert np.abs((network(x, T) - offset) / factor - Y).max() < 10 * error(trained.x)
+
+
+@pytest.mark.slow
+def test_scales_act_alike_in_every_linear_solver():
+    f = sampled(lambda w, t: w[0] * t + w[1] - 500 * t - 2, T[:, 0], 8)
+    path = vm.train(f, np.zeros(2), 200)
+    np.testing.assert_allclose(path.x, [500, 2])
+    by_cg = eqx.tree_at(
+        lambda m: m.linear_solver, path.method, vm.CG(), is_leaf=lambda a: a is None
+    )
+    np.testing.assert_allclose(
+        vm.solve(f, np.zeros(2), path.dynamics, by_cg).xs[5],
+        vm.solve(f, np.zeros(2), path.dynamics, path.method).xs[5],
+        1e-4,
+    )
+
+
+def test_a_loss_that_hardly_fell_is_not_ok_but_a_good_start_is(trained):
+    noise = np.random.default_rng(2).normal(size=1000)
+    with pytest.warns(RuntimeWarning, match="LITTLE_PROGRESS"):
+        vm.train(objective(30 * noise), X0, 400, (1.0,))
+    fitted = vm.train(objective(Y + 0.1 * noise), trained.x, 400, (1.0,))
+    assert fitted.ok and fitted.value > 0.9 * objective(Y + 0.1 * noise)(trained.x, 1.0)
+
+
+def test_a_result_is_continued_by_train_and_refused_by_its_own_method(trained):
+    more = vm.train(objective(), trained, 400, (1.0,))
+    assert more.ts[0] == 400 and more.t == 800 and more.value < trained.value
+    with pytest.raises(ValueError, match="cooldown that ends at t = 400"):
+        vm.solve(objective(), trained, trained.dynamics, trained.method, args=(1.0,))
+
+
+@pytest.mark.slow
+def test_under_jit_it_takes_the_same_steps():
+    f = sampled(lambda w, y: w - y, np.linspace(299, 301, 64), 16)
+    traced = jax.jit(lambda x: vm.train(f, x, 100))(0.0)
+    assert traced.ok and traced.x == pytest.approx(float(vm.train(f, 0.0, 100).x), rel=1e-12)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda x: vm.train(f, x, seconds=1).x)(0.0)
+
+
+@pytest.mark.parametrize("layer", [nnx.Dropout, nnx.BatchNorm])
+def test_a_model_that_changes_its_own_state_is_refused(layer):
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(
+        nnx.Linear(1, 1, rngs=rngs), layer(0.5 if layer is nnx.Dropout else 1, rngs=rngs)
+    )
+    f = sampled(lambda m, t: m(t[None]) - t, T, 8)
+    with pytest.raises(TypeError, match=r"model\.eval\(\)"):
+        vm.train(f, model, 10)
+
+
+def test_the_optax_transformation_names_what_it_cannot_do():
+    with pytest.raises(TypeError, match="real and imaginary"):
+        vm.interop.optax_train(10).init(jnp.ones(2, complex))
+    labels = [dict.fromkeys("wb", "frozen"), dict.fromkeys("wb", "free")]
+    parts = {"frozen": optax.set_to_zero(), "free": vm.interop.optax_train(10)}
+    optimizer = optax.multi_transform(parts, labels)
+    with pytest.raises(TypeError, match="stop_gradient"):
+        optimizer.update(X0, optimizer.init(X0), X0, residual_fn=misfit, batch=(T, Y), args=(1.0,))

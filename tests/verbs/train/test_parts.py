@@ -1,0 +1,113 @@
+"""The parts of a run in stages, each against what it should compute."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vmdin_jax as vm
+from vmdin_jax._linear.geodesic import Geodesic
+from vmdin_jax._linear.squares import NormalEquations, Woodbury
+from vmdin_jax._linear.system import System
+from vmdin_jax._model.gauss_newton import Linearised
+from vmdin_jax._model.jacobians import Columns, Jacobian
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.traced_objective import trace_term
+from vmdin_jax._verbs.train.policy import Budget, Policy
+from vmdin_jax._verbs.train.sampling import Window, draw, source_of
+from vmdin_jax._verbs.train.stages import Supply, ladder
+
+RNG = np.random.default_rng(0)
+
+
+def system(r, j, x, shift):
+    return System(Linearised(r, Jacobian([Columns(j)]), x), x, shift, 1.0)
+
+
+@pytest.mark.parametrize(("solver", "m", "n"), [(NormalEquations, 700, 600), (Woodbury, 20, 30)])
+def test_a_step_is_that_of_numpy(solver, m, n):
+    j, r, v = RNG.normal(size=(m, n)), RNG.normal(size=m), RNG.normal(size=n)
+    step = jax.jit(lambda j: solver(m).step(system(r, j, 0 * v, 2.0), None, 0.5, v, 1.0, r @ j)[0])
+    np.testing.assert_allclose(
+        step(j), np.linalg.solve(2 * np.eye(n) + j.T @ j, v / 2 - r @ j), 1e-7
+    )
+
+
+def test_the_correction_follows_a_curved_valley():
+    def residual(x):
+        return jnp.array([100 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+    @jax.jit
+    def after(x, corrections):
+        solver = Geodesic(2, NormalEquations(2), lambda d: residual(x + d), 1.0, corrections)
+        local = system(residual(x), jax.jacfwd(residual)(x), x, 0.0)
+        return x + solver.step(local, None, 0.0, 0 * x, 1.0, 0 * x)[0]
+
+    start = jnp.array([-1.0, 1.0])
+    np.testing.assert_allclose(after(start, 4), [1, 1], 1e-6)
+    # The straight step errs by 100·(2s)² at a share s, which is below ‖r‖ = 2 from s = 1/16.
+    np.testing.assert_allclose(after(start, 0), start + np.array([2, -4]) / 16, 1e-6)
+
+
+def test_points_are_chosen_by_residual_within_the_horizon_and_weighted_back():
+    f = vm.Sampled(vm.LeastSquares(lambda x, t: t**3), jax.random.uniform, 1, time=lambda t: t)
+    x = jnp.zeros(1)
+    term = trace_term(f, (), Layout(x))
+    source, window = source_of(f, term), Window(0.5, False)
+    t, shares = jax.jit(lambda: draw(term, source, (), x, 0, 2000, 64, window))()
+    assert t.max() <= 0.5 and t.mean() > 0.35
+    assert shares @ t / shares.sum() == pytest.approx(0.25, rel=0.06)
+
+
+def test_the_ladder_keeps_proportions_and_stops_at_the_data_and_the_memory():
+    endless = [Supply(96, np.inf, 1), Supply(32, np.inf, 1)]
+    *_, last = stages = ladder(endless, 1000)
+    assert [stage.corrections for stage in stages] == [0, 0, 1, 4]
+    assert 2000 <= last.rows < 2100 and last.sizes[0] / last.sizes[1] == pytest.approx(3, 0.01)
+    assert ladder([Supply(64, np.inf, 1), Supply(64, 100, 1)], 1000)[-1].sizes[1] == 100
+    assert max(stage.rows for stage in ladder(endless, 20_000)) < 2500
+    assert len(ladder(endless, 10**7)) == 2
+
+
+def simulated(floors, seed):
+    """The rounds of a run whose loss decays, with noise, to a floor that depends on the stage."""
+    rng, stages = np.random.default_rng(seed), ladder([Supply(128, np.inf, 1)], 1000)
+    policy = Policy(stages, Budget(None, 60.0, None), 1000, 4096, False)
+    rounds, excess = [policy.first(False)._replace(fresh_loss=1, median_loss=1)], 1.0
+    while plan := policy.next(rounds):
+        excess *= 0.99**plan.steps
+        loss, last = (floors[plan.stage] + excess) * rng.lognormal(0, 0.1), rounds[-1]
+        seconds = last.seconds + plan.steps * (2e-3, 2e-3, 2e-2, 0.15)[plan.stage]
+        outcome = {"fresh_loss": loss, "median_loss": loss, "losses": (loss,)}
+        rounds.append(plan._replace(t=last.t + plan.steps, seconds=seconds, **outcome))
+    return rounds
+
+
+@pytest.mark.parametrize(
+    ("floors", "final"),
+    [((1e-3, 1e-3, 1e-5, 1e-8), 3), ((1e-3, 1e-3, 9e-4, 9e-4), 0), ((1e-3, 1e-3, 1e-5, 1e-5), 2)],
+)
+def test_the_batch_grows_while_that_pays(floors, final):
+    for seed in range(100):
+        last = simulated(floors, seed)[-1]
+        assert last.stage == final and last.cooling < 0.1 and abs(last.seconds - 60) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "needs a limit"),
+        ({"seconds": 0}, "seconds must be"),
+        ({"target": -1.0}, "target must be"),
+        ({"num_steps": 5, "stages": {}}, "Leave out"),
+    ],
+)
+def test_bad_limits(arguments, message):
+    f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.ones(4), 2)
+    with pytest.raises(ValueError, match=message):
+        vm.train(f, 0.0, **arguments)
+
+
+def test_a_term_that_is_no_sum_of_squares_is_named():
+    with pytest.raises(TypeError, match="The term penalty"):
+        vm.train(vm.Terms(fit=vm.LeastSquares(jnp.sin), penalty=jnp.abs), 1.0, 5)
