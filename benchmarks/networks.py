@@ -1,4 +1,4 @@
-"""Problems for `train`: name ↦ (seed ↦ Case). Its defaults were chosen on those in `TUNING`."""
+"""Networks of several kinds, on which a step of `train` is timed: name ↦ (seed ↦ Case)."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,7 +10,8 @@ from common import TINY
 from sklearn.datasets import load_digits, load_sample_image
 
 import vmdin_jax as vm
-from vmdin_jax.problems._networks import along, first_weights, network
+from vmdin_jax.pde import derivative
+from vmdin_jax.problems._networks import first_weights, network
 
 M = 128  # residuals a step
 POOL = 2**11 if TINY else 2**17  # examples that are drawn for the peers
@@ -68,11 +69,7 @@ def laplacian(u, point):
 
 
 def allen_cahn(u, point):
-    return (
-        along(along(u, 0), 0)(point)
-        + along(along(u, 1), 1)(point)
-        + 10 * (u(point) - u(point) ** 3)
-    )
+    return derivative(u, 0, 0)(point) + derivative(u, 1, 1)(point) + 10 * (u(point) - u(point) ** 3)
 
 
 def fit(x, example):
@@ -118,7 +115,7 @@ def digits(seed):
     return measured(pixels / 8 - 1, 1.0 * labels, (32, 32), seed)
 
 
-TUNING = {
+CASES = {
     "Poisson, 2-D": functools.partial(built_in, vm.problems.poisson, (32, 32)),
     "Burgers": functools.partial(built_in, vm.problems.burgers, (32, 32)),
     "regression, 4-D": functools.partial(
@@ -128,8 +125,6 @@ TUNING = {
         (32, 32),
     ),
     "photograph": photograph,
-}
-HELD_OUT = {
     "Poisson, 5-D": functools.partial(
         dirichlet, laplacian, lambda z: jnp.sum(jnp.cos(np.pi * z)), 5, (48, 48)
     ),
@@ -142,5 +137,4 @@ HELD_OUT = {
     "digits": digits,
 }
 if TINY:
-    TUNING = {"Poisson, 2-D": functools.partial(built_in, vm.problems.poisson, (4,))}
-    HELD_OUT = {"regression, 1-D": functools.partial(regression, jnp.sum, 1, (4,))}
+    CASES = {"Poisson, 2-D": functools.partial(built_in, vm.problems.poisson, (4,))}

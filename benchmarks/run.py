@@ -18,7 +18,7 @@ from common import TINY
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "build" / ("benchmarks-tiny" if TINY else "benchmarks")
-NOT_SCRIPTS = {"common", "curves", "fits", "minimisers", "networks", "run"}
+NOT_SCRIPTS = {"common", "curves", "fits", "minimisers", "networks", "pinn_peers", "run"}
 SCRIPTS = sorted({file.stem for file in HERE.glob("*.py")} - NOT_SCRIPTS)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import scipy.linalg  # noqa: F401  loads the LAPACK that JAX calls, so that it can be limited
 from common import TINY, header, in_fresh_process, peak_gb, row, timed
 from jax.flatten_util import ravel_pytree
-from networks import HELD_OUT, TUNING, M, pool, regression
+from networks import CASES, M, pool, regression
 from threadpoolctl import threadpool_limits
 
 import vmdin_jax as vm
@@ -56,7 +56,7 @@ if sys.argv[1:]:
     print(ours(wide(width), steps), peak_gb())
 else:
     header("problem", "train, ms", "plain, ms", "ratio")
-    for name, make in (TUNING | HELD_OUT).items():
+    for name, make in CASES.items():
         own, peer = ours(make(0)), plain(make(0))
         row(name, 1e3 * own, 1e3 * peer, f"{peer / own:.2f}×")
     header("n", "steps", "ms a step", "peak GB")

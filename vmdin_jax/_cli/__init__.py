@@ -72,6 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():  # the commands print statuses themselves
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="vmdin_jax")
+            warnings.filterwarnings("default", message=r"\d+ of \d+ examples")
             failure = getattr(actions, options.command)(options)
         if failure is None:
             return 0

@@ -34,7 +34,10 @@ class _Search(NamedTuple):
 
 
 class Geodesic(SquaresSolver):
-    """The step of `solver`, corrected, and halved until ‖e‖ ≤ ‖r‖. It has no derivative."""
+    """The step of `solver`, corrected, and halved until ‖e‖ ≤ ‖r‖.
+
+    Its report counts the halvings as iterations. It has no derivative.
+    """
 
     solver: GramSolver
     residual_after: Callable[[Vector], Rows]  # d ↦ r(x + d)
@@ -76,4 +79,5 @@ class Geodesic(SquaresSolver):
             return jax.lax.cond(promising & (s.passes < self.corrections), correct, accept_or_halve)
 
         end = jax.lax.while_loop(lambda s: ~s.done, attempt, start(jnp.ones_like(size)))
-        return end.best / self.reach, report
+        halvings = jnp.round(-jnp.log2(end.share)).astype(jnp.int32)
+        return end.best / self.reach, report._replace(iterations=halvings)

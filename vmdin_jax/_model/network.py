@@ -26,7 +26,7 @@ class Network(eqx.Module):
         outputs: how many numbers it returns, as a vector. None is one scalar.
         periodic: the axes along which it is exactly periodic. Each enters as cos πz and sin πz.
         sines: a frequency s, which makes the first layer sin(s W₁ z + b₁). It suits waves, with s
-            about half of their largest wavenumber in z.
+            near their largest wavenumber in z.
         seed: of the first weights.
 
     >>> box = vm.pde.Box(t=(0, 1), x=(0, 2))

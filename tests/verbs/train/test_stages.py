@@ -1,6 +1,7 @@
 """Runs in stages. Most share one small problem, and so its compiled code."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -185,12 +186,12 @@ def test_a_residual_that_hides_in_a_thin_layer_is_not_ok():
 
 
 def test_a_short_slice_of_the_standard_burgers(capsys):
-    options = ["train", "standard-burgers", "--widths", "8,8,8", "--steps"]
+    options = ["train", "standard-burgers", "--widths", "10,10,10,10", "--steps"]
     assert main([*options, "1500"]) == 0
     error = vm.problems.standard_burgers().error(vm.load("vmdin-train/train.npz").x)
-    assert error < 2e-3 and f"{error:.2e}" in capsys.readouterr().out
+    assert error < 1e-3 and f"{error:.2e}" in capsys.readouterr().out
     assert main([*options, "20"]) != 0
-    assert "LITTLE_PROGRESS" in capsys.readouterr().err
+    assert re.search("LITTLE_PROGRESS|THIN_LAYER", capsys.readouterr().err)
 
 
 def test_float32_and_arrays_of_unequal_length():

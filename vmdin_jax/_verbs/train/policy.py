@@ -47,6 +47,7 @@ class Round(NamedTuple):
     seconds: float = 0.0  # since the start of the run
     skipped: int = 0
     code: int = 0  # the `Status` of its steps
+    damping: float = 1.0  # the factor on the stage's own, at its end
     batch_loss: float = math.nan
     fresh_loss: float = math.nan
     median_loss: float = math.nan
@@ -97,7 +98,7 @@ class Policy(NamedTuple):
     budget: Budget
     n: int
     most_steps: int  # in a round
-    has_conditions: bool  # and so is no plain fit to data
+    has_equation: bool  # and so is no plain fit to data
 
     def first(self, timed: bool) -> Round:
         horizon = _FIRST_HORIZON if timed else 1.0
@@ -127,15 +128,17 @@ class Policy(NamedTuple):
         last, current = rounds[-1], _latest(rounds, "stage", "horizon")
         before, stalled = rounds[: -len(current)], self._has_stalled(current)
         climbed = bool(before) and before[-1].stage < last.stage
-        paid = not climbed or _has_gained(before, current, _GAIN)
+        # An equation has no noise to overfit, so one gain from a larger batch settles the matter.
+        on_trial = climbed and not (self.has_equation and last.stage > FIRST + 1)
+        paid = not on_trial or _has_gained(before[-_LEAST_ROUNDS:], current, _GAIN)
         if last.failed or 2 * last.skipped > last.steps or (stalled and not paid):
             lower = max(last.stage - 1, FIRST)
-            lower = UNIFORM if lower == FIRST and not self.has_conditions else lower
+            lower = UNIFORM if lower == FIRST and not self.has_equation else lower
             return (lower, lower) if lower < last.stage else (last.stage, last.highest)
 
         highest, since = last.highest, _latest(rounds, "highest")
         in_time = spent < _GROW_BY[-1]
-        if in_time and _has_gained(rounds[: -len(since)], since, _BREAKTHROUGH):
+        if in_time and _has_gained(rounds[: -len(since)][-_LEAST_ROUNDS:], since, _BREAKTHROUGH):
             highest = len(self.ladder) - 1
         stage = max(last.stage, FIRST)
         due = stage < highest and spent >= _GROW_BY[stage - FIRST] and paid
@@ -196,6 +199,8 @@ def _latest(rounds: Sequence[Round], *fields: str) -> Sequence[Round]:
 
 
 def _has_gained(before: Sequence[Round], after: Sequence[Round], factor: float) -> bool:
-    """By the median example, which outliers do not move."""
-    old, new = (min((r.median_loss for r in part), default=0.0) for part in (before, after))
-    return factor * new < old
+    """In the mean, which a thin layer dominates, or in the median, which outliers do not move."""
+    if not before:
+        return False
+    old, new = ([(r.fresh_loss, r.median_loss) for r in part] for part in (before, after))
+    return bool(np.any(factor * np.min(new, axis=0) < np.min(old, axis=0)))

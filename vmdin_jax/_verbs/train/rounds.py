@@ -11,16 +11,17 @@ from vmdin_jax._linear.geodesic import Geodesic
 from vmdin_jax._linear.squares import NormalEquations, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
-from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.gauss_newton import GaussNewton
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._verbs.train.sampling import Source, Window, draw
-from vmdin_jax._verbs.train.stages import PATIENCE, Stage
+from vmdin_jax._verbs.train.stages import PATIENCE, Stage, dynamics_of
 
 _MOST_STEPS = 4096  # in a round
 _MOST_OBSERVED = 64
+_RELAXATION = 1.3  # of the extra damping, after each step that was taken whole
+_MOST_DAMPING = 1e12
 
 
 class Setup(NamedTuple):
@@ -43,11 +44,11 @@ class Setup(NamedTuple):
 class Steps(NamedTuple):
     """What the steps of one round do."""
 
-    dynamics: VMDIN
     t0: Count  # the index of the first
     until_saved: Count  # how many come before the next that is saved
     count: Count
     cooling: Scalar  # the share of v that x moves by
+    damping: Scalar  # the factor on the stage's own, at the first
     window: Window
 
 
@@ -59,6 +60,7 @@ class End(NamedTuple):
     skipped: Count
     total: Scalar  # of the other steps' losses
     code: Count
+    damping: Scalar
 
 
 @Compiled
@@ -84,7 +86,8 @@ def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> E
         # A cooldown of length 1, placed so that this step has the round's share.
         cooldown = k + steps.cooling - 1, k + steps.cooling
         limits = _MOST_STEPS, None, cooldown, PATIENCE
-        scheme = Scheme(steps.dynamics, solver, zero + 1, zero, x, *limits, scales=setup.scales)
+        dynamics = dynamics_of(stage._replace(damping=stage.damping * end.damping))
+        scheme = Scheme(dynamics, solver, zero + 1, zero, x, *limits, scales=setup.scales)
         s = scheme.step(objective, None, s, k)
 
         row, phase = jnp.divmod(k - steps.until_saved, setup.every)
@@ -94,7 +97,11 @@ def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> E
 
         saved, skipped = jax.lax.cond(phase == 0, save, lambda: end.saved), s.bad_batches > 0
         total = end.total + jnp.where(skipped, 0, s.last.value)
-        return s, End(s.x, s.v, saved, k + 1, end.skipped + skipped, total, s.code)
+        # A step that had to be shortened, or that rounding spoiled, asks for more damping.
+        doublings = bool(stage.corrections) * s.report.iterations + ~s.report.converged
+        factor = jnp.where(doublings > 0, 2 ** (zero + doublings), 1 / _RELAXATION)
+        damping = jnp.clip(factor * end.damping, 1, _MOST_DAMPING)
+        return s, End(s.x, s.v, saved, k + 1, end.skipped + skipped, total, s.code, damping)
 
     def is_due(carry: tuple[State, End]) -> Flag:
         return carry[0].running & (carry[1].steps < steps.count)
@@ -104,7 +111,8 @@ def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> E
     blank = jax.tree.map(
         lambda a: jnp.zeros((rows, *a.shape), a.dtype), jax.eval_shape(record, start, none)
     )
-    return jax.lax.while_loop(is_due, step, (start, End(x, v, blank, none, none, zero, none)))[1]
+    end = End(x, v, blank, none, none, zero, none, steps.damping)
+    return jax.lax.while_loop(is_due, step, (start, end))[1]
 
 
 def _solver(

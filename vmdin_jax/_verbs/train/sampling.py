@@ -1,6 +1,6 @@
 """Which examples a step sees: early ones first, and those with a large residual more often."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,14 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from vmdin_jax._model.losses import Sampled
-from vmdin_jax._model.traced_objective import Batch, Term, one_example, with_gaps, with_stand_ins
+from vmdin_jax._model.traced_objective import (
+    Batch,
+    Term,
+    TracedObjective,
+    one_example,
+    with_gaps,
+    with_stand_ins,
+)
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.tracing import replace, trace
 
@@ -63,6 +70,15 @@ def source_of(f: Callable, term: Term) -> Source | None:
     return Source(replace(f, term=None, time=time), held_out, np.zeros_like(held_out))
 
 
+def equations(f: TracedObjective, sources: Sequence[Source | None]) -> list[bool]:
+    """Which terms count as equations or their conditions, and not as data that may be noisy.
+
+    They draw their points from a function, and either have a time or are not f's only residual.
+    """
+    several = sum(sum(term.sizes) for term in f.terms) > 1
+    return [bool(s and s.is_endless and (several or s.sampled.time)) for s in sources]
+
+
 def _time(time: Callable, example: Tree) -> Scalar:
     value = jnp.asarray(time(example))
     if value.size != 1:
@@ -90,7 +106,8 @@ def draw(
     """The batch of step `index`: `size` examples out of up to `pool` times as many.
 
     Those of a function are chosen with odds in proportion to their loss, and weighted by the
-    inverse, so the objective stays the same. Rows of data are not: they may be outliers.
+    inverse of their chance, so the objective stays about the same. Rows of data are taken as they
+    come, since they may be outliers.
     """
     if source is None:
         return Batch(None)
@@ -105,13 +122,15 @@ def draw(
         losses = term.values(args, x, examples)
         allowed &= jnp.isfinite(losses) | ~with_gaps(examples)
         odds = _odds(losses, allowed) if allowed.size > size else odds
+    count = jnp.maximum(allowed.sum(), 1)
+    chances = jnp.minimum(size * odds / jnp.where(allowed, odds, 0).sum(), 1)
+    shares = jnp.where(allowed, 1 / (count * jnp.where(count > size, chances, 1)), 0)
     if allowed.size > size:
         key = jax.random.fold_in(jax.random.key(~source.sampled.seed), index)
         # The largest of these are a sample without replacement.
         scores = jnp.log(odds).astype(np.float32) + jax.random.gumbel(key, odds.shape, np.float32)
         chosen = jax.lax.top_k(jnp.where(allowed, scores, -jnp.inf), size)[1]
-        examples, allowed, odds = jax.tree.map(lambda a: a[chosen], (examples, allowed, odds))
-    shares = jnp.where(allowed, 1 / odds, 0) / jnp.maximum(allowed.sum(), 1)
+        examples, allowed, shares = jax.tree.map(lambda a: a[chosen], (examples, allowed, shares))
     return Batch(with_stand_ins(examples, allowed), shares)  # since 0·NaN is not 0
 
 

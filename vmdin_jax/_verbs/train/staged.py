@@ -32,7 +32,7 @@ from vmdin_jax._verbs.train.record import (
     write_checkpoint,
 )
 from vmdin_jax._verbs.train.rounds import End, Setup, Steps, advance
-from vmdin_jax._verbs.train.sampling import Window
+from vmdin_jax._verbs.train.sampling import Window, equations
 from vmdin_jax._verbs.train.stages import PATIENCE, Supply, dynamics_of, ladder
 from vmdin_jax._verbs.trajectory import Trajectory
 
@@ -57,9 +57,8 @@ class StagedRun:
             for term, source in zip(r.f.terms, sources, strict=True)
         ]
         self._ladder, n = ladder(supplies, p.x0.size), p.x0.size
-        has_conditions = sum(supply.rows for supply in supplies) > 1
-        self._policy = Policy(self._ladder, budget, n, self._setup.most_steps, has_conditions)
-        self._dynamics = [dynamics_of(stage) for stage in self._ladder]
+        has_equation = any(equations(r.f, sources))
+        self._policy = Policy(self._ladder, budget, n, self._setup.most_steps, has_equation)
         self._compiled: set[int] = set()
         self._record = self._start(earlier)
         self._began = time.perf_counter()
@@ -154,6 +153,7 @@ class StagedRun:
             seconds=time.perf_counter() - self._began,
             skipped=skipped,
             code=int(end.code),
+            damping=float(end.damping),
             batch_loss=float(end.total) / (steps - skipped) if steps > skipped else np.nan,
             fresh_loss=fresh,
             median_loss=median,
@@ -167,7 +167,8 @@ class StagedRun:
         until = start + plan.horizon * (stop - start) if plan.horizon < 1 else np.inf
         counts = np.int32([t % 2**31, (t0 - t) % self._setup.every, plan.steps])
         window = Window(float(until), np.bool_(plan.cooling < 1))
-        steps = Steps(self._dynamics[plan.stage], *counts, x.dtype.type(plan.cooling), window)
+        damping = self._record.rounds[plan.origin].damping
+        steps = Steps(*counts, *np.array([plan.cooling, damping], x.dtype), window)
         return jax.block_until_ready(advance(self._setup, self._ladder[plan.stage], steps, x, v))
 
     def _return_to(self, row: int) -> None:
@@ -254,7 +255,7 @@ class StagedRun:
         cooldown = last.t - 1.0, float(last.t)
         method = SemiImplicit(1.0, steps, t0=float(t0), cooldown=cooldown, patience=PATIENCE)
         settings = {
-            "dynamics": self._dynamics[last.stage],
+            "dynamics": dynamics_of(self._ladder[last.stage]),
             "method": replace(method, _scales=p.scales),
         }
         return dataclasses.replace(

@@ -14,7 +14,7 @@ from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._verbs.train.sampling import Source
+from vmdin_jax._verbs.train.sampling import Source, equations
 from vmdin_jax._verbs.train.units import can_stray
 
 _POINTS = 2**14  # on which an equation is judged
@@ -42,21 +42,18 @@ def verdict(
     """The status. `between_points` is the loss on held-out rows, if it was far above that on the
     others. If the user is `content` with the loss, only a hidden residual counts."""
     f, args, x0, x = jax.lax.stop_gradient((f, args, x0, x))
-    has_conditions = sum(size for term in f.terms for size in term.sizes) > 1
+    is_equation = equations(f, sources)
     states = jnp.stack([x, x0, jnp.zeros_like(x) if can_stray(f) else x0])
 
-    def is_equation(source: Source | None) -> bool:
-        return bool(source and source.is_endless and (has_conditions or source.sampled.time))
-
-    def losses(term: Term, source: Source | None) -> Float[Array, "states count"]:
-        examples = source.unseen(_POINTS) if source and is_equation(source) else term.evaluation()
+    def losses(term: Term, source: Source | None, strict: bool) -> Float[Array, "states count"]:
+        examples = source.unseen(_POINTS) if source and strict else term.evaluation()
         examples = term.finite_at(args, x0, examples)
         return jax.lax.map(lambda x: term.values(args, x, examples), states)
 
     def and_reference(totals: Float[Array, " states"]) -> tuple[Scalar, Scalar]:
         return totals[0], jnp.max(jnp.where(jnp.isfinite(totals[1:]), totals[1:], 0))
 
-    tables = [losses(*pair) for pair in zip(f.terms, sources, strict=True)]
+    tables = [losses(*each) for each in zip(f.terms, sources, is_equation, strict=True)]
     means = jnp.stack([table.mean(axis=1) for table in tables])
     mean, reference = and_reference(means.sum(axis=0))
     # Outliers can hold up the mean.
@@ -64,12 +61,12 @@ def verdict(
     little = ~(mean <= _LEFT_OF_DATA * reference) & ~(median < _LEFT_OF_DATA * median_reference)
 
     # An equation gives way to measurements that contradict it.
-    noise = sum(means[i, 0] for i, source in enumerate(sources) if not is_equation(source))
+    noise = sum(means[i, 0] for i, strict in enumerate(is_equation) if not strict)
     hidden = between_points > _LEFT_OF_BULK * reference
     is_timed = [bool(source and source.sampled.time) for source in sources]
     may_evolve = is_timed if any(is_timed) else [len(sources) > 1] * len(sources)
-    for (values, *_), source, evolves in zip(tables, sources, may_evolve, strict=True):
-        if is_equation(source):
+    for (values, *_), strict, evolves in zip(tables, is_equation, may_evolve, strict=True):
+        if strict:
             values = jnp.sort(values)
             bulk, layer = values[: -int(_WORST * _POINTS)], values[-int(_LAYER * _POINTS) :]
             left = _LEFT_OF_EVOLUTION if evolves else _LEFT_OF_BULK
