@@ -138,7 +138,7 @@ def train(options: argparse.Namespace) -> str | None:
         return path.message
     spent, steps = time.perf_counter() - start, path.stats["steps"]
     print(f"{options.problem}: {steps} steps in {spent:.1f} s, compilation included")
-    first = path.values[0]
+    first = float(path.values[0])
     if path.stages is not None:
         first = sum(path.stages[f"loss.{name}"][0] for name in path.losses or ())
     print(f"loss {first:.3g} → {path.value:.3g}")

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from vmdin_jax._runtime.structure import Structure
 _MISREAD = 0.05  # a relative error beyond rounding, even that of products in bfloat16
 
 
-class Residuals(NamedTuple):
+class Residuals(eqx.Module):
     """Those of one term. With `examples`, ½‖r‖² is the term's mean over them."""
 
     function: Callable  # (x, example) ↦ a list of vectors
@@ -114,7 +114,7 @@ class GaussNewton(Oracle):
         groups: list[list[Piece]] = []
         for term in self.terms:
             if term.examples is None:
-                groups.append([self._matrix(term, x, jax.eval_shape(term.__call__, x).size)[0]])
+                groups.append([self._matrix(term, x, eqx.filter_eval_shape(term, x).size)[0]])
             else:
                 groups += term.derivatives(x)
         if len({tuple(math.prod(shape_of(piece)) for piece in group) for group in groups}) > 1:

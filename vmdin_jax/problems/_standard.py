@@ -219,7 +219,8 @@ class _Burgers(_Standard):
     _box = Box(t=(0, 1), x=(-1, 1))
 
     def solution(self) -> np.ndarray:
-        return cole_hopf(*self._coordinates(), _VISCOSITY)
+        t, x = self._coordinates()
+        return cole_hopf(t, x, _VISCOSITY)
 
 
 class _AllenCahn(_Standard):

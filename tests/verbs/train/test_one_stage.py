@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -251,3 +253,12 @@ def test_the_optax_transformation_names_what_it_cannot_do():
     optimizer = optax.multi_transform(parts, labels)
     with pytest.raises(TypeError, match="stop_gradient"):
         optimizer.update(X0, optimizer.init(X0), X0, residual_fn=misfit, batch=(T, Y), args=(1.0,))
+
+
+def test_a_result_of_the_released_train_opens_and_continues():
+    old = vm.load(Path(__file__).parents[1] / "version_1/trained.npz")
+    assert old.ok and old.t == 20 and old.stages is None and old.method.cooldown[1] == 20
+    f = sampled(lambda w, y: w - y, np.full(64, 3.0), 16)
+    np.testing.assert_allclose(old.values[0], f(0.0))
+    assert old.value == pytest.approx(float(f(old.x)))
+    assert vm.train(f, old, 500).x == pytest.approx(3)

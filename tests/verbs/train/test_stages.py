@@ -173,6 +173,15 @@ def test_noisy_data_are_fitted_no_worse_than_in_one_stage(outliers):
     assert np.std(many.x(points) - truth) < 1.3 * np.std(one.x(points) - truth)
 
 
+def test_a_few_noisy_points_are_not_interpolated():
+    rng, box = np.random.default_rng(0), Box(x=(-1, 1))
+    points = rng.uniform(-1, 1, (60, 1))
+    data = points, np.sin(3 * points[:, 0]) + 0.1 * rng.normal(size=60)
+    f = vm.Sampled(vm.LeastSquares(lambda u, e: u(e[0]) - e[1]), data, 16)
+    u = vm.train(f, Network(box, (12, 12)), 3000, target=0.0).x
+    assert np.std(u(box.grid()) - np.sin(3 * box.grid()[:, 0])) < 0.1
+
+
 def test_a_residual_that_hides_in_a_thin_layer_is_not_ok():
     def equation(w, z):  # nothing can mend it for z < 0.002
         return w - 1 + 30.0 * (z[0] < 0.002)

@@ -1,6 +1,5 @@
 """A run that stays in the user's own batches. It is `solve`, so it can be traced and tuned."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 
@@ -60,32 +59,39 @@ def _in_pieces(r: Request, method: SemiImplicit) -> Trajectory:
     # All pieces then have arguments of the same types, and share their compiled code.
     x0 = jax.tree.map(lambda a, like: np.asarray(a, like.dtype), r.x0, Layout(r.x0).moving)
     r = r._replace(x0=x0, v0=jax.tree.map(np.zeros_like, x0) if r.v0 is None else r.v0)
+    r = r._replace(f=jax.device_put(r.f), args=jax.device_put(r.args))
 
     def piece(r: Request, done: int, steps: int) -> Trajectory:
         r = r._replace(method=replace(method, num_steps=steps, t0=float(method.t0) + done))
         return jax.block_until_ready(compiled_trajectory(r, plan_for(r)))
 
-    with contextlib.suppress(KeyboardInterrupt):
+    try:
         for done in range(0, max(method.num_steps, 1), length):
+            steps = min(length, method.num_steps - done)
             with deferred_interrupt():
-                pieces.append(path := piece(r, done, min(length, method.num_steps - done)))
+                pieces.append(path := piece(r, done, steps))
+            if path.stats["steps"] < steps or not np.isfinite(path.value):
+                return _joined(pieces, path.status)
             r = r._replace(x0=path.x, v0=path.v)
-            if not path.ok:
-                break
-        return _joined(pieces)
-    pieces = pieces or [piece(r, 0, 0)]
-    best = int(np.argmin([path.value for path in pieces]))
-    return dataclasses.replace(_joined(pieces[: best + 1]), _code=jnp.int32(Status.INTERRUPTED))
+    except KeyboardInterrupt:
+        pieces = pieces or [piece(r, 0, 0)]
+        best = int(np.argmin([path.value for path in pieces]))
+        return _joined(pieces[: best + 1], Status.INTERRUPTED)
+    # A piece judges skips and divergence by itself alone, which says little of the whole.
+    if 2 * sum(int(path.stats["skipped_steps"]) for path in pieces) > method.num_steps:
+        return _joined(pieces, Status.NON_FINITE)
+    missed = any(path.status == Status.LINEAR_SOLVE for path in pieces)
+    return _joined(pieces, Status.LINEAR_SOLVE if missed else Status.OK)
 
 
-def _joined(pieces: list[Trajectory]) -> Trajectory:
+def _joined(pieces: list[Trajectory], status: Status) -> Trajectory:
     def join(*parts: Tree) -> Tree:
-        return jax.device_put(
-            np.concatenate([np.asarray(a)[:-1] for a in parts[:-1]] + [parts[-1]])
-        )
+        *earlier, last = map(np.asarray, parts)  # each begins where the one before it ends
+        return jax.device_put(np.concatenate([*(part[:-1] for part in earlier), last]))
 
     def each(name: str, combine: Callable) -> Tree:
         return jax.tree.map(combine, *(getattr(path, name) for path in pieces))
 
     stats = each("stats", lambda *counts: jax.device_put(np.sum(counts, dtype=np.int32)))
-    return dataclasses.replace(pieces[-1], stats=stats, **{k: each(k, join) for k in _HISTORIES})
+    histories = {name: each(name, join) for name in _HISTORIES}
+    return dataclasses.replace(pieces[-1], _code=jnp.int32(status), stats=stats, **histories)

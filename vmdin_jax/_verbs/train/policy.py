@@ -130,7 +130,7 @@ class Policy(NamedTuple):
         climbed = bool(before) and before[-1].stage < last.stage
         # An equation has no noise to overfit, so one gain from a larger batch settles the matter.
         on_trial = climbed and not (self.has_equation and last.stage > FIRST + 1)
-        paid = not on_trial or _has_gained(before[-_LEAST_ROUNDS:], current, _GAIN)
+        paid = not on_trial or _has_gained(before, current, _GAIN)
         if last.failed or 2 * last.skipped > last.steps or (stalled and not paid):
             lower = max(last.stage - 1, FIRST)
             lower = UNIFORM if lower == FIRST and not self.has_equation else lower
@@ -138,7 +138,7 @@ class Policy(NamedTuple):
 
         highest, since = last.highest, _latest(rounds, "highest")
         in_time = spent < _GROW_BY[-1]
-        if in_time and _has_gained(rounds[: -len(since)][-_LEAST_ROUNDS:], since, _BREAKTHROUGH):
+        if in_time and _has_gained(rounds[: -len(since)], since, _BREAKTHROUGH):
             highest = len(self.ladder) - 1
         stage = max(last.stage, FIRST)
         due = stage < highest and spent >= _GROW_BY[stage - FIRST] and paid
@@ -200,7 +200,8 @@ def _latest(rounds: Sequence[Round], *fields: str) -> Sequence[Round]:
 
 def _has_gained(before: Sequence[Round], after: Sequence[Round], factor: float) -> bool:
     """In the mean, which a thin layer dominates, or in the median, which outliers do not move."""
-    if not before:
-        return False
-    old, new = ([(r.fresh_loss, r.median_loss) for r in part] for part in (before, after))
-    return bool(np.any(factor * np.min(new, axis=0) < np.min(old, axis=0)))
+
+    def lately(rounds: Sequence[Round]) -> np.ndarray:
+        return np.median([(r.fresh_loss, r.median_loss) for r in rounds[-_LEAST_ROUNDS:]], axis=0)
+
+    return bool(before) and bool(np.any(factor * lately(after) < lately(before)))

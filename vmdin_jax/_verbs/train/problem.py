@@ -78,7 +78,8 @@ def prepare(given: Request, earlier: Trajectory | None) -> Training:
         kept = [(earlier.weights or {}).get(name) for name in terms]
         if jax.tree.map(np.shape, kept) == jax.tree.map(np.shape, weights):
             weights = jax.tree.map(lambda w: jnp.asarray(w, x0.dtype), kept)
-        if np.shape(before := getattr(earlier.method, "_scales", None)) == x0.shape:
+        before = getattr(earlier.method, "_scales", None)
+        if before is not None and before.shape == x0.shape:
             scales = jnp.maximum(scales, jnp.asarray(before, x0.dtype))
     balanced = weighted(f, weights)
     r = r._replace(f=balanced if isinstance(given.f, Terms) else f)

@@ -90,4 +90,4 @@ def read_checkpoint(file: Path, start: Record, names: Sequence[str]) -> Record:
     if [a.shape[1:] for a in leaves] != [a.shape[1:] for a in blanks]:
         raise ValueError(f"{file} belongs to a run with another observe. {remedy}")
     kept = dict(zip(arrays[_ROWS].tolist(), jax.device_put([*map(tuple, states)]), strict=True))
-    return Record(rounds, kept, (treedef.unflatten(leaf[:-1] for leaf in leaves),))
+    return Record(rounds, kept, (jax.tree.unflatten(treedef, [leaf[:-1] for leaf in leaves]),))

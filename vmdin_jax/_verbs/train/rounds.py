@@ -46,7 +46,7 @@ class Steps(NamedTuple):
 
     t0: Count  # the index of the first
     until_saved: Count  # how many come before the next that is saved
-    count: Count
+    length: Count
     cooling: Scalar  # the share of v that x moves by
     damping: Scalar  # the factor on the stage's own, at the first
     window: Window
@@ -86,7 +86,7 @@ def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> E
         # A cooldown of length 1, placed so that this step has the round's share.
         cooldown = k + steps.cooling - 1, k + steps.cooling
         limits = _MOST_STEPS, None, cooldown, PATIENCE
-        dynamics = dynamics_of(stage._replace(damping=stage.damping * end.damping))
+        dynamics = dynamics_of(stage, end.damping)
         scheme = Scheme(dynamics, solver, zero + 1, zero, x, *limits, scales=setup.scales)
         s = scheme.step(objective, None, s, k)
 
@@ -104,7 +104,7 @@ def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> E
         return s, End(s.x, s.v, saved, k + 1, end.skipped + skipped, total, s.code, damping)
 
     def is_due(carry: tuple[State, End]) -> Flag:
-        return carry[0].running & (carry[1].steps < steps.count)
+        return carry[0].running & (carry[1].steps < steps.length)
 
     start, none = State.initial(zero, x, v), jnp.int32(0)
     rows = -(-setup.most_steps // setup.every)

@@ -45,7 +45,7 @@ class Source(NamedTuple):
         """Examples of an endless source that no step has used or been judged by."""
         return self.sampled._drawn(_UNSEEN_STREAM, size)
 
-    def candidates(self, index: Count, size: int, held_out_too: Flag) -> tuple[Tree, Array]:
+    def candidates(self, index: Count, size: int, held_out_too: Any) -> tuple[Tree, Array]:
         """Examples for that step, and whether each may be used."""
         if self.held_out is None or self.missing is None:
             return replace(self.sampled, batch_size=size)._batch(index), jnp.ones(size, bool)
@@ -89,8 +89,8 @@ def _time(time: Callable, example: Tree) -> Scalar:
 class Window(NamedTuple):
     """Which examples may be used."""
 
-    until: Any  # the latest time
-    held_out_too: Flag
+    until: float  # the latest time
+    held_out_too: Flag | np.bool_
 
 
 def draw(

@@ -33,11 +33,12 @@ from vmdin_jax._verbs.train.record import (
 )
 from vmdin_jax._verbs.train.rounds import End, Setup, Steps, advance
 from vmdin_jax._verbs.train.sampling import Window, equations
-from vmdin_jax._verbs.train.stages import PATIENCE, Supply, dynamics_of, ladder
+from vmdin_jax._verbs.train.stages import FIRST, PATIENCE, Supply, dynamics_of, ladder
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _SAVE_EVERY = 1.0  # seconds between checkpoints, at least
 _SAVE_SHARE = 0.02  # of the time, at most
+_OVERDETERMINED = 4  # residuals for each variable
 _OVERFITTED = 30  # the ratio of the losses on held-out rows and on the others
 
 _observed = Compiled(Program.__call__)
@@ -47,8 +48,8 @@ class StagedRun:
     def __init__(self, p: Training, budget: Budget, earlier: Trajectory | None):
         r, self._p, self._budget = p.traced, p, budget
         assert r.every is not None
-        sources = jax.device_put(p.sources)  # once, and not for every round
-        self._setup = Setup(r.f, sources, jax.device_put(r.args), p.scales, r.observe, r.every)
+        f, sources, args = jax.device_put((r.f, p.sources, r.args))  # once, not for every round
+        self._setup = Setup(f, sources, args, p.scales, r.observe, r.every)
         self._monitor = Monitor(self._setup)
         supplies = [
             Supply(1, 1, sum(term.sizes))
@@ -57,6 +58,9 @@ class StagedRun:
             for term, source in zip(r.f.terms, sources, strict=True)
         ]
         self._ladder, n = ladder(supplies, p.x0.size), p.x0.size
+        sees_fresh = self._monitor.holds_out or any(s and s.is_endless for s in sources)
+        if not sees_fresh and sum(s.available * s.rows for s in supplies) < _OVERDETERMINED * n:
+            del self._ladder[FIRST + 1 :]  # large steps could overfit, and nothing would show it
         has_equation = any(equations(r.f, sources))
         self._policy = Policy(self._ladder, budget, n, self._setup.most_steps, has_equation)
         self._compiled: set[int] = set()
@@ -165,10 +169,14 @@ class StagedRun:
         t, t0 = self._record.rounds[-1].t, self._record.rounds[0].t
         start, stop = self._monitor.span or (0, 0)
         until = start + plan.horizon * (stop - start) if plan.horizon < 1 else np.inf
-        counts = np.int32([t % 2**31, (t0 - t) % self._setup.every, plan.steps])
+        index, until_saved, length = np.array(
+            [t, (t0 - t) % self._setup.every, plan.steps], "int32"
+        )
+        cooling, damping = np.array(
+            [plan.cooling, self._record.rounds[plan.origin].damping], x.dtype
+        )
         window = Window(float(until), np.bool_(plan.cooling < 1))
-        damping = self._record.rounds[plan.origin].damping
-        steps = Steps(*counts, *np.array([plan.cooling, damping], x.dtype), window)
+        steps = Steps(index, until_saved, length, cooling, damping, window)
         return jax.block_until_ready(advance(self._setup, self._ladder[plan.stage], steps, x, v))
 
     def _return_to(self, row: int) -> None:
@@ -254,12 +262,9 @@ class StagedRun:
         # These describe the last stage, and cannot repeat the run.
         cooldown = last.t - 1.0, float(last.t)
         method = SemiImplicit(1.0, steps, t0=float(t0), cooldown=cooldown, patience=PATIENCE)
-        settings = {
-            "dynamics": dynamics_of(self._ladder[last.stage]),
-            "method": replace(method, _scales=p.scales),
-        }
+        dynamics, method = dynamics_of(self._ladder[last.stage]), replace(method, _scales=p.scales)
         return dataclasses.replace(
-            complete(path, p.given._replace(**settings)),
+            complete(path, p.given._replace(dynamics=dynamics, method=method)),
             losses=dict(zip(p.names, losses, strict=True)),
             weights=p.weights,
             stages=as_table(rounds, p.names),

@@ -47,8 +47,8 @@ def loss_proportional(state: Snapshot, c: Parameter) -> Scalar:
     return 2 * c * jnp.where(state.value == 0, 1, state.value)
 
 
-def dynamics_of(stage: Stage) -> VMDIN:
-    shift = stage.damping / stage.rate  # (ε + γα)/‖r‖² at γ = 1
+def dynamics_of(stage: Stage, more_damping: Parameter = 1.0) -> VMDIN:
+    shift = more_damping * stage.damping / stage.rate  # (ε + γα)/‖r‖² at γ = 1
     return VMDIN(
         eps=Feedback(loss_proportional, c=stage.momentum * shift),
         alpha=Feedback(loss_proportional, c=(1 - stage.momentum) * shift),
@@ -67,7 +67,7 @@ class Supply(NamedTuple):
     """Of one term's examples."""
 
     batch_size: int
-    count: float  # how many there are
+    available: float
     rows: int  # that each gives
 
 

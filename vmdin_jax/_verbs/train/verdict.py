@@ -57,7 +57,8 @@ def verdict(
     means = jnp.stack([table.mean(axis=1) for table in tables])
     mean, reference = and_reference(means.sum(axis=0))
     # Outliers can hold up the mean.
-    median, median_reference = and_reference(sum(jnp.median(table, axis=1) for table in tables))
+    medians = jnp.stack([jnp.median(table, axis=1) for table in tables])
+    median, median_reference = and_reference(medians.sum(axis=0))
     little = ~(mean <= _LEFT_OF_DATA * reference) & ~(median < _LEFT_OF_DATA * median_reference)
 
     # An equation gives way to measurements that contradict it.
