@@ -168,8 +168,12 @@ def test_a_run_that_skips_most_of_its_batches_is_not_ok():
 def test_rows_with_gaps_are_left_out_unless_the_residual_copes_with_them():
     t = np.linspace(0, 1, 5000)
     data = t, np.where(np.arange(5000) % 50, 3 * t, np.nan)
-    f = sampled(lambda w, e: w * e[0] - e[1], data, 128)
-    for limit in {"num_steps": 500}, {"target": 1e-20}:
+    for size, limit in (
+        (128, {"num_steps": 500}),
+        (128, {"target": 1e-20}),
+        (5000, {"num_steps": 500}),
+    ):
+        f = sampled(lambda w, e: w * e[0] - e[1], data, size)
         with pytest.warns(RuntimeWarning, match="100 of 5000 examples"):
             path = vm.train(f, 0.0, **limit)
         assert path.ok and path.x == pytest.approx(3) and path.stats["skipped_steps"] == 0

@@ -1,5 +1,6 @@
 """Runs in stages. Most share one small problem, and so its compiled code."""
 
+import contextlib
 import os
 import re
 import signal
@@ -62,7 +63,7 @@ def test_the_units_of_the_terms_do_not_matter(path):
 
 @pytest.mark.parametrize("unit", [1e-3, 1e4])
 def test_nor_does_that_of_a_coefficient(unit):
-    x = vm.train(decay(rate_unit=unit), X0 | {"rate": min(1, 1 / unit)}, 600).x
+    x = vm.train(decay(rate_unit=unit), X0 | {"rate": min(1.0, 1 / unit)}, 600).x
     assert x["rate"] * unit == pytest.approx(2, rel=1e-5)
 
 
@@ -130,7 +131,8 @@ def test_a_checkpoint_continues_as_one_run_and_refuses_another(path, monkeypatch
 
 
 SCRIPT = """
-import numpy as np, vmdin_jax as vm
+import signal, numpy as np, vmdin_jax as vm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.linspace(2, 4, 64), 4)
 print(vm.train(f, 0.0, {}, progress=True).status.name)
 """
@@ -138,12 +140,18 @@ print(vm.train(f, 0.0, {}, progress=True).status.name)
 
 @pytest.mark.skipif(os.name != "posix", reason="signals")
 def test_real_signals():
+    @contextlib.contextmanager
     def started(limit):
         command = [sys.executable, "-c", SCRIPT.format(limit)]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        pipes = dict.fromkeys(("stdout", "stderr"), subprocess.PIPE)
+        with subprocess.Popen(command, text=True, **pipes) as process:
+            try:
+                yield process
+            finally:
+                process.kill()
 
     with started("10**8") as plain:
-        while "loss" not in "".join(plain.stderr.read(100)):
+        while "loss" not in plain.stderr.read(100):
             assert plain.poll() is None
         plain.send_signal(signal.SIGINT)
         assert plain.communicate(timeout=60)[0].strip() == "INTERRUPTED"
@@ -151,7 +159,6 @@ def test_real_signals():
         while not (Path("run.npz").exists() and vm.load("run.npz").t > 100):
             assert killed.poll() is None
             time.sleep(0.1)
-        killed.kill()
     assert vm.load("run.npz").x == pytest.approx(3, abs=1)
 
 

@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from vmdin_jax._model.losses import Sampled, Terms
 from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime import checks
@@ -12,7 +14,7 @@ from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._verbs.request import request, state_of
 from vmdin_jax._verbs.train.one_stage import run_one_stage
 from vmdin_jax._verbs.train.policy import Budget
-from vmdin_jax._verbs.train.problem import prepare, require_squares
+from vmdin_jax._verbs.train.problem import Training, prepare, require_squares
 from vmdin_jax._verbs.train.record import checkpoint_file
 from vmdin_jax._verbs.train.staged import StagedRun
 from vmdin_jax._verbs.train.stages import recipe
@@ -84,14 +86,21 @@ def train(
     dynamics, method = recipe(budget.steps or 0, 0.0 if earlier is None else earlier.t)
     p = prepare(request(f, x0, dynamics, method, args, v0, "summary", every, observe), earlier)
 
-    plain = isinstance(f, Sampled) and f.time is None and (earlier is None or not earlier.stages)
-    if is_tracing() or (plain and only_steps):
+    if is_tracing() or (only_steps and _has_one_stage(p, earlier)):
         path = run_one_stage(p, progress)
     else:
         file = None if checkpoint is None else checkpoint_file(checkpoint)
         path = StagedRun(p, budget, earlier).run(stages, file, progress)
     warn_unless_ok(path)
     return path
+
+
+def _has_one_stage(p: Training, earlier: Trajectory | None) -> bool:
+    f, source = p.given.f, p.sources[0]
+    if not isinstance(f, Sampled) or f.time or (earlier is not None and earlier.stages):
+        return False
+    # `solve` leaves rows out of the batches that it draws, and for all of the data it draws none.
+    return not (source and f.batch_size == f._count and np.any(source.missing))
 
 
 def _budget(num_steps: Any, seconds: Any, target: Any, stages: Any) -> Budget:

@@ -51,7 +51,7 @@ class Monitor:
                 pair = self._examples[i], source.sampled._taken(rows)
                 self._examples[i] = jax.tree.map(lambda *a: jnp.concatenate(a), *pair)
                 self._held_out[i] = len(rows)
-        self.holds_out = any(self._held_out)
+        self.rows_held_out = sum(self._held_out)
         self._sampled = [source is not None for source in setup.sources]
         # Only rows of plain data can be outliers that the run should not chase.
         (first, *others) = setup.sources

@@ -78,7 +78,7 @@ def _in_pieces(r: Request, method: SemiImplicit) -> Trajectory:
         best = int(np.argmin([path.value for path in pieces]))
         return _joined(pieces[: best + 1], Status.INTERRUPTED)
     # A piece judges skips and divergence by itself alone, which says little of the whole.
-    if 2 * sum(int(path.stats["skipped_steps"]) for path in pieces) > method.num_steps:
+    if 2 * sum(int(path.stats.get("skipped_steps", 0)) for path in pieces) > method.num_steps:
         return _joined(pieces, Status.NON_FINITE)
     missed = any(path.status == Status.LINEAR_SOLVE for path in pieces)
     return _joined(pieces, Status.LINEAR_SOLVE if missed else Status.OK)

@@ -87,6 +87,11 @@ def best_of(rounds: Sequence[Round]) -> int:
     return min(reversed(range(len(rounds))), key=lambda i: rounds[i].fresh_loss)
 
 
+def entry_of(rounds: Sequence[Round]) -> int:
+    """The last round before the present stage."""
+    return max(0, len(rounds) - len(_latest(rounds, "stage")) - 1)
+
+
 def sound_end(rounds: Sequence[Round]) -> int:
     """The last round, unless it is clearly worse than the best."""
     best = best_of(rounds)
@@ -120,6 +125,10 @@ class Policy(NamedTuple):
         cooling = min(1.0, (1 - spent) / (COOLDOWN if noisy else _FINAL_COOLDOWN))
         may_return = stage < last.stage or cooling < 1 == last.cooling == last.horizon
         origin = sound_end(rounds) if may_return else len(rounds) - 1
+        if stage < last.stage and not (self.has_equation or last.failed):
+            # Large steps that gained little have been fitting noise, and are taken back.
+            entry = entry_of(rounds)
+            origin = entry if rounds[entry].fresh_loss < _HEADWAY * last.fresh_loss else origin
         steps = self._steps(rounds, stage, horizon)
         return Round(stage, highest, origin, steps, horizon, cooling) if steps else None
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._verbs.storage import read_result, write_result
-from vmdin_jax._verbs.train.policy import Round, best_of
+from vmdin_jax._verbs.train.policy import Round, best_of, entry_of
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _COLUMNS = Round._fields[:-1]
@@ -28,7 +28,7 @@ class Record(NamedTuple):
         self, done: Round, state: tuple[Vector, Vector], saved: dict[str, Tree], keep: set[int]
     ) -> "Record":
         rounds = (*self.rounds, done)
-        keep = keep | {best_of(rounds)}
+        keep = keep | {best_of(rounds), entry_of(rounds)}
         states = {i: kept for i, kept in self.states.items() if i in keep}
         return Record(rounds, states | {len(self.rounds): state}, (*self.saved, saved))
 

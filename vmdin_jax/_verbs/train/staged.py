@@ -39,6 +39,7 @@ from vmdin_jax._verbs.trajectory import Trajectory
 _SAVE_EVERY = 1.0  # seconds between checkpoints, at least
 _SAVE_SHARE = 0.02  # of the time, at most
 _OVERDETERMINED = 4  # residuals for each variable
+_TELLING = 64  # held-out rows, enough to show overfitting
 _OVERFITTED = 30  # the ratio of the losses on held-out rows and on the others
 
 _observed = Compiled(Program.__call__)
@@ -58,7 +59,8 @@ class StagedRun:
             for term, source in zip(r.f.terms, sources, strict=True)
         ]
         self._ladder, n = ladder(supplies, p.x0.size), p.x0.size
-        sees_fresh = self._monitor.holds_out or any(s and s.is_endless for s in sources)
+        sees_fresh = any(source and source.is_endless for source in sources)
+        sees_fresh |= self._monitor.rows_held_out >= _TELLING
         if not sees_fresh and sum(s.available * s.rows for s in supplies) < _OVERDETERMINED * n:
             del self._ladder[FIRST + 1 :]  # large steps could overfit, and nothing would show it
         has_equation = any(equations(r.f, sources))
@@ -219,7 +221,9 @@ class StagedRun:
         if budget.steps == 0:
             return Status.OK
         judged = [r for r in rounds if r.cooling == 1][-1]  # while the held-out rows were unseen
-        overfitted = self._monitor.holds_out and judged.fresh_loss > _OVERFITTED * judged.batch_loss
+        overfitted = (
+            self._monitor.rows_held_out and judged.fresh_loss > _OVERFITTED * judged.batch_loss
+        )
         between = judged.fresh_loss if overfitted and isinstance(self._p.given.f, Terms) else 0.0
         return Status(int(self._p.status(self._record.state[0], between, content=met)))
 
