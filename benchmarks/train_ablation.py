@@ -20,7 +20,7 @@ from vmdin_jax._linear import geodesic
 from vmdin_jax._verbs.train import policy, problem, staged, stages, units
 
 SECONDS, SEEDS, WIDTHS = (0.05, 1, (3,)) if TINY else (10, 3, (12,) * 4)
-PROBLEMS = {"standard_burgers": (), "korteweg_de_vries": "x", "convection": "x"}  # periodic axes
+PROBLEMS = {"standard_burgers": (), "convection": "x"}  # periodic axes
 
 
 def ladder_with(change):

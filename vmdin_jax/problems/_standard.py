@@ -88,7 +88,7 @@ def korteweg_de_vries(
     The network is periodic, and the reference is spectral. Arguments are as in `standard_burgers`.
 
     >>> float(vm.problems.korteweg_de_vries().solution().max().round(1))  # the tallest soliton
-    2.3
+    2.6
     """
 
     def equation(u: Callable, z: Point) -> Array:

@@ -1,5 +1,7 @@
 """The parts of a run in stages, each against what it should compute."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +14,11 @@ from vmdin_jax._linear.system import System
 from vmdin_jax._model.gauss_newton import Linearised
 from vmdin_jax._model.jacobians import Columns, Jacobian
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.traced_objective import trace_term
+from vmdin_jax._model.traced_objective import trace_objective, trace_term
 from vmdin_jax._verbs.train.policy import Budget, Policy
 from vmdin_jax._verbs.train.sampling import Window, draw, source_of
 from vmdin_jax._verbs.train.stages import Supply, ladder
+from vmdin_jax._verbs.train.units import find_units
 
 RNG = np.random.default_rng(0)
 
@@ -57,6 +60,23 @@ def test_points_are_chosen_by_residual_within_the_horizon_and_weighted_back():
     t, shares = jax.jit(lambda: draw(term, source, (), x, 0, 2000, 64, window))()
     assert t.max() <= 0.5 and t.mean() > 0.35
     assert shares @ t / shares.sum() == pytest.approx(0.25, rel=0.06)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
+def test_a_condition_that_holds_by_construction_gets_no_weight(x64):
+    with jax.enable_x64(x64):
+        f, traced = vm.problems.convection().f, {}
+        f = vm.Terms(initial=f["initial"], periodic=f["periodic"])
+        for seed, periodic in itertools.product(range(100), ["x", ()]):
+            net = vm.pde.Network(
+                vm.pde.Box(t=(0, 1), x=(0, 2 * np.pi)), (6,), periodic=periodic, seed=seed
+            )
+            layout = Layout(net)
+            if seed == 0:
+                traced[periodic] = trace_objective(f, (), layout)
+            units = find_units(traced[periodic], [], layout.flatten(net), tuple(layout.sizes))
+            assert [bool(w[0][0] > 0) for w in units.weights] == [True, not periodic]
 
 
 def test_the_ladder_keeps_proportions_and_stops_at_the_data_and_the_memory():
