@@ -134,7 +134,7 @@ class Sampled(eqx.Module):
 class Terms(eqx.Module):
     """A sum of named objectives, each with its own examples.
 
-        f(x) = f₁(x) + f₂(x) + …
+        f(x) = Σₖ fₖ(x)
 
     It works wherever all of its terms do, and each term receives the same `args`. If all are sums
     of squares, so is f. Otherwise methods use the true Hessian of every term.

@@ -22,11 +22,12 @@ from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.jaxprs import primitives
+from vmdin_jax._runtime.numerics import norm
 
 _EXAMPLES = 128  # of each term
 _PROBES = 16  # random sums of the rows of J, which give the norms of its columns to about 20%
 _MOST_APART = 8  # residuals in one array that may each have a unit of their own
-_ERRATIC = 100  # a change so many times what J predicts is rounding error
+_ERRATIC = 20  # a change so many times what J predicts is rounding error
 _SHORT = 4  # an array of so few variables is a list of coefficients, and not a layer
 _FAR = 16.0  # a shorter distance is covered in a few hundred steps as it is
 _LINEAR = 0.1  # the relative error of the linear model that counts as none
@@ -100,7 +101,7 @@ def find_units(f: TracedObjective, args: Tree, x: Vector, leaves: tuple[int, ...
     def is_rounding(component: Array) -> Array:
         """As in a condition that the network meets by construction. Its weight would be huge."""
         own, r, roundoff = j[component], at_start[component], jnp.finfo(x.dtype).eps
-        d = roundoff**0.5 * (1 + jnp.max(jnp.abs(x))) * own[0] / jnp.max(jnp.abs(own[0]))
+        d = roundoff**0.5 * (1 + jnp.max(jnp.abs(x))) * own[0] / norm(own[0])
         after = all_sketches(x + jnp.nan_to_num(d))[0][component]
         change, expected, size = (jnp.max(jnp.abs(a)) for a in (after - r, own @ d, r))
         erratic = change > _ERRATIC * (expected + roundoff * size)
