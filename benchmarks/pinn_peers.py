@@ -27,7 +27,8 @@ WEIGHTS = (10.0,) if TINY else (1.0, 10.0, 100.0, 1000.0)  # of the conditions
 class Pinn:
     """The usual loss: the equation's mean square, and each condition's times a weight."""
 
-    def __init__(self, p):
+    def __init__(self, p, inside=INSIDE):
+        self.inside = inside
         self.x0, self.unravel = ravel_pytree(p.x0)
         self.terms = [p.f[name] for name in p.f._names]
         self.draw = jax.jit(self._draw)
@@ -46,9 +47,9 @@ class Pinn:
     def _draw(self, x, key):
         """With odds |r|/mean|r| + 1 inside, out of ten times as many."""
         (pde, *conditions), keys = self.terms, jax.random.split(key, len(self.terms) + 1)
-        pool = jax.vmap(pde.data)(jax.random.split(keys[0], 10 * INSIDE))
+        pool = jax.vmap(pde.data)(jax.random.split(keys[0], 10 * self.inside))
         r = jnp.sqrt(self.squares(pde, x, pool))
-        inside = jax.random.choice(keys[1], pool, (INSIDE,), False, r / r.mean() + 1)
+        inside = jax.random.choice(keys[1], pool, (self.inside,), False, r / r.mean() + 1)
         pairs = zip(conditions, keys[2:], strict=True)
         return [inside, *(jax.vmap(t.data)(jax.random.split(k, ON_A_FACE)) for t, k in pairs)]
 
@@ -92,11 +93,12 @@ def descend(pinn, method, weight, seconds, seed):
     return pinn.unravel(x), compiling
 
 
-def ssbroyden(p, seconds, seed):
-    pinn, solver = Pinn(p), ssbroyden_optimistix.SSBroyden(rtol=0, atol=0)
+def ssbroyden(p, seconds, seed, inside=INSIDE, transform=jnp.log):
+    """On the logarithm of the loss, since the package stops updating once sᵀy < 2e-16."""
+    pinn, solver = Pinn(p, inside), ssbroyden_optimistix.SSBroyden(rtol=0, atol=0)
 
-    def fn(x, data):  # the logarithm, since the package stops updating once sᵀy < 2e-16
-        return jnp.log(pinn.loss(x, data)), None
+    def fn(x, data):
+        return transform(pinn.loss(x, data)), None
 
     def begin(x, data, old):
         state = solver.init(fn, x, data, {}, jax.ShapeDtypeStruct((), x.dtype), None, frozenset())
@@ -116,6 +118,11 @@ def ssbroyden(p, seconds, seed):
 
     x, compiling = descend(pinn, (begin, step), jnp.array(10.0), seconds, seed)
     return x, {"compile": compiling}
+
+
+def ssbroyden_on_fewer(p, seconds, seed):
+    """A quarter of the points and the plain loss, which suits a short run."""
+    return ssbroyden(p, seconds, seed, INSIDE // 4, lambda loss: loss)
 
 
 def adam_then_lbfgs(p, seconds, seed):

@@ -4,7 +4,7 @@
     python benchmarks/train.py run FILE METHOD PROBLEM SEEDS    # one cell, added to FILE
     python benchmarks/train.py report FILE
 
-It takes about five hours in all. Compilation is timed apart, and counts for no method.
+It takes over three hours in all. Compilation is timed apart, and counts for no method.
 """
 
 import json
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from common import TINY, geometric_mean, header, row
-from pinn_peers import adam_then_lbfgs, one_stage, ssbroyden
+from pinn_peers import adam_then_lbfgs, one_stage, ssbroyden, ssbroyden_on_fewer
 
 import vmdin_jax as vm
 
@@ -33,6 +33,7 @@ def ours(p, seconds, seed):
 METHODS = {
     "train": ours,
     "SSBroyden": ssbroyden,
+    "SSBroyden-2000": ssbroyden_on_fewer,
     "Adam+L-BFGS": adam_then_lbfgs,
     "one-stage": one_stage,
 }
