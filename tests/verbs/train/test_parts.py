@@ -15,6 +15,7 @@ from vmdin_jax._model.gauss_newton import Linearised
 from vmdin_jax._model.jacobians import Columns, Jacobian
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.traced_objective import trace_objective, trace_term
+from vmdin_jax._verbs.train.edges import PER_EDGE, with_edges
 from vmdin_jax._verbs.train.policy import Budget, Policy
 from vmdin_jax._verbs.train.sampling import Window, draw, source_of
 from vmdin_jax._verbs.train.stages import Supply, ladder
@@ -131,3 +132,14 @@ def test_bad_limits(arguments, message):
 def test_a_term_that_is_no_sum_of_squares_is_named():
     with pytest.raises(TypeError, match="The term penalty"):
         vm.train(vm.Terms(fit=vm.LeastSquares(jnp.sin), penalty=jnp.abs), 1.0, 5)
+
+
+def test_edges_are_found_where_a_range_has_them():
+    count, find = 2**14, jax.jit(with_edges)
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        low, high = rng.choice([0, -1, -2.5]), rng.choice([1, 0.1, 30])
+        points = {"t": rng.uniform(low, high, count), "z": rng.normal(size=count)}
+        t, z = (np.reshape(a[count:], (4, PER_EDGE)) for a in find(points).values())
+        np.testing.assert_allclose(t[:2].T, [[high, low]] * PER_EDGE, rtol=1e-15)
+        assert np.isin(z, points["z"]).all()  # a normal law has no edge, so its points stay

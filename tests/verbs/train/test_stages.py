@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import equinox as eqx
@@ -199,6 +200,19 @@ def test_a_residual_that_hides_in_a_thin_layer_is_not_ok():
     )
     with pytest.warns(RuntimeWarning, match="THIN_LAYER"):
         vm.train(f, 0.0, 300)
+
+
+@pytest.mark.parametrize(("width", "status"), [(1e-8, "THIN_LAYER"), (1.0, "OK")])
+def test_a_jump_from_the_initial_condition_is_seen_however_thin(width, status):
+    def residuals(w, t, width):
+        def u(t):  # with a tiny width, it leaves u(0) = 1 at once for the solution u = 0
+            return w * jnp.exp(-t / width)
+
+        return jax.grad(u)(t) + u(t), u(0.0) - 1
+
+    f = vm.Sampled(vm.LeastSquares(residuals), jax.random.uniform, 8)
+    with warnings.catch_warnings(action="ignore"):
+        assert vm.train(f, 0.5, 200, (width,)).status.name == status
 
 
 def test_a_short_slice_of_the_standard_burgers(capsys):

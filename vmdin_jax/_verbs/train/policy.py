@@ -141,19 +141,27 @@ class Policy(NamedTuple):
         on_trial = climbed and not (self.has_equation and last.stage > FIRST + 1)
         paid = not on_trial or _has_gained(before, current, _GAIN)
         if last.failed or 2 * last.skipped > last.steps or (stalled and not paid):
-            lower = max(last.stage - 1, FIRST)
-            lower = UNIFORM if lower == FIRST and not self.has_equation else lower
-            return (lower, lower) if lower < last.stage else (last.stage, last.highest)
+            return self._fall_back(last)
 
-        highest, since = last.highest, _latest(rounds, "highest")
-        in_time = spent < _GROW_BY[-1]
-        if in_time and _has_gained(rounds[: -len(since)], since, _BREAKTHROUGH):
-            highest = len(self.ladder) - 1
-        stage = max(last.stage, FIRST)
-        due = stage < highest and spent >= _GROW_BY[stage - FIRST] and paid
-        if stage < highest and last.horizon == 1 and (due or stalled):
-            return (stage + 1 if self._affords(rounds, stage + 1, due) else last.stage), highest
-        return last.stage, highest
+        highest, stage = self._highest(rounds, spent), max(last.stage, FIRST)
+        if stage >= highest or last.horizon < 1:
+            return last.stage, highest
+        due = paid and spent >= _GROW_BY[stage - FIRST]
+        climbs = (due or stalled) and self._affords(rounds, stage + 1, due)
+        return stage + 1 if climbs else last.stage, highest
+
+    def _fall_back(self, last: Round) -> tuple[int, int]:
+        """The stage below, which also becomes the highest. Data go back to uniform batches."""
+        lower = max(last.stage - 1, FIRST)
+        if lower == FIRST and not self.has_equation:
+            lower = UNIFORM
+        return (lower, lower) if lower < last.stage else (last.stage, last.highest)
+
+    def _highest(self, rounds: Sequence[Round], spent: float) -> int:
+        """A stage that did not pay may be tried again after a breakthrough, if time is left."""
+        since = _latest(rounds, "highest")
+        again = spent < _GROW_BY[-1] and _has_gained(rounds[: -len(since)], since, _BREAKTHROUGH)
+        return len(self.ladder) - 1 if again else rounds[-1].highest
 
     def _has_stalled(self, current: Sequence[Round], gain: float = _HEADWAY) -> bool:
         """Whether the second half of a stage has gained too little on the first."""

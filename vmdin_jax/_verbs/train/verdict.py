@@ -14,6 +14,7 @@ from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._verbs.train.edges import PER_EDGE, with_edges
 from vmdin_jax._verbs.train.sampling import Source, equations
 from vmdin_jax._verbs.train.units import can_stray
 
@@ -27,6 +28,7 @@ _WORST = 0.1
 _LEFT_OF_BULK, _LEFT_OF_EVOLUTION = 5e-3, 1e-4
 _LAYER = 0.01  # the share of the points that is thin, if it holds most of their loss
 _MOST = 0.9
+_JUMP = 100  # times the reference, along an edge; one in a layer of width w gives 1/w²
 
 
 @Compiled
@@ -47,6 +49,7 @@ def verdict(
 
     def losses(term: Term, source: Source | None, strict: bool) -> Float[Array, "states count"]:
         examples = source.unseen(_POINTS) if source and strict else term.evaluation()
+        examples = with_edges(examples) if strict and can_stray(f) else examples
         examples = term.finite_at(args, x0, examples)
         return jax.lax.map(lambda x: term.values(args, x, examples), states)
 
@@ -54,6 +57,8 @@ def verdict(
         return totals[0], jnp.max(jnp.where(jnp.isfinite(totals[1:]), totals[1:], 0))
 
     tables = [losses(*each) for each in zip(f.terms, sources, is_equation, strict=True)]
+    edges = [t[0, _POINTS:] for t, strict in zip(tables, is_equation, strict=True) if strict]
+    tables = [t[:, :_POINTS] if s else t for t, s in zip(tables, is_equation, strict=True)]
     means = jnp.stack([table.mean(axis=1) for table in tables])
     mean, reference = and_reference(means.sum(axis=0))
     # Outliers can hold up the mean.
@@ -64,6 +69,8 @@ def verdict(
     # An equation gives way to measurements that contradict it.
     noise = sum(means[i, 0] for i, strict in enumerate(is_equation) if not strict)
     hidden = between_points > _LEFT_OF_BULK * reference
+    for values in edges:  # the median, since conditions may disagree at a corner
+        hidden |= jnp.any(jnp.median(values.reshape(-1, PER_EDGE), axis=1) > _JUMP * reference)
     is_timed = [bool(source and source.sampled.time) for source in sources]
     may_evolve = is_timed if any(is_timed) else [len(sources) > 1] * len(sources)
     for (values, *_), strict, evolves in zip(tables, is_equation, may_evolve, strict=True):
