@@ -21,7 +21,8 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._methods.hessian_free import HessianFree
     from vmdin_jax._methods.semi_implicit import SemiImplicit
     from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
-    from vmdin_jax._model.losses import LeastSquares, Sampled, Terms
+    from vmdin_jax._model.least_squares import LeastSquares
+    from vmdin_jax._model.losses import Sampled, Terms
     from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
     from vmdin_jax._model.status import Status
     from vmdin_jax._verbs.minimize import Minimum, minimize
@@ -81,7 +82,8 @@ _NAMES_BY_MODULE = {
     "_methods.hessian_free": ("HessianFree",),
     "_methods.semi_implicit": ("SemiImplicit",),
     "_model.dynamics": ("VMDIN", "LevenbergMarquardt", "Newton"),
-    "_model.losses": ("LeastSquares", "Sampled", "Terms"),
+    "_model.least_squares": ("LeastSquares",),
+    "_model.losses": ("Sampled", "Terms"),
     "_model.schedules": ("Constant", "Exponential", "Family", "Feedback", "Power", "Spline"),
     "_model.status": ("Status",),
     "_verbs.minimize": ("Minimum", "minimize"),

@@ -28,7 +28,7 @@ from vmdin_jax._model.dynamics import (
     traced_dynamics,
 )
 from vmdin_jax._model.layout import Layout, split_start
-from vmdin_jax._model.traced_objective import refuse_sampled, trace_objective
+from vmdin_jax._model.traced_objective import refuse_sampled, trace_objective, usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Tree, Vector
 from vmdin_jax._runtime.compiling import split
@@ -140,7 +140,8 @@ def _prepare(f: Callable, x0: Tree, args: tuple, v0: Tree) -> tuple[Source, Layo
     layout = Layout(moving, fixed)
     x = layout.flatten(moving)
     v = jnp.zeros_like(x) if v0 is None else layout.flatten(split_start(v0, "v0")[0], "v0")
-    source = Source(trace_objective(f, tuple(args), layout), split(args)[0])
+    args = usable_args(f, args, layout)
+    source = Source(trace_objective(f, args, layout), split(args)[0])
     return _as_arrays(source), layout, x, v
 
 

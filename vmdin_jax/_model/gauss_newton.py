@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._model.jacobians import Columns, Jacobian, Rows, rows_of, shape_of
-from vmdin_jax._model.losses import half_square
+from vmdin_jax._model.least_squares import half_square
 from vmdin_jax._model.oracle import Modes, Oracle
 from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.outer_products import Piece, in_pieces
 from vmdin_jax._runtime.structure import Structure
 
 _MISREAD = 0.05  # a relative error beyond rounding, even that of products in bfloat16
+_MOST_FORWARD = 128  # variables, for a gradient in forward mode
 
 
 class Residuals(eqx.Module):
@@ -98,6 +100,9 @@ class GaussNewton(Oracle):
     def residuals(self, x: Vector) -> Rows:
         return jnp.concatenate([term(x) for term in self.terms])
 
+    def in_units(self, x: Vector, residual: Scalar) -> "GaussNewton":
+        return _InUnits(self.whole, self.terms, self.rows, x, residual)
+
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         if self.modes is not Modes.FORWARD_OVER_REVERSE:  # one mode must do
             return self.linearised(x).linearize(x)
@@ -130,6 +135,29 @@ class GaussNewton(Oracle):
         }[self.modes]
         differentiate = jax.jacfwd if forward else jax.jacrev
         return differentiate(lambda x: (residuals(x),) * 2, has_aux=True)(x)
+
+
+class _InUnits(GaussNewton):
+    """Of terms without examples. The residuals are divided before they are squared."""
+
+    x_unit: Vector
+    residual_unit: Scalar
+
+    def __call__(self, x: Vector) -> Scalar:
+        return half_square(self.residuals(x))
+
+    def residuals(self, x: Vector) -> Rows:
+        return super().residuals(self.x_unit * x) / self.residual_unit
+
+    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
+        """Reverse mode multiplies a discarded NaN by 0, as at a gap in the inputs of a model.
+        Forward mode discards its derivative too."""
+        value, grad = super().value_and_grad(x)
+        both_modes = self.modes is Modes.FORWARD_OVER_REVERSE
+        if not (self.structure.selects and both_modes and x.size <= _MOST_FORWARD):
+            return value, grad
+        spoiled = any_lane(jnp.isfinite(value) & jnp.any(jnp.isnan(grad)))
+        return value, jax.lax.cond(spoiled, lambda: jax.jacfwd(self.__call__)(x), lambda: grad)
 
 
 def _differ(pieces: list[Piece], gradient: Vector) -> Flag:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import is_table, numpy_rules
+from vmdin_jax._runtime.data import unmasked
 
 
 def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
@@ -25,6 +26,7 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     parameters. Elsewhere integer arrays and Python floats move too, and a list or tuple of numbers
     is a vector. Python integers count as settings when they stand beside arrays.
     """
+    x0 = unmasked(name, x0)
     if isinstance(x0, (jax.Array, np.ndarray)) and x0.dtype in (np.float32, np.float64) and x0.size:
         return x0, None
     integers_move = not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(x0))
@@ -41,7 +43,7 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
         return node
 
     def is_whole(node: Any) -> bool:
-        return isinstance(node, eqx.Module) or _is_nnx(node) or is_number_list(node)
+        return is_model(node) or is_number_list(node)
 
     moving, fixed = partition(without_repeats(jax.tree.map(convert, x0, is_leaf=is_whole)))
     leaves = jax.tree.leaves(moving)
@@ -72,6 +74,10 @@ def partition(tree: Tree) -> tuple[Tree, Tree]:
         )
 
     return eqx.partition(tree, jax.tree.map(moves, tree, is_leaf=_is_nnx))
+
+
+def is_model(node: Any) -> bool:
+    return isinstance(node, eqx.Module) or _is_nnx(node)
 
 
 def _is_nnx(node: Any) -> bool:

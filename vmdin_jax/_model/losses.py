@@ -1,4 +1,4 @@
-"""Objectives with a structure that the methods can use: squares, means over data, and terms."""
+"""Objectives made of others: means over data, and sums of terms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,39 +10,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import is_number_list
+from vmdin_jax._model.least_squares import LeastSquares
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree
 from vmdin_jax._runtime.compiling import tables_as_arrays
+from vmdin_jax._runtime.data import unmasked
 from vmdin_jax._runtime.shuffling import shuffled
 
 _EVALUATION_SIZE = 2048  # examples, or one batch if that is larger
-
-
-class LeastSquares(eqx.Module):
-    """A sum of squares, given `residual(x, *args)`.
-
-        f(x) = ½‖residual(x)‖²,      ∇²f ≈ JᵀJ
-
-    J is the Jacobian of the residual, which returns an array or a pytree of arrays. Wherever a
-    method would use ∇²f, it uses JᵀJ instead. Derivatives of a result stay exact.
-
-    >>> t, y = np.array([0.0, 1, 2]), np.array([3.0, 1.5, 0.75])
-    >>> f = vm.LeastSquares(lambda p: p[0] * p[1] ** t - y)
-    >>> vm.minimize(f, [1, 1]).x.round(12).tolist(), float(f(np.ones(2)))
-    ([3.0, 0.5], 2.15625)
-    """
-
-    residual: Callable
-
-    def __init__(self, residual: Callable):
-        self.residual = checks.function("residual", residual)
-
-    def __call__(self, x: Tree, /, *args: Any, **keywords: Any) -> Scalar:
-        return half_square(self.residual(x, *args, **keywords))
-
-
-def half_square(residual: Tree) -> Scalar:
-    return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(residual))) / 2
 
 
 class Sampled(eqx.Module):
@@ -177,22 +152,48 @@ def is_sampled(f: Callable) -> bool:
     return any(isinstance(term, Sampled) for term in named_terms(f).values())
 
 
-def residual_of(f: Callable) -> Callable | None:
-    """If f is a sum of squares that draws no examples."""
+def residual_of(f: Callable, has_aux: bool = False) -> Callable | None:
+    """What f squares and sums, if it is such a sum and draws no examples."""
     terms = list(named_terms(f).values())
-    residuals = [term.residual for term in terms if isinstance(term, LeastSquares)]
-    if len(residuals) < len(terms):
+    squares = [term for term in terms if isinstance(term, LeastSquares)]
+    if len(squares) < len(terms):
         return None
-    return Partial(_each, residuals) if isinstance(f, Terms) else residuals[0]
+    if isinstance(f, Terms):
+        return Partial(_each, [residual_of(term) for term in terms])
+    (only,) = squares
+    return only.residual if only._is_plain else Partial(_squared, only, has_aux)
 
 
 def _each(residuals: list[Callable], /, *args: Any, **keywords: Any) -> list[Tree]:
     return [residual(*args, **keywords) for residual in residuals]
 
 
+def _squared(f: LeastSquares, has_aux: bool, /, *args: Any, **keywords: Any) -> Tree:
+    result = f.residual(*args, **keywords)
+    if not has_aux:
+        return f._squared(result)
+    residual, aux = checks.value_and_aux(result)
+    return f._squared(residual), aux
+
+
+def information_of(f: Callable, has_aux: bool) -> LeastSquares:
+    """For a sum of squares: one whose JᵀJ is the inverse of the covariance of a fit, up to σ², and
+    whose aux is the number of measurements."""
+    return LeastSquares(Partial(_information, list(named_terms(f).values()), has_aux))
+
+
+def _information(terms: list[LeastSquares], has_aux: bool, /, *args: Any) -> tuple[Tree, Any]:
+    def of(term: LeastSquares) -> tuple[Tree, Count]:
+        result = term.residual(*args)
+        return term._information(result[0] if has_aux else result)
+
+    residuals, counts = zip(*map(of, terms), strict=True)
+    return residuals, sum(counts)
+
+
 def _examples(data: Tree) -> Tree:
     data = np.asarray(data) if type(data) is list and is_number_list(data) else data
-    data = tables_as_arrays(data)
+    data = tables_as_arrays(unmasked("data", data))
     shapes = [leaf.shape if eqx.is_array(leaf) else () for leaf in jax.tree.leaves(data)]
     if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
         raise ValueError(

@@ -19,16 +19,22 @@ class Objective(Oracle):
     consts: list
     terms: tuple[tuple[int, Any], ...] = eqx.field(static=True)  # f = Σ sign · jaxpr(*consts, x)
     workable: Modes = eqx.field(static=True)
+    units: tuple[Vector, Scalar] | None = None
 
     def __call__(self, x: Vector) -> Scalar:
+        x = x if self.units is None else self.units[0] * x
         values = [s * jax.core.eval_jaxpr(jaxpr, (), *self.consts, x)[0] for s, jaxpr in self.terms]
-        return jnp.asarray(sum(values[1:], values[0]), x.dtype)
+        value = jnp.asarray(sum(values[1:], values[0]), x.dtype)
+        return value if self.units is None else value / self.units[1] / self.units[1]
+
+    def in_units(self, x: Vector, residual: Scalar) -> "Objective":
+        return Objective(self.consts, self.terms, self.workable, (x, residual))
 
     @property
     def structure(self) -> Structure:
         each = (analyse(jaxpr) for _, jaxpr in self.terms)
-        degrees, flops, floats, lapack, mutable, _ = zip(*each, strict=True)
-        return Structure(max(degrees), sum(flops), sum(floats), any(lapack), any(mutable))
+        degrees, flops, floats, *flags, _ = zip(*each, strict=True)
+        return Structure(max(degrees), sum(flops), sum(floats), *map(any, flags))
 
     @property
     def modes(self) -> Modes:
@@ -37,7 +43,8 @@ class Objective(Oracle):
     def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
         ((_, jaxpr),) = self.terms
         quadratic, rest = (
-            Objective(self.consts, tuple(terms), self.workable) for terms in split_terms(jaxpr)
+            Objective(self.consts, tuple(terms), self.workable, self.units)
+            for terms in split_terms(jaxpr)
         )
         if not quadratic.terms or quadratic.structure.flops < n**2:  # cheaper as it is
             return self

@@ -92,6 +92,10 @@ class Oracle(eqx.Module):
         """f(x) + ⟨∇f(x), u⟩, whose gradient is ∇f(x) + ∇²f(x) u."""
         return _PlusDerivative(self, u)
 
+    def in_units(self, x: Vector, residual: Scalar) -> "Oracle":
+        """y ↦ f(x·y)/residual², whose derivatives stay in range where those of f would not."""
+        raise NotImplementedError
+
     def rescaled(self, x: Vector, scales: Vector) -> "Oracle":
         """y ↦ f(x + scales·(y − x)): f near x, with a unit of its own for each variable."""
         return _Rescaled(self, x, scales)

@@ -2,8 +2,7 @@
 
 import dataclasses
 import enum
-import warnings
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from vmdin_jax._runtime.annotations import Count, Flag
-from vmdin_jax._runtime.checks import is_traced
+from vmdin_jax._runtime.checks import is_traced, warn
 from vmdin_jax._runtime.compiling import by_numpy
+from vmdin_jax._runtime.tracing import replace
 
 
 class Status(enum.IntEnum):
@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     LITTLE_PROGRESS = 10
     THIN_LAYER = 11
     INTERRUPTED = 12
+    ILL_CONDITIONED = 13
 
     @property
     def message(self) -> str:
@@ -94,6 +95,10 @@ _MESSAGES = {
         "they meet."
     ),
     Status.INTERRUPTED: "the run was interrupted; the best state so far is kept. Train on from it.",
+    Status.ILL_CONDITIONED: (
+        "the fit is too ill-conditioned for its precision, and a better one may exist. Subtract an "
+        "offset from the data, as in t - t[0], before they enter the model."
+    ),
 }
 
 
@@ -102,6 +107,7 @@ class Outcome:
     """A result that carries one status code per lane."""
 
     _code: Int[Array, "*lanes"]
+    _cause: ClassVar[str] = ""  # what the call that made it could add to the message
 
     @property
     def status(self) -> Any:
@@ -119,12 +125,21 @@ class Outcome:
         """The status in words; for several lanes, a line for each kind of failure."""
         codes = np.asarray(self._code)
         if not codes.ndim or not codes.any():
-            return str(Status(codes.max(initial=0)))
+            return str(Status(codes.max(initial=0))) + self._cause
         kinds, counts = np.unique(codes[codes != Status.OK], return_counts=True)
-        return "\n".join(
+        lines = (
             f"{number} of {codes.size} lanes: {Status(kind)}"
             for kind, number in zip(kinds, counts, strict=True)
         )
+        return "\n".join(lines) + self._cause
+
+
+Result = TypeVar("Result", bound=Outcome)
+
+
+def with_cause(outcome: Result, cause: str) -> Result:
+    """It is no field, so results that differ in it still stack, and files do not hold it."""
+    return replace(outcome, _cause=f" {cause}")
 
 
 def first_failure(*cases: tuple[Flag, Any]) -> Count:
@@ -136,8 +151,7 @@ def first_failure(*cases: tuple[Flag, Any]) -> Count:
 
 
 def warn_unless_ok(outcome: Outcome) -> None:
-    """Warn the caller of the public function that calls this."""
     if not isinstance(outcome._code, jax.core.Tracer) and np.count_nonzero(
         np.asarray(outcome._code)
     ):
-        warnings.warn(outcome.message, RuntimeWarning, stacklevel=4)  # beyond its decorator
+        warn(outcome.message)

@@ -1,5 +1,6 @@
 """The user's f in any of its forms, traced, and the oracle that each form becomes."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,12 +13,17 @@ from jaxtyping import Array, Bool, Float
 
 from vmdin_jax._model.gauss_newton import GaussNewton, Residuals
 from vmdin_jax._model.layout import Layout, refusing_mutation
-from vmdin_jax._model.losses import Sampled, half_square, is_sampled, named_terms, residual_of
+from vmdin_jax._model.least_squares import half_square
+from vmdin_jax._model.losses import Sampled, Terms, is_sampled, named_terms, residual_of
 from vmdin_jax._model.objective import oracle_of
 from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
+from vmdin_jax._runtime.data import lists_as_arrays, unmasked
+from vmdin_jax._runtime.jaxprs import primitives
 from vmdin_jax._runtime.structure import Structure
-from vmdin_jax._runtime.tracing import Program, trace
+from vmdin_jax._runtime.tracing import Program, replace, trace
+from vmdin_jax._runtime.zero_powers import POWERS, with_constant_zero_powers
 
 
 class Draws(NamedTuple):
@@ -37,6 +43,12 @@ class Term(eqx.Module):
     draws: Draws | None
     squares: bool = eqx.field(static=True)
     weights: list[Vector] | None = None  # of each of those residuals
+    zero_powers: bool = eqx.field(static=True, default=False)  # whether to look for them
+
+    def __call__(self, args: Tree, x: Vector, example: Tree) -> tuple[Tree, Tree]:
+        if self.zero_powers:
+            return with_constant_zero_powers(lambda x: self.program(x, example, args), x)
+        return self.program(x, example, args)
 
     @property
     def sizes(self) -> list[int]:
@@ -44,13 +56,13 @@ class Term(eqx.Module):
         return [part.size for part in self.program.shapes[0]]
 
     def residual(self, args: Tree, x: Vector, example: Tree) -> list[Vector]:
-        parts = self.program(x, example, args)[0]
+        parts = self(args, x, example)[0]
         return parts if self.weights is None else jax.tree.map(jnp.multiply, self.weights, parts)
 
     def value(self, args: Tree, x: Vector, example: Tree) -> Scalar:
         if self.squares:
             return half_square(self.residual(args, x, example))
-        return self.program(x, example, args)[0]
+        return self(args, x, example)[0]
 
     def values(self, args: Tree, x: Vector, examples: Tree) -> Float[Array, " count"]:
         if examples is None:
@@ -118,9 +130,23 @@ class TracedObjective(eqx.Module):
     def takes_examples(self) -> bool:
         return any(term.draws for term in self.terms)
 
+    @property
+    def can_stray(self) -> bool:
+        """Whether f may be tried far from x0, where a loop might not end or a callback raise."""
+        used = set().union(*(primitives(term.program.code.jaxpr) for term in self.terms))
+        return not any(name == "while" or "callback" in name for name in used)
+
+    def minding_zero_powers(self) -> "TracedObjective":
+        """With finite derivatives where data that hold 0 are raised to a power."""
+
+        def has_powers(term: Term) -> bool:
+            return any(eqn.primitive.name in POWERS for eqn in term.program.code.jaxpr.eqns)
+
+        return TracedObjective(tuple(replace(t, zero_powers=has_powers(t)) for t in self.terms))
+
     def __call__(self, x: Vector, args: Tree) -> tuple[Scalar, Tree]:
         (term,) = self.terms
-        result, aux = term.program(x, None, args)
+        result, aux = term(args, x, None)
         return half_square(result) if term.squares else result, aux
 
     def oracle(self, args: Tree, x: Vector, second_order: bool = True) -> Oracle:
@@ -184,8 +210,23 @@ class Minibatches(Oracle):
 def trace_objective(
     f: Callable, args: tuple, layout: Layout, has_aux: bool = False
 ) -> TracedObjective:
+    if has_aux and isinstance(f, Terms):
+        raise TypeError("has_aux needs a single function, and f is a vm.Terms.")
     terms = named_terms(f).values() if is_sampled(f) else [f]
     return TracedObjective(tuple(trace_term(term, args, layout, has_aux) for term in terms))
+
+
+def usable_args(f: Callable, args: Any, layout: Layout, has_aux: bool = False) -> tuple:
+    """`args` as f can take them. A list of numbers stays a list if f works with that."""
+    args = unmasked("args", tuple(args))
+    converted = tuple(map(lists_as_arrays, args))
+    if jax.tree.structure(converted) == jax.tree.structure(args):  # type: ignore[operator]
+        return args
+    for candidate in args, converted:
+        with contextlib.suppress(Exception):  # the caller's own trace reports it
+            trace_objective(f, candidate, layout, has_aux)
+            return candidate
+    return args
 
 
 def trace_term(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) -> Term:
@@ -197,7 +238,7 @@ def trace_term(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) 
         )
         draws = Draws(batch, trace("data", Partial(Sampled._evaluation, f)))
         example, f = one_example(draws), f.term
-    residual = residual_of(f)
+    residual = residual_of(f, has_aux)
     squares = residual is not None
     flat = Partial(_flat, residual if squares else f, layout, squares, has_aux)
     name, merge = "residual" if squares else "f", squares and draws is not None
@@ -217,9 +258,7 @@ def _flat(
     inputs = layout.tree(x), *([] if example is None else [example]), *args
     with refusing_mutation(None if example is None else (f, inputs)):
         result = f(*inputs)
-    if has_aux and not (isinstance(result, (tuple, list)) and len(result) == 2):
-        raise TypeError("With has_aux=True, f must return a pair (value, aux).")
-    result, aux = result if has_aux else (result, None)
+    result, aux = checks.value_and_aux(result) if has_aux else (result, None)
     return _real_vectors(result, x.dtype) if squares else _real_scalar(result), aux
 
 

@@ -1,7 +1,11 @@
 """Argument checks that name the argument and the remedy. Traced values pass unchecked."""
 
+import inspect
+import itertools
 import math
 import operator
+import traceback
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,6 +15,14 @@ import numpy as np
 from vmdin_jax._runtime.annotations import Parameter, Tree
 
 Sign = Literal["any", "non-negative", "positive"]
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """From the line of the user's that called this package."""
+    here = inspect.currentframe()
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(here))
+    ours = itertools.takewhile(lambda name: name.startswith(("vmdin_jax.", "contextlib")), modules)
+    warnings.warn(message, category, stacklevel=len(list(ours)) + 1)
 
 
 def is_traced(tree: Tree) -> bool:
@@ -74,6 +86,12 @@ def function(name: str, value: Any) -> Callable:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {value!r}.")
     return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+
+
+def value_and_aux(result: Any) -> tuple[Tree, Tree]:
+    if not (isinstance(result, (tuple, list)) and len(result) == 2):
+        raise TypeError("With has_aux=True, f must return a pair (value, aux).")
+    return result[0], result[1]
 
 
 def objective(f: Any, args: Any) -> None:

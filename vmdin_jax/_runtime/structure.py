@@ -22,6 +22,7 @@ _LAPACK = {
     "cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve",
     "tridiagonal_solve",
 }  # fmt: skip
+_SINGULAR = {"cbrt", "pow", "rsqrt", "sqrt"}
 _MOST_TERMS = 8
 
 
@@ -31,15 +32,18 @@ class Structure(NamedTuple):
     floats: int  # how many intermediate numbers depend on x
     lapack: bool = False  # whether it factorises or solves with matrices of its own
     mutable: bool = False  # whether it uses a `jax.Ref`
+    singular: bool = False  # whether it takes a root or a power, whose derivatives may be infinite
+    selects: bool = False  # whether it discards values, which may be NaN, as `where` does
     rows: int = 0  # of the Jacobian, if the curvature is that of a sum of squares
 
 
 def analyse(jaxpr: Any) -> Structure:
     """Walk the jaxpr of a function whose last input is x."""
     degree, flops, floats = _walk_from_x(jaxpr)
-    mutable, lapack = _is_mutable(jaxpr), bool(jaxprs.primitives(jaxpr) & _LAPACK)
+    mutable, used = _is_mutable(jaxpr), jaxprs.primitives(jaxpr)
     proved = math.inf if mutable else degree(jaxpr.outvars[0])
-    return Structure(proved, flops, floats, lapack, mutable)
+    flags = bool(used & _LAPACK), mutable, bool(used & _SINGULAR), "select_n" in used
+    return Structure(proved, flops, floats, *flags)
 
 
 def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]]]:

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split
+from vmdin_jax._runtime.data import explain_unusable
 from vmdin_jax._runtime.jaxprs import opened
 from vmdin_jax._runtime.labelled import Labelled
 from vmdin_jax._runtime.repeats import without_repeated_work
@@ -117,6 +118,9 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
             f"{name} branches on a traced value, or turns one into a Python number. Use jnp.where "
             "or jax.lax.cond in place of `if`, and jax.numpy in place of `math` and `float`."
         ) from error
+    except (TypeError, ValueError) as error:
+        explain_unusable(name, fn, error)
+        raise
     code = Code(signature, jax.tree.structure(shapes), jaxpr)
     return Program([*consts, *split(fn)[0]], literals, code)
 

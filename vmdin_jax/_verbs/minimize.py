@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -14,22 +13,26 @@ from jaxtyping import Array
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.trust_region.bounds import checked_bounds, flat_box
-from vmdin_jax._methods.trust_region.covariance import covariance_at
+from vmdin_jax._methods.trust_region.covariance import Estimate, estimate_errors
 from vmdin_jax._methods.trust_region.implicit import attach
-from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
-from vmdin_jax._methods.trust_region.subproblem import Setup
+from vmdin_jax._methods.trust_region.search import COLUMNS, Recording, search
 from vmdin_jax._model.layout import Layout, restore, split_start
-from vmdin_jax._model.losses import residual_of
-from vmdin_jax._model.status import Outcome, warn_unless_ok
-from vmdin_jax._model.traced_objective import TracedObjective, refuse_sampled, trace_objective
+from vmdin_jax._model.losses import information_of, residual_of
+from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
+from vmdin_jax._model.traced_objective import (
+    TracedObjective,
+    refuse_sampled,
+    trace_objective,
+    usable_args,
+)
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, allowing_transfers, split
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.lanes import in_turn
-
-_COLUMNS = "value", "grad_norm", "eps", "alpha"
+from vmdin_jax._verbs.diagnosis import Inputs, warn_of_inputs, with_gaps_named
+from vmdin_jax._verbs.fit_checks import warn_of_error_bars, with_conditioning_checked
 
 
 @jax.tree_util.register_dataclass
@@ -42,10 +45,11 @@ class Minimum(Outcome):
         aux: the second result of f at x, with `has_aux`.
         status, ok, message: how the search ended.
         stats: trial "steps", "rejected_steps", "gradients" and "hessian_products". A dense
-            Hessian counts as n products.
+            Hessian counts as n products, and a value of f alone as a gradient.
         history: on request, "value", "grad_norm", "eps" and "alpha" at the start and after each
             trial step, and NaN from there on.
         covariance: on request, that of the parameters of a fit, in the order of `jax.tree.leaves`.
+        stderr: with it, their standard errors in the shape of x.
 
     >>> found = vm.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> float(found.x), found.status.name
@@ -59,18 +63,13 @@ class Minimum(Outcome):
     stats: dict[str, Array]
     history: dict[str, Array] | None
     covariance: Matrix | None = added()  # noqa: RUF009  it makes a field
+    stderr: Tree = added()  # noqa: RUF009
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or np.ndim(self._code):
             return f"Minimum(lanes={np.shape(self._code)})"
         numbers = f"value={self.value:.6g}, grad_norm={self.grad_norm:.3g}"
         return f"Minimum({self.status.name}, {numbers}, {self.stats['steps']} steps)"
-
-
-class _Output(NamedTuple):
-    rows: int  # of the history
-    progress: bool
-    covariance: bool | str
 
 
 @allowing_transfers
@@ -118,9 +117,10 @@ def minimize(
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
         history, progress: whether to record, and to print, each step.
-        covariance: for a `LeastSquares`, whether to estimate σ²(JᵀJ)⁻¹ with σ² = ‖r‖²/(m − n), as
-            SciPy's `curve_fit` does. With "absolute", σ = 1: the residuals are already in units of
-            their standard errors. It is infinite if the data leave a parameter undetermined.
+        covariance: for a `LeastSquares`, whether to estimate s²(JᵀJ)⁻¹ with s² = ‖r‖²/(m − n), as
+            SciPy's `curve_fit` does, and `stderr`. With "absolute", s = 1: `sigma` holds the true
+            errors of the data. A parameter fixed by equal bounds has an error of 0, and one that
+            the data leave undetermined has an infinite one. Neither counts in n.
 
     >>> def rosenbrock(x):
     ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -135,67 +135,77 @@ def minimize(
         )
     moving, fixed = split_start(x0)
     options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
-    rows = checks.count("max_steps", max_steps) + 1 if history else 0
-    output = _Output(rows, bool(progress), covariance)
-    layout, args, bounds = Layout(moving, fixed), tuple(args), checked_bounds(bounds, moving)
+    recording = Recording(
+        checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress)
+    )
+    layout, bounds = Layout(moving, fixed), checked_bounds(bounds, moving)
+    args = usable_args(f, args, layout, has_aux)
     program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
+    inputs = Inputs(f, args, moving, fixed, program, has_aux)
+    warn_of_inputs(inputs)
     data = split(args)[0]
     options = options.with_sparsity(program, data, layout)
-    result = _minimize(program, moving, data, bounds, options, output)
+    errors = None
+    if covariance:
+        information = trace_objective(information_of(f, has_aux), args, layout, has_aux=True)
+        errors = _ErrorBars(information, covariance == "absolute")
+
+    result, estimate = _minimize(program, moving, data, bounds, options, recording, errors)
+    x = result.x
     if fixed is not None:
-        result = dataclasses.replace(result, x=restore(result.x, fixed))
+        result = dataclasses.replace(result, x=restore(x, fixed))
+    result = with_conditioning_checked(with_gaps_named(result, inputs), x, inputs)
     warn_unless_ok(result)
+    if (
+        estimate is not None
+        and not checks.is_traced(estimate)
+        and result.status != Status.NON_FINITE
+    ):
+        warn_of_error_bars(estimate, moving, covariance == "absolute")
     return result
+
+
+class _ErrorBars(NamedTuple):
+    information: TracedObjective
+    absolute: bool
 
 
 @Compiled
 def _minimize(
-    f: TracedObjective, x0: Tree, args: list, bounds: Any, options: Options, output: _Output
-) -> Minimum:
-    layout = Layout(x0)
+    f: TracedObjective,
+    x0: Tree,
+    args: list,
+    bounds: Any,
+    options: Options,
+    recording: Recording,
+    errors: _ErrorBars | None,
+) -> tuple[Minimum, Estimate | None]:
+    layout, f = Layout(x0), f.minding_zero_powers()
     x, box = layout.flatten(x0), flat_box(bounds, layout)
     objective = f.oracle(args, x)
     setup, x = options.prepare(objective, args, box, x)
     # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
     side_by_side = setup.matrix_free or jax.default_backend() != "cpu"
     side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
-    search = functools.partial(_search, setup, x, output)
-    end, history = search() if side_by_side else in_turn(search)
+    run = functools.partial(search, setup, x, f.can_stray, recording)
+    end = run() if side_by_side else in_turn(run)
 
     solver = options.derivative_solver(setup, args, x.size)
-    x = attach(objective, box, solver, end.at.x, end.at.free)
+    x = attach(objective, box, solver, end.x, end.free)
     value, aux = f(x, args)
-    absolute = output.covariance == "absolute"
-    return Minimum(
+    result = Minimum(
         _code=end.code,
         x=layout.unflatten(x),
         value=jnp.asarray(value, x.dtype),
-        grad_norm=end.at.grad_norm,
+        grad_norm=end.grad_norm,
         aux=aux,
         stats=end.counts,
-        history=dict(zip(_COLUMNS, history.T, strict=True)) if output.rows else None,
-        covariance=covariance_at(objective, x, absolute) if output.covariance else None,
+        history=dict(zip(COLUMNS, end.history.T, strict=True)) if recording.rows else None,
     )
-
-
-def _search(setup: Setup, x: Vector, output: _Output) -> tuple[Search, Array]:
-    def record(s: Search, eps: Scalar | None, history: Array) -> tuple[Search, Array]:
-        alpha = s.problem.previous.alpha
-        row = jnp.stack([s.at.value, s.at.grad_norm, 0 if eps is None else eps, alpha])
-        if output.progress:
-            jax.debug.callback(_print_row, s.steps, row)
-        if output.rows:
-            history = jax.lax.dynamic_update_index_in_dim(history, row, s.steps, 0)
-        return s, history
-
-    def step(run: tuple[Search, Array]) -> tuple[Search, Array]:
-        s, history = run
-        return record(advance(setup, s), s.problem.eps, history)
-
-    first = record(start(setup, x), None, jnp.full((output.rows, len(_COLUMNS)), jnp.nan, x.dtype))
-    return jax.lax.while_loop(lambda run: ~run[0].done, step, first)
-
-
-def _print_row(steps: Array, row: Array) -> None:
-    text = "step {:>4}   f {:<24.16g} ‖∇f‖ {:<10.3g} ε {:<10.3g} α {:.3g}"
-    print(text.format(int(steps), *np.asarray(row)), file=sys.stderr)
+    if errors is None:
+        return result, None
+    found = estimate_errors(
+        f, errors.information.minding_zero_powers(), args, end.x, box, errors.absolute
+    )
+    stderr = layout.unflatten(found.stderr)
+    return dataclasses.replace(result, covariance=found.covariance, stderr=stderr), found

@@ -11,11 +11,12 @@ from jax.tree_util import Partial
 from vmdin_jax._methods.task import FixedStep, Method
 from vmdin_jax._model.dynamics import VMDIN, checked_dynamics, traced_dynamics
 from vmdin_jax._model.layout import Layout, restore, split_start
-from vmdin_jax._model.traced_objective import trace_objective
+from vmdin_jax._model.traced_objective import trace_objective, usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import in_forward_mode, split
 from vmdin_jax._runtime.tracing import replace, trace
+from vmdin_jax._verbs.diagnosis import Inputs, warn_of_inputs, with_gaps_named
 from vmdin_jax._verbs.trajectory import STATES, Trajectory
 
 
@@ -59,8 +60,9 @@ def request(
     every = checks.count("every", every, 1)
     x0, fixed = split_start(x0)
     v0 = None if v0 is None else split_start(v0, "v0")[0]
+    args = usable_args(f, args, Layout(x0, fixed))
     every = None if save == "last" else every
-    return Request(f, x0, fixed, v0, tuple(args), dynamics, method, save, every, observe)
+    return Request(f, x0, fixed, v0, args, dynamics, method, save, every, observe)
 
 
 def _absent(x: Tree, *args: Any) -> float:
@@ -103,14 +105,21 @@ def traced(r: Request, instance: Request) -> Request:
     if r.observe is not None:
         flat = Partial(_observed, r.observe, layout)
         observe = trace("observe", flat, layout.scalar, layout.vector, layout.vector)
+    f = trace_objective(r.f, instance.args, layout)
+    warn_of_inputs(Inputs(r.f, instance.args, instance.x0, r.fixed, f))
     r = r._replace(
-        f=trace_objective(r.f, instance.args, layout),
+        f=f,
         fixed=None,
         args=split(r.args)[0],
         dynamics=traced_dynamics(r.dynamics, layout),
         observe=observe,
     )
     return r._replace(method=r.method.traced(layout, instance.args, in_forward_mode(r)))
+
+
+def explained(path: Trajectory, given: Request, traced: Request) -> Trajectory:
+    """With the data named in its message, if they may have made it fail."""
+    return with_gaps_named(path, Inputs(given.f, given.args, given.x0, given.fixed, traced.f))
 
 
 def _observed(observe: Callable, layout: Layout, t: Scalar, x: Vector, v: Vector) -> Tree:

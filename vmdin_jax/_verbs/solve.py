@@ -9,7 +9,15 @@ from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers
 from vmdin_jax._verbs.lane_parameters import require_one_lane
-from vmdin_jax._verbs.request import after, complete, from_its_end, request, state_of, traced
+from vmdin_jax._verbs.request import (
+    after,
+    complete,
+    explained,
+    from_its_end,
+    request,
+    state_of,
+    traced,
+)
 from vmdin_jax._verbs.single_run import compiled_trajectory, plan_for
 from vmdin_jax._verbs.trajectory import Trajectory
 
@@ -60,5 +68,6 @@ def solve(
     program = traced(r, r)
     path = complete(compiled_trajectory(program, plan_for(program)), r)
     path = path if earlier is None else after(earlier, path)
+    path = explained(path, r, program)
     warn_unless_ok(path)
     return path

@@ -13,7 +13,8 @@ from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import Layout, partition, refuse_complex
-from vmdin_jax._model.losses import LeastSquares, Sampled
+from vmdin_jax._model.least_squares import LeastSquares
+from vmdin_jax._model.losses import Sampled
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree

@@ -16,7 +16,8 @@ from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
 from vmdin_jax._methods.semi_implicit.scheme import velocity as semi_implicit_velocity
 from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane, refuse_feedback
 from vmdin_jax._model.layout import Layout, partition
-from vmdin_jax._model.losses import LeastSquares, residual_of
+from vmdin_jax._model.least_squares import LeastSquares
+from vmdin_jax._model.losses import residual_of
 from vmdin_jax._model.penalties import checked_prox
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective

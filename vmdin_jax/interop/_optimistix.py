@@ -14,6 +14,7 @@ from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import Options
 from vmdin_jax._methods.trust_region.subproblem import Point, Setup
+from vmdin_jax._methods.trust_region.units import Start
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.status import Status
 from vmdin_jax._model.traced_objective import trace_objective
@@ -78,6 +79,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         box = None if lower is None and upper is None else flat_box(sides(lower, upper, y), layout)
         o = self._options(state).traced(layout, (args,))
         setup, x = o.prepare(objective, args, box, x)
+        setup = setup.with_constant_hessian(x)
         solver = o.derivative_solver(setup, args, x.size)
         return setup, x, lambda at: layout.unflatten(attach(objective, box, solver, at.x, at.free))
 
@@ -95,7 +97,9 @@ class OptimistixSolver(optx.AbstractMinimiser):
         setup, x = self._prepare(fn, y, args, options, None)[:2]
         # `BestSoFarMinimiser` puts f in the aux, and knows only points that a step is called with.
         wrapped = isinstance(aux_struct, tuple) and aux_struct[0:1] and aux_struct[0] is f_struct
-        return _State(start(setup, x), setup.gtol, jnp.array(True), bool(wrapped))
+        return _State(
+            start(setup, Start.at(setup.objective, x)), setup.gtol, jnp.array(True), bool(wrapped)
+        )
 
     def step(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any

@@ -15,6 +15,7 @@ from vmdin_jax._methods.trust_region.bounds import checked_bounds, from_pairs
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
 from vmdin_jax._methods.trust_region.subproblem import Box
+from vmdin_jax._methods.trust_region.units import Start
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
@@ -146,8 +147,9 @@ def _advance(
     """The first state, or the last; with `pause`, the one after the next accepted step."""
     objective = f if isinstance(f, Oracle) else f.oracle(args, x0)
     setup, x = o.prepare(objective, args, box, x0)
+    setup = setup.with_constant_hessian(x)
     if s is None:
-        return start(setup, x)
+        return start(setup, Start.at(setup.objective, x))
     first = s.steps
     return jax.lax.while_loop(
         lambda s: ~(s.done | (pause & s.accepted & (s.steps > first))),

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from vmdin_jax._model.box import Point
-from vmdin_jax._model.losses import LeastSquares, Sampled, Terms
+from vmdin_jax._model.least_squares import LeastSquares
+from vmdin_jax._model.losses import Sampled, Terms
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax.pde import Box, Network, derivative

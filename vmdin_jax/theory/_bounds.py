@@ -13,7 +13,7 @@ from scipy.integrate import quad
 
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import Layout, split_start
-from vmdin_jax._model.traced_objective import trace_objective
+from vmdin_jax._model.traced_objective import trace_objective, usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import split
@@ -165,6 +165,7 @@ class _Setting:
         moving, fixed = split_start(x0)
         layout = Layout(moving, fixed)
         x = layout.flatten(moving)
+        args = usable_args(f, args, layout)
         program = trace_objective(f, args, layout)
         value, grad = program.oracle(args, x, second_order=False).value_and_grad(x)
         gap = float(norm(grad)) ** 2 / (2 * self.mu) if minimum is None else float(value) - minimum

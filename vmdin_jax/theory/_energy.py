@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from vmdin_jax._model.layout import Layout, partition, without_repeats
-from vmdin_jax._model.traced_objective import trace_objective
+from vmdin_jax._model.traced_objective import trace_objective, usable_args
 from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax.theory._calculus import Times, sample, slope
@@ -37,6 +37,7 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
     """
     squares, dynamics = _squared_speeds(path), path.dynamics
     layout = Layout(*partition(without_repeats(path.x)))
+    args = usable_args(f, args, layout)
     program = trace_objective(f, args, layout)
 
     def curvature(state: tuple[Tree, Tree]) -> Scalar:

@@ -36,9 +36,9 @@ def test_a_fit_and_its_covariance_match_curve_fit(name):
 
 def test_a_parameter_that_the_data_leave_open_has_infinite_covariance():
     t = np.linspace(0, 1, 9)
-    found = vm.minimize(
-        vm.LeastSquares(lambda p: (p[0] + p[1]) * t - t**2), [1, 2], covariance=True
-    )
+    f = vm.LeastSquares(lambda p: (p[0] + p[1]) * t - t**2)
+    with pytest.warns(RuntimeWarning, match="do not determine"):
+        found = vm.minimize(f, [1, 2], covariance=True)
     assert found.ok and np.isinf(found.covariance).all() and np.abs(found.x).max() < 9
 
 

@@ -1,6 +1,5 @@
 """Reading `bounds`, as (lower, upper) or in SciPy's forms."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -64,7 +63,7 @@ def _reads_as_scipy(bounds: Any) -> bool:
     if not np.all(lower <= upper) or np.all(lower == upper):
         raise ValueError(f"bounds must have lower ≤ upper, and leave a variable free. {readings}")
     if tuples and isinstance(bounds, list):
-        warnings.warn(readings, UserWarning, stacklevel=5)
+        checks.warn(readings, UserWarning)
     return False
 
 

@@ -1,27 +1,84 @@
 """The covariance of the parameters of a least-squares fit."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
 
-from vmdin_jax._methods.trust_region.subproblem import finite_part
+from vmdin_jax._linear.squares import triangle
+from vmdin_jax._methods.trust_region.subproblem import Box, finite_part
 from vmdin_jax._model.gauss_newton import linearised
-from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Matrix, Vector
+from vmdin_jax._model.traced_objective import TracedObjective
+from vmdin_jax._runtime.annotations import Count, Mask, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.numerics import norm
+
+_ROUNDING = 8  # units of roundoff in an entry of J
 
 
-def covariance_at(objective: Oracle, x: Vector, absolute: bool) -> Matrix:
-    """σ²(JᵀJ)⁻¹, with σ² = ‖r‖²/(m − n) unless it is known to be 1. Infinite if undetermined."""
-    local = linearised(*jax.lax.stop_gradient((objective, x)))
-    j, (m, n) = local.jacobian.dense(), (local.r.size, x.size)
-    if m < n + (not absolute):
-        return jnp.full((n, n), jnp.inf, x.dtype)
-    # Scaled columns and a singular value decomposition keep the digits that JᵀJ would lose.
-    scales = jnp.max(jnp.abs(j), axis=0)
-    _, singular, vectors = sequential_vmap(lambda a: jnp.linalg.svd(a, full_matrices=False))(
-        finite_part(j / scales)
+class Estimate(NamedTuple):
+    covariance: Matrix
+    stderr: Vector  # which stays in range where its square does not
+    undetermined: Mask
+    degrees_of_freedom: Count
+    constant_zeros: Count  # residuals that count, and are 0 whatever x is
+
+
+def estimate_errors(
+    f: TracedObjective,
+    information: TracedObjective,
+    args: Tree,
+    x: Vector,
+    box: Box,
+    absolute: bool,
+) -> Estimate:
+    """s²(JᵀJ)⁺, where s² = ‖r‖²/(m − rank) unless it is known to be 1.
+
+    `information` gives J and m, and f gives r.
+    """
+    f, information, args, x, box = jax.lax.stop_gradient((f, information, args, x, box))
+    fixed = jnp.zeros(x.shape, bool) if box is None else box[0] == box[1]
+    j = linearised(information.oracle(args, x, second_order=False), x).jacobian.dense()
+    r, measurements = jnp.concatenate(f.terms[0].residual(args, x, None)), information(x, args)[1]
+    zeros = jnp.sum((r == 0) & jnp.all(j == 0, axis=1)) - (r.size - measurements)
+
+    # A column with an infinite or undefined entry tells nothing.
+    usable = ~fixed & jnp.all(jnp.isfinite(j), axis=0)
+    root, rank, undetermined = inverse_root(jnp.where(usable, j, 0))
+    undetermined &= ~fixed
+    freedom = measurements - rank
+    spread = jnp.where(freedom > 0, norm(r) / jnp.sqrt(freedom.astype(x.dtype)), jnp.inf)
+    spread = jnp.where(jnp.all(jnp.isfinite(r)), 1 if absolute else spread, jnp.nan)
+
+    root = spread * root
+    unknown = undetermined | jnp.isinf(spread)
+    covariance = jnp.where(unknown[:, None] | unknown, jnp.inf, root.T @ root)
+    stderr = jnp.where(unknown, jnp.inf, jax.vmap(norm)(root.T))
+    covariance, stderr = (
+        jnp.where(fixed[:, None] | fixed, 0, covariance),
+        jnp.where(fixed, 0, stderr),
     )
-    root = vectors / singular[:, None] / scales
-    variance = 1 if absolute else local.r @ local.r / (m - n)
-    regular = singular[-1] > jnp.finfo(x.dtype).eps * m**0.5 * singular[0]
-    return jnp.where(regular, variance * root.T @ root, jnp.inf)
+    return Estimate(covariance, stderr, undetermined, freedom, zeros)
+
+
+def inverse_root(j: Float[Array, "m n"]) -> tuple[Matrix, Count, Mask]:
+    """R with RᵀR = (JᵀJ)⁺ for the determined variables, the rank of J, and the others.
+
+    Scaled columns and a singular value decomposition keep the digits that JᵀJ would lose.
+    """
+    (m, n), lengths = j.shape, jax.vmap(norm)(j.T)
+    scaled = finite_part(j / lengths)
+    square = triangle(scaled) if m > n else jnp.pad(scaled, ((0, n - m), (0, 0)))
+    _, singular, vectors = sequential_vmap(lambda a: jnp.linalg.svd(a))(square)
+    noise = _noise(j) * jnp.maximum(singular[0], 1)
+    kept = (singular > noise)[:, None]
+    root = jnp.where(kept, vectors / singular[:, None], 0)
+    # Even at the level of the noise, the directions that J misses would dominate such a variance.
+    missed = jnp.sum(jnp.where(kept, 0, vectors / noise) ** 2, axis=0)
+    undetermined = missed > jnp.sum(root**2, axis=0)
+    return finite_part(root / lengths), jnp.sum(kept), undetermined
+
+
+def _noise(j: Float[Array, "m n"]) -> Scalar:
+    return jnp.finfo(j.dtype).eps * jnp.asarray(_ROUNDING + len(j) ** 0.5, j.dtype)

@@ -46,7 +46,7 @@ class DenseModel(NamedTuple):
         x = p.at.x
         quadratic = jax.lax.cond(
             any_lane(p.moved),
-            lambda: self.quadratic.at(setup.objective, p.at),
+            lambda: self.quadratic.at(setup, p),
             lambda: self.quadratic,
         )
         model = DenseModel(quadratic, jnp.maximum(self.max_diagonal, quadratic.diagonal))

@@ -10,6 +10,7 @@ from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.stopping import Progress, escapes, is_stationary
 from vmdin_jax._methods.trust_region.subproblem import Box, Model, Point, Setup, Step, Subproblem
 from vmdin_jax._methods.trust_region.switching_model import SwitchingModel
+from vmdin_jax._methods.trust_region.units import Start
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
@@ -46,8 +47,9 @@ class Search(NamedTuple):
         }
 
 
-def start(setup: Setup, x: Vector) -> Search:
-    at = setup.evaluate(x)
+def start(setup: Setup, first: Start) -> Search:
+    x, value, grad, sizes, evaluations = first
+    at = setup.point(x, value, grad)
     code = first_failure(
         (~(at.finite & jnp.all(jnp.isfinite(x))), Status.NON_FINITE),
         ((setup.max_steps == 0) & ~setup.meets_tolerance(at), Status.MAX_STEPS),
@@ -56,7 +58,8 @@ def start(setup: Setup, x: Vector) -> Search:
     problem = Subproblem(
         at=at,
         initial=at,
-        x_max=jnp.abs(x),
+        x_max=sizes,
+        first_size=jnp.max(sizes),
         previous=Step.zero(x),
         moved=~setup.meets_tolerance(at) | (setup.model is DenseModel),  # CG would waste products
         eps=None if setup.mass is None else zero,
@@ -64,7 +67,7 @@ def start(setup: Setup, x: Vector) -> Search:
         forcing=zero + _MAX_FORCING,
     )
     model, done = setup.model.init(setup, at), (code != 0) | (setup.max_steps == 0)
-    counts = none, none, none + 1, none
+    counts = none, none, evaluations + 1, none
     return Search(problem, model, Progress.init(at), jnp.array(False), *counts, code, done)
 
 
@@ -87,7 +90,7 @@ def advance(setup: Setup, s: Search) -> Search:
 
     def final_status() -> tuple[Count, Count, Count]:
         decrement, saddle, products = model.optimality(setup.objective, at)
-        escaped, gradients = escapes(setup, at, p.initial, progress, trial.noise, exhausted)
+        escaped, gradients = escapes(setup, at, p, progress, trial.noise, exhausted)
         code = first_failure(
             (~(converged | exhausted), Status.MAX_STEPS),
             (escaped, Status.UNBOUNDED),
@@ -144,6 +147,6 @@ def _destination(x: Vector, d: Vector, box: Box) -> Vector:
 def _forcing(old: Point, new: Point, gtol: Scalar | None) -> Scalar:
     """Eisenstat and Walker's rule: solve more exactly as the gradient falls faster, but no more so
     than the tolerance needs."""
-    needed = 0 if gtol is None else gtol / new.grad_max / 2
+    needed = 0 if gtol is None else jnp.min(gtol) / new.grad_max / 2
     wanted = jnp.fmax((new.grad_norm / old.grad_norm) ** 1.5, needed)
     return jnp.fmin(jnp.fmax(wanted, jnp.finfo(new.x.dtype).eps ** 0.5), _MAX_FORCING)

@@ -81,7 +81,6 @@ class Options(NamedTuple):
         model = self._model(objective, x.size)
         if model is not KrylovModel and self.ordering is None:
             require_hessian((objective.structure.rows or x.size) * x.nbytes, x.size)
-            objective = objective.with_constant_hessian(x.size, x.dtype)
         user = getattr(self.solver and bound(self.solver, args), "preconditioner", None)
         setup = Setup(
             objective=objective,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,11 +12,11 @@ from vmdin_jax._linear.dense import SMALL, factorise
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.sparse import compressed, factorised
 from vmdin_jax._linear.squares import least_squares, triangle
-from vmdin_jax._methods.trust_region.subproblem import Point, finite_part
+from vmdin_jax._methods.trust_region.subproblem import Setup, Subproblem, finite_part
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Rows
-from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Mask, Matrix, Scalar, Vector
+from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import diagonal_of, select
 
 # A factorisation of M + αI: the minimiser, the map b ↦ (M + αI)⁻¹b, and whether it is definite.
@@ -29,12 +30,18 @@ class Symmetric(NamedTuple):
     b: Vector
 
     @classmethod
-    def at(cls, objective: Oracle, point: Point) -> "Symmetric":
-        hessian = objective.hessian(point.x)
-        # One infinite second derivative spoils its row, but leaves its column.
-        return cls(
-            jnp.where(jnp.isfinite(hessian), hessian, finite_part(hessian.T)), -point.projected_grad
-        )
+    def at(cls, setup: Setup, p: Subproblem) -> "Symmetric":
+        hessian = setup.objective.hessian(p.at.x)
+
+        def mended() -> Matrix:
+            # One infinite second derivative spoils its row, but may leave its column.
+            known = jnp.where(jnp.isfinite(hessian), hessian, hessian.T)
+            if not setup.objective.structure.singular:
+                return finite_part(known)
+            return jnp.where(jnp.isfinite(known), known, _by_differences(setup, p))
+
+        spoiled = any_lane(~jnp.all(jnp.isfinite(hessian)))
+        return cls(jax.lax.cond(spoiled, mended, lambda: hessian), -p.at.projected_grad)
 
     @classmethod
     def zeros(cls, x: Vector) -> "Symmetric":
@@ -71,6 +78,18 @@ class Symmetric(NamedTuple):
         return solve(self.b), solve, definite
 
 
+def _by_differences(setup: Setup, p: Subproblem) -> Matrix:
+    """∇²f, where its formula gives 0·∞, as that of (0/x)^1.5 does."""
+    x, sizes = p.at.x, jnp.where(p.typical_x > 0, p.typical_x, 1)
+    steps = jnp.finfo(x.dtype).eps ** 0.5 * sizes
+    ends = x + steps
+    if setup.box is not None:
+        ends = jnp.clip(jnp.where(ends > setup.box[1], x - steps, ends), *setup.box)
+    grads = jax.lax.map(lambda i: setup.objective.grad(x.at[i].set(ends[i])), jnp.arange(x.size))
+    rows = finite_part((grads - p.at.grad) / (ends - x)[:, None])
+    return (rows + rows.T) / 2
+
+
 class Squares(NamedTuple):
     """M = AᵀA + diag(shift) and b = Aᵀc + offset, solved without forming M."""
 
@@ -80,9 +99,9 @@ class Squares(NamedTuple):
     offset: Vector
 
     @classmethod
-    def at(cls, objective: Oracle, point: Point) -> "Squares":
-        local, zeros = linearised(objective, point.x), jnp.zeros_like(point.x)
-        a = jnp.where(point.free, finite_part(local.jacobian.dense()), 0)
+    def at(cls, setup: Setup, p: Subproblem) -> "Squares":
+        local, zeros = linearised(setup.objective, p.at.x), jnp.zeros_like(p.at.x)
+        a = jnp.where(p.at.free, finite_part(local.jacobian.dense()), 0)
         table = jnp.column_stack([a, -local.r])
         if _rows(len(table), zeros.size) < len(table):
             table = triangle(table)[:-1]
@@ -148,9 +167,9 @@ class SparseSymmetric(NamedTuple):
     entries: Array
     b: Vector
 
-    def at(self, objective: Oracle, point: Point) -> "SparseSymmetric":
-        entries, _ = compressed(self.ordering, objective.curvature(point.x), point.x.dtype)
-        return self._replace(entries=finite_part(entries), b=-point.projected_grad)
+    def at(self, setup: Setup, p: Subproblem) -> "SparseSymmetric":
+        entries, _ = compressed(self.ordering, setup.objective.curvature(p.at.x), p.at.x.dtype)
+        return self._replace(entries=finite_part(entries), b=-p.at.projected_grad)
 
     def _at_both_ends(self, y: Vector) -> tuple[Array, ...]:
         """yᵢ and yⱼ for each entry."""

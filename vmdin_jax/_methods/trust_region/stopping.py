@@ -79,7 +79,7 @@ class Progress(NamedTuple):
 
 
 def escapes(
-    setup: Setup, at: Point, initial: Point, progress: Progress, noise: Scalar, wanted: Flag
+    setup: Setup, at: Point, p: Subproblem, progress: Progress, noise: Scalar, wanted: Flag
 ) -> tuple[Flag, Count]:
     """Whether x runs off to infinity, and the gradients that finding out took.
 
@@ -87,7 +87,7 @@ def escapes(
     1/√eps. It has escaped unless it ends in a dip: the gradient is small, and f rises ahead, both
     along that step and along the line from the start.
     """
-    growth = magnitude(at.x) / (1 + magnitude(initial.x))
+    initial, growth = p.initial, magnitude(at.x) / (1 + p.first_size)
     diverging = wanted & ((progress.tail_slope > 0) | (growth > jnp.finfo(at.x.dtype).eps ** -0.5))
     small_gradient = at.grad_max <= _SMALL_GRADIENT * initial.grad_max
     highest = at.value + 4 * noise  # both values have errors, and the level is only an estimate

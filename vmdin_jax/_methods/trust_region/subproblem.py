@@ -59,12 +59,20 @@ class Setup(NamedTuple):
     matrix_free: bool  # whether that model never forms a Hessian
     ordering: Ordering | None  # of a sparse Hessian
     preconditioner: Callable | None
-    gtol: Scalar | None  # None asks for all that the dtype allows
+    gtol: Array | None  # one for all variables, or each its own; None asks for all the dtype allows
     mass: Scalar | None
     max_steps: Count
 
+    def with_constant_hessian(self, x: Vector) -> "Setup":
+        """Any constant part of a dense Hessian is then computed once."""
+        if self.matrix_free or self.ordering is not None:
+            return self
+        return self._replace(objective=self.objective.with_constant_hessian(x.size, x.dtype))
+
     def evaluate(self, x: Vector) -> Point:
-        value, grad = self.objective.value_and_grad(x)
+        return self.point(x, *self.objective.value_and_grad(x))
+
+    def point(self, x: Vector, value: Scalar, grad: Vector) -> Point:
         free = jnp.ones(x.shape, bool)
         if self.box is not None:
             lower, upper = self.box
@@ -76,6 +84,8 @@ class Setup(NamedTuple):
         return Point(x, value, grad, free, grad_norm, grad_max)
 
     def meets_tolerance(self, at: Point) -> Flag:
+        if self.gtol is not None and self.gtol.ndim:
+            return jnp.all(jnp.abs(at.projected_grad) <= self.gtol)
         return at.grad_max <= (0 if self.gtol is None else self.gtol)
 
 
@@ -88,7 +98,8 @@ class Subproblem(NamedTuple):
 
     at: Point
     initial: Point  # where the search began
-    x_max: Vector  # the largest |x| so far
+    x_max: Vector  # the largest |x| so far, or the size that a variable was given at the start
+    first_size: Scalar  # the largest of those at the start
     previous: Step
     moved: Flag  # whether the model has yet to see `at`
     eps: Scalar | None

@@ -18,6 +18,7 @@ from vmdin_jax._verbs.request import (
     Request,
     after,
     complete,
+    explained,
     from_its_end,
     request,
     state_of,
@@ -95,6 +96,7 @@ def sweep(
         paths = complete(_run(r, grid, chunk_size, devices, folder, progress), given)
     paths = with_instances(paths) if grid.batch else paths
     paths = paths if earlier is None else after(earlier, paths)
+    paths = explained(paths, given, r)
     warn_unless_ok(paths)
     return paths
 

@@ -11,7 +11,7 @@ from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
-from vmdin_jax._verbs.request import request, state_of
+from vmdin_jax._verbs.request import explained, request, state_of
 from vmdin_jax._verbs.train.one_stage import run_one_stage
 from vmdin_jax._verbs.train.policy import Budget
 from vmdin_jax._verbs.train.problem import Training, prepare, require_squares
@@ -91,6 +91,7 @@ def train(
     else:
         file = None if checkpoint is None else checkpoint_file(checkpoint)
         path = StagedRun(p, budget, earlier).run(stages, file, progress)
+    path = explained(path, p.given, p.traced)
     warn_unless_ok(path)
     return path
 

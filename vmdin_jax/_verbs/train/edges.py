@@ -34,7 +34,7 @@ def with_edges(examples: Tree) -> Tree:
                 part = [other[rows] for other in leaves]
                 part[i] = table[rows].at[:, column].set(moved).reshape(part[i].shape)
                 parts.append(part)
-    return treedef.unflatten(jnp.concatenate(each) for each in zip(*parts, strict=True))
+    return jax.tree.unflatten(treedef, map(jnp.concatenate, zip(*parts, strict=True)))
 
 
 def _on_edge(largest: Float[Array, " count"], extent: Scalar) -> Float[Array, " count"]:

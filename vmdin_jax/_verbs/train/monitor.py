@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from vmdin_jax._model.losses import half_square
+from vmdin_jax._model.least_squares import half_square
 from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled

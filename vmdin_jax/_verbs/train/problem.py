@@ -1,6 +1,5 @@
 """What `train` works on, checked and traced."""
 
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.losses import Sampled, Terms, is_sampled, named_terms, residual_of
 from vmdin_jax._model.traced_objective import Batch, Term, TracedObjective, trace_term
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
+from vmdin_jax._runtime.checks import warn
 from vmdin_jax._runtime.compiling import Compiled, is_tracing, numpy_rules
 from vmdin_jax._runtime.numerics import norm
 from vmdin_jax._verbs.request import Request, traced
@@ -101,11 +101,9 @@ def _with_missing_marked(
     if (suspects := np.flatnonzero(missing)).size:
         missing[suspects] = _missing(term, args, x, jax.tree.map(lambda a: a[suspects], examples))
     if missing.any():
-        warnings.warn(
+        warn(
             f"{missing.sum()} of {missing.size} examples of {name} hold NaN or inf. Such examples "
-            "are left out.",
-            RuntimeWarning,
-            stacklevel=5,  # beyond `train` and its decorator
+            "are left out."
         )
     return source if source.is_endless else source._replace(missing=missing)
 

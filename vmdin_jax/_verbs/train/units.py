@@ -21,7 +21,6 @@ from vmdin_jax._model.oracle import Modes
 from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.jaxprs import primitives
 from vmdin_jax._runtime.numerics import norm
 
 _EXAMPLES = 128  # of each term
@@ -42,12 +41,6 @@ class Units(NamedTuple):
 def weighted(f: TracedObjective, weights: list[list[Vector]]) -> TracedObjective:
     pairs = zip(f.terms, weights, strict=True)
     return TracedObjective(tuple(Term(t.program, t.draws, t.squares, w) for t, w in pairs))
-
-
-def can_stray(f: TracedObjective) -> bool:
-    """Whether f may be tried far from x0. An iteration might not end there, or a callback raise."""
-    used = set().union(*(primitives(term.program.code.jaxpr) for term in f.terms))
-    return not any(name == "while" or "callback" in name for name in used)
 
 
 def _components(term: Term) -> list[np.ndarray]:
@@ -111,7 +104,7 @@ def find_units(f: TracedObjective, args: Tree, x: Vector, leaves: tuple[int, ...
     if len(j) > 1:
         weights = jnp.where(jax.lax.map(is_rounding, jnp.arange(len(j))), 0, weights)
     scales = jnp.ones_like(x)
-    if can_stray(f):
+    if f.can_stray:
 
         def change(d: Vector) -> Array:
             return weights[:, None] * (all_sketches(x + d)[0] - at_start)

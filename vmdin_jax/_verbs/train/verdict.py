@@ -16,7 +16,6 @@ from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._verbs.train.edges import PER_EDGE, with_edges
 from vmdin_jax._verbs.train.sampling import Source, equations
-from vmdin_jax._verbs.train.units import can_stray
 
 _POINTS = 2**14  # on which an equation is judged
 # The most that may be left of the reference. Data may be noisy, but an equation can be met.
@@ -45,11 +44,11 @@ def verdict(
     others. If the user is `content` with the loss, only a hidden residual counts."""
     f, args, x0, x = jax.lax.stop_gradient((f, args, x0, x))
     is_equation = equations(f, sources)
-    states = jnp.stack([x, x0, jnp.zeros_like(x) if can_stray(f) else x0])
+    states = jnp.stack([x, x0, jnp.zeros_like(x) if f.can_stray else x0])
 
     def losses(term: Term, source: Source | None, strict: bool) -> Float[Array, "states count"]:
         examples = source.unseen(_POINTS) if source and strict else term.evaluation()
-        examples = with_edges(examples) if strict and can_stray(f) else examples
+        examples = with_edges(examples) if strict and f.can_stray else examples
         examples = term.finite_at(args, x0, examples)
         return jax.lax.map(lambda x: term.values(args, x, examples), states)
 

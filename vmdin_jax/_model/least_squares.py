@@ -1,0 +1,141 @@
+"""A sum of squares, with the errors of its data, their gaps, and a robust loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from vmdin_jax._model import robust
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Count, Scalar, Tree
+from vmdin_jax._runtime.compiling import tables_as_arrays
+from vmdin_jax._runtime.data import lists_as_arrays, unmasked
+from vmdin_jax._runtime.encoding import added
+
+
+class LeastSquares(eqx.Module):
+    """A sum of squares, given `residual(x, *args)`.
+
+        f(x) = ½‖r(x)‖²,      r = residual/σ,      ∇²f ≈ JᵀJ
+
+    J is the Jacobian of r. The residual returns an array or a pytree of arrays. Wherever a method
+    would use ∇²f, it uses JᵀJ instead. Derivatives of a result stay exact.
+
+    Args:
+        residual: the function, which is usually a model less its data.
+        sigma: the standard error of each residual. It broadcasts against the residual, or is a
+            pytree like it.
+        where: Booleans, shaped in the same way. Only the residuals that are True count, in f and in
+            the degrees of freedom of a fit. The others, and their `sigma`, may be NaN.
+        loss: "soft_l1", "huber", "cauchy" or "arctan" replaces each r² by c²ρ(r²/c²), with the ρ of
+            SciPy's `least_squares`, so that outliers count for less.
+        loss_scale: c, the size of r beyond which a point is an outlier. It is SciPy's `f_scale`.
+
+    >>> t, y = np.array([0.0, 1, 2, 3]), np.array([3.0, 1.5, np.nan, 0.375])
+    >>> f = vm.LeastSquares(lambda p: p[0] * p[1] ** t - y, sigma=0.5, where=~np.isnan(y))
+    >>> vm.minimize(f, [1, 1]).x.round(12).tolist(), float(f(np.ones(2)))
+    ([3.0, 0.5], 9.28125)
+    """
+
+    residual: Callable
+    sigma: Tree = added()
+    where: Tree = added()
+    loss: str | None = added(static=True)
+    loss_scale: Any = added()
+
+    def __init__(
+        self,
+        residual: Callable,
+        *,
+        sigma: Tree = None,
+        where: Tree = None,
+        loss: str | None = None,
+        loss_scale: float = 1.0,
+    ):
+        self.residual = checks.function("residual", residual)
+        self.sigma, self.where = _arrays("sigma", sigma), _arrays("where", where)
+        _check_values(self.sigma, self.where)
+        if loss not in (None, "linear", *robust.LOSSES):
+            raise ValueError(f"loss must be None or one of {[*robust.LOSSES]}, not {loss!r}.")
+        self.loss = None if loss == "linear" else loss
+        scale = checks.scalar("loss_scale", loss_scale, "positive")
+        self.loss_scale = None if self.loss is None else scale
+
+    def __call__(self, x: Tree, /, *args: Any, **keywords: Any) -> Scalar:
+        return half_square(self._squared(self.residual(x, *args, **keywords)))
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.sigma is None and self.where is None and self.loss is None
+
+    def _squared(self, residual: Tree) -> Tree:
+        """What is squared and summed, given what the user's function returned."""
+        r, loss = self._standardised(residual), self.loss
+        if loss is None:
+            return r
+        return jax.tree.map(lambda r: robust.softened(loss, self.loss_scale, r), r)
+
+    def _information(self, residual: Tree) -> tuple[Tree, Count]:
+        """Residuals whose JᵀJ is the curvature of the loss, and how many of them count."""
+        r, loss = self._standardised(residual), self.loss
+        count = sum(map(jnp.sum, jax.tree.leaves(_spread("where", self.where, True, residual))))
+        if loss is not None:
+            r = jax.tree.map(lambda r: r * jnp.sqrt(robust.curvature(loss, self.loss_scale, r)), r)
+        return r, jnp.asarray(count)
+
+    def _standardised(self, residual: Tree) -> Tree:
+        def divided(r: Array, sigma: Array, used: Array) -> Array:
+            return jnp.where(used, r / jnp.where(used, sigma, 1), 0)
+
+        if self._is_plain:
+            return residual
+        sigma = _spread("sigma", self.sigma, 1.0, residual)
+        return jax.tree.map(divided, residual, sigma, _spread("where", self.where, True, residual))
+
+
+def half_square(residual: Tree) -> Scalar:
+    return jnp.asarray(sum(jnp.sum(jnp.square(leaf)) for leaf in jax.tree.leaves(residual))) / 2
+
+
+def _arrays(name: str, option: Tree) -> Tree:
+    option = tables_as_arrays(lists_as_arrays(unmasked(name, option), lists_only=True))
+    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), option)
+
+
+def _check_values(sigma: Tree, where: Tree) -> None:
+    if any(leaf.dtype != bool for leaf in jax.tree.leaves(where)):
+        raise TypeError("where must hold Booleans, True for each residual that counts.")
+    if sigma is None or checks.is_traced((sigma, where)):
+        return
+    sigmas, masks = jax.tree.leaves(sigma), jax.tree.leaves(where) or [True]
+    if len(masks) not in (1, len(sigmas)):
+        return  # only the residual's structure tells which belong together
+    for values, used in zip(sigmas, masks * (len(sigmas) // len(masks)), strict=True):
+        try:
+            values, used = np.broadcast_arrays(values, used)
+        except ValueError as error:
+            raise ValueError("sigma and where must have shapes that broadcast.") from error
+        if (bad := used & ~(np.isfinite(values) & (values > 0))).any():
+            raise ValueError(
+                f"sigma must be finite and positive, but holds {values[bad][0]}. To leave such "
+                "points out, pass where=np.isfinite(sigma) & (sigma > 0)."
+            )
+
+
+def _spread(name: str, option: Tree, default: Any, residual: Tree) -> Tree:
+    """The option for each entry of the residual."""
+
+    def over(value: Array, part: Tree) -> Tree:
+        return jax.tree.map(lambda r: jnp.broadcast_to(value, jnp.shape(r)), part)
+
+    try:
+        return jax.tree.map(over, default if option is None else option, residual)
+    except ValueError as error:
+        given, wanted = (jax.tree.map(jnp.shape, tree) for tree in (option, residual))
+        raise ValueError(
+            f"{name} has shape {given}, which does not broadcast to the residual's {wanted}."
+        ) from error

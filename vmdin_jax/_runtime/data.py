@@ -1,0 +1,107 @@
+"""The forms in which measurements arrive, and that JAX does not take as they are."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from vmdin_jax._runtime.annotations import Tree
+
+_GAPS = (
+    "To leave its gaps out, pass {0}.filled(np.nan) as the data, and "
+    "vm.LeastSquares(residual, where=~np.ma.getmaskarray({0})) as f."
+)
+
+
+def native(leaf: Any) -> Any:
+    """A NumPy array in this machine's byte order, and without a mask that hides nothing."""
+    if not isinstance(leaf, np.ndarray):
+        return leaf
+    if isinstance(leaf, np.ma.MaskedArray) and not np.ma.is_masked(leaf):
+        leaf = np.asarray(leaf)
+    return leaf if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder("="))
+
+
+def unmasked(name: str, tree: Tree) -> Tree:
+    """`tree` with native arrays. Masked entries are refused, since JAX would not see the mask."""
+    if not any(native(leaf) is not leaf or np.ma.isMA(leaf) for leaf in jax.tree.leaves(tree)):
+        return tree
+    tree = jax.tree.map(native, tree)
+    for place, leaf in named_leaves(name, tree):
+        if np.ma.isMA(leaf):
+            raise ValueError(
+                f"{place} is a masked array, which JAX cannot use. {_GAPS.format('a')}"
+            )
+    return tree
+
+
+def lists_as_arrays(tree: Tree, lists_only: bool = False) -> Tree:
+    """Each list or tuple of numbers, and each rectangular nest of them, as an array."""
+    kinds = (list,) if lists_only else (list, tuple)
+
+    def shape(node: Any) -> tuple | None:
+        if isinstance(node, (int, float, np.number, np.bool_)):
+            return ()
+        shapes = {*map(shape, node)} if type(node) in kinds else set()
+        inner = shapes.pop() if len(shapes) == 1 else None
+        return None if inner is None else (len(node), *inner)
+
+    def is_numbers(node: Any) -> bool:
+        return type(node) in kinds and shape(node) is not None
+
+    return jax.tree.map(lambda a: np.array(a) if is_numbers(a) else a, tree, is_leaf=is_numbers)
+
+
+def named_leaves(name: str, tree: Tree) -> Iterator[tuple[str, Any]]:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        yield name + jax.tree_util.keystr(path), leaf
+
+
+def closed_over(fn: Tree) -> Iterator[tuple[str, Any]]:
+    """The variables that the Python functions in `fn` name, and those that they call in turn.
+
+    It serves to name an array in a message, and may miss some.
+    """
+    pending, seen = jax.tree.leaves(fn, is_leaf=_is_partial), set()
+    while pending:
+        node = pending.pop()
+        if _is_partial(node):
+            pending += jax.tree.leaves((node.func, node.args, node.keywords), is_leaf=_is_partial)
+        elif inspect.isfunction(node) and node not in seen:
+            seen.add(node)
+            for name, value in _variables(node).items():
+                if inspect.isfunction(value) and value.__module__ == node.__module__:
+                    pending.append(value)
+                elif isinstance(value, dict):
+                    yield from ((f"{name}[{key!r}]", item) for key, item in value.items())
+                else:
+                    yield name, value
+
+
+def _is_partial(node: Any) -> bool:
+    return isinstance(node, jax.tree_util.Partial)
+
+
+def _variables(fn: Callable) -> dict[str, Any]:
+    try:
+        found = inspect.getclosurevars(fn)
+    except ValueError:  # one of them has no value yet
+        return {}
+    return {**found.globals, **found.nonlocals}
+
+
+def explain_unusable(name: str, fn: Tree, error: Exception) -> None:
+    """Raise a clearer error, if `fn` failed because it closes over an array that JAX refuses."""
+    for variable, value in closed_over(fn):
+        if np.ma.isMA(value) and "masked" in str(error):
+            raise ValueError(
+                f"{name} uses {variable}, a masked array, which JAX cannot use. "
+                + _GAPS.format(variable)
+            ) from error
+        if isinstance(value, np.ndarray) and not value.dtype.isnative:
+            error.add_note(
+                f"{name} uses {variable}, whose byte order JAX cannot read. Pass it in args, or "
+                f"convert it with {variable}.astype(float)."
+            )
