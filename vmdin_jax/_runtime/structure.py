@@ -42,7 +42,7 @@ def analyse(jaxpr: Any) -> Structure:
     degree, flops, floats = _walk_from_x(jaxpr)
     mutable, used = _is_mutable(jaxpr), jaxprs.primitives(jaxpr)
     proved = math.inf if mutable else degree(jaxpr.outvars[0])
-    flags = bool(used & _LAPACK), mutable, bool(used & _SINGULAR), "select_n" in used
+    flags = bool(used & _LAPACK), mutable, bool(used & _SINGULAR), _selects(jaxpr)
     return Structure(proved, flops, floats, *flags)
 
 
@@ -63,6 +63,11 @@ def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]
         else:
             (other if degree(var) > 2 else quadratic).append((sign, _only(jaxpr, var)))
     return quadratic, other + [(sign, _only(jaxpr, var)) for sign, var in pending]
+
+
+def _selects(jaxpr: Any) -> bool:
+    choices = (eqn for eqn in jaxprs.equations(jaxpr) if eqn.primitive.name == "select_n")
+    return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) for eqn in choices)
 
 
 def _is_mutable(jaxpr: Any) -> bool:

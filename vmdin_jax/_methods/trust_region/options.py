@@ -23,7 +23,11 @@ from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
 from vmdin_jax._methods.trust_region.subproblem import Box, Model, Setup
-from vmdin_jax._methods.trust_region.switching_model import SwitchingModel, dense_step_cost
+from vmdin_jax._methods.trust_region.switching_model import (
+    ALWAYS_ENDS_DENSE,
+    SwitchingModel,
+    dense_step_cost,
+)
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.traced_objective import TracedObjective
@@ -35,6 +39,7 @@ from vmdin_jax._runtime.numerics import magnitude
 MAX_STEPS = 10_000
 _MAX_HESSIAN_SIZE = 128  # variables for which the default may build a Hessian
 _CHEAP_DENSE_STEP = 12  # in iterations of CG; a cheaper dense step is taken from the start
+_COSTLY_QR = 2e6  # m·n², above which CG may repay the time that compiling it takes
 
 
 class Options(NamedTuple):
@@ -104,8 +109,12 @@ class Options(NamedTuple):
             return DenseModel
         if self.solver is not None:
             return DenseModel if isinstance(self.solver, Dense) else KrylovModel
-        if objective.structure.rows:
-            return KrylovModel if isinstance(choose_stateless(objective, n), CG) else DenseModel
+        if m := objective.structure.rows:
+            if isinstance(choose_stateless(objective, n), CG):
+                return KrylovModel
+            # A product costs far less than a pass over J if each residual meets few variables.
+            structured = n > ALWAYS_ENDS_DENSE and m >= n and objective.structure.flops < 2 * m * n
+            return SwitchingModel if structured and m * n**2 > _COSTLY_QR else DenseModel
         if n > _MAX_HESSIAN_SIZE:
             return KrylovModel
         cheap = n <= SMALL or dense_step_cost(objective, n) < _CHEAP_DENSE_STEP

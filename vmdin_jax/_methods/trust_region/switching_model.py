@@ -13,7 +13,7 @@ from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import select
 
-_ALWAYS_ENDS_DENSE = 32  # variables, up to which a Hessian costs little more than CG's saddle test
+ALWAYS_ENDS_DENSE = 32  # variables, up to which a Hessian costs little more than CG's saddle test
 _SWITCH_MARGIN = 1.5  # on the cost of a dense step; one hard solve is not yet a trend
 
 
@@ -24,6 +24,7 @@ def dense_step_cost(objective: Oracle, n: int) -> float:
     speed alone.
     """
     dense = objective.hessian_flops(n) + n**3 / 2 + 200 * n**2 + 3e5
+    dense += 2 * objective.structure.rows * n**2  # the QR factorisation of J
     return dense / (8 * objective.structure.flops + 100 * n + 2e4)
 
 
@@ -51,8 +52,8 @@ class SwitchingModel(NamedTuple):
         return select(self.switched, exact, inexact), self._replace(krylov=krylov, dense=dense)
 
     def optimality(self, objective: Oracle, at: Point) -> tuple[Scalar, Flag, Count]:
-        dense = at.decrement(self.diagonal), jnp.array(False), jnp.int32(0)
-        if at.x.size <= _ALWAYS_ENDS_DENSE:
+        dense = self.dense.optimality(objective, at)
+        if at.x.size <= ALWAYS_ENDS_DENSE:
             return dense
         return select(self.switched, dense, self.krylov.optimality(objective, at))
 
@@ -60,4 +61,6 @@ class SwitchingModel(NamedTuple):
         """Dense steps take over once CG costs more, or the search would fail or end on a saddle."""
         n = step.d.size
         costly = step.products > _SWITCH_MARGIN * dense_step_cost(objective, n)
-        return ~self.switched & jnp.where(done, (code != 0) | (n <= _ALWAYS_ENDS_DENSE), costly)
+        if objective.structure.rows:  # CG would end within n, but for an ill-conditioned J
+            costly |= step.products > n
+        return ~self.switched & jnp.where(done, (code != 0) | (n <= ALWAYS_ENDS_DENSE), costly)
