@@ -4,10 +4,12 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.compiling import is_table
 
 _GAPS = (
     "To leave its gaps out, pass {0}.filled(np.nan) as the data, and "
@@ -51,7 +53,10 @@ def lists_as_arrays(tree: Tree, lists_only: bool = False) -> Tree:
     def is_numbers(node: Any) -> bool:
         return type(node) in kinds and shape(node) is not None
 
-    return jax.tree.map(lambda a: np.array(a) if is_numbers(a) else a, tree, is_leaf=is_numbers)
+    def is_whole(node: Any) -> bool:
+        return is_numbers(node) or isinstance(node, eqx.Module)  # whose lists are settings
+
+    return jax.tree.map(lambda a: np.array(a) if is_numbers(a) else a, tree, is_leaf=is_whole)
 
 
 def named_leaves(name: str, tree: Tree) -> Iterator[tuple[str, Any]]:
@@ -92,16 +97,22 @@ def _variables(fn: Callable) -> dict[str, Any]:
     return {**found.globals, **found.nonlocals}
 
 
-def explain_unusable(name: str, fn: Tree, error: Exception) -> None:
-    """Raise a clearer error, if `fn` failed because it closes over an array that JAX refuses."""
+def explained(name: str, fn: Tree, error: Exception) -> Exception:
+    """The error that `fn` raised, naming any array in its closure that JAX refuses."""
     for variable, value in closed_over(fn):
         if np.ma.isMA(value) and "masked" in str(error):
-            raise ValueError(
+            return ValueError(
                 f"{name} uses {variable}, a masked array, which JAX cannot use. "
                 + _GAPS.format(variable)
-            ) from error
+            )
+        if is_table(value):
+            error.add_note(
+                f"{name} uses {variable}, a {type(value).__name__}, which JAX cannot always read. "
+                f"Pass it in args, or convert it with np.asarray({variable})."
+            )
         if isinstance(value, np.ndarray) and not value.dtype.isnative:
             error.add_note(
                 f"{name} uses {variable}, whose byte order JAX cannot read. Pass it in args, or "
                 f"convert it with {variable}.astype(float)."
             )
+    return error

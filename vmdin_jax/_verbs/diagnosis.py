@@ -15,7 +15,8 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_table
 from vmdin_jax._runtime.data import closed_over, named_leaves
 
-_SAMPLE = 512  # entries along an axis, which are enough to show a spread
+_SAMPLE = 128  # entries along an axis, which are enough to show a spread
+_MOST_COPIED = 2**16  # entries of an array on another device
 _COARSE = 1e-3  # the rounding error, as a share of the spread, that may show in a fit
 _LARGE = 2.0**13  # below it, float32 entries that nearly agree are more likely meant to be equal
 
@@ -32,23 +33,26 @@ class Inputs(NamedTuple):
         """The arrays that f closes over, as JAX holds them."""
         programs = [term.program for term in self.traced.terms]
         programs += [term.draws.evaluation for term in self.traced.terms if term.draws]
-        return [a for program in programs for a in program.closure if _is_data(a)]
+        return [a for program in programs for a in program.closure if is_data(a)]
 
     def arguments(self) -> Iterator[tuple[str, np.ndarray]]:
-        return ((name, np.asarray(a)) for name, a in named_leaves("args", self.args) if _is_data(a))
+        return ((name, np.asarray(a)) for name, a in named_leaves("args", self.args) if is_data(a))
 
     def closure(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each constant by its name and as the user holds it, if a variable of f matches it."""
-        variables = [(name, np.asarray(a)) for name, a in closed_over(self.f) if _is_data(a)]
+        variables = [(name, np.asarray(a)) for name, a in closed_over(self.f) if is_data(a)]
         for constant in map(np.asarray, self.constants()):
             matches = (pair for pair in variables if _rounds_to(pair[1], constant))
             yield next(matches, (f"an array of shape {constant.shape} in f", constant))
 
 
-def _is_data(leaf: Any) -> bool:
+def is_data(leaf: Any) -> bool:
+    """Whether it holds real numbers that NumPy can read cheaply."""
     if isinstance(leaf, jax.Array):
-        readable = not isinstance(leaf, jax.core.Tracer) and leaf.is_fully_addressable
-        return readable and isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "iuf"
+        if isinstance(leaf, jax.core.Tracer) or not leaf.is_fully_addressable:
+            return False
+        near = leaf.size <= _MOST_COPIED or all(d.platform == "cpu" for d in leaf.devices())
+        return near and isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "iuf"
     return is_table(leaf) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iuf")
 
 
@@ -116,7 +120,7 @@ def _operands(f: TracedObjective) -> int:
     return sum(id(var) in read for jaxpr in jaxprs for var in jaxpr.invars)
 
 
-def series(array: Any) -> np.ndarray:
+def _series(array: Any) -> np.ndarray:
     """A sample of the array in float64, with a column for each of its series of measurements."""
     array = np.asarray(array)
     if array.ndim == 0 or array.size == 0:
@@ -128,7 +132,7 @@ def series(array: Any) -> np.ndarray:
 
 def size_and_spread(array: Any) -> tuple[np.ndarray, np.ndarray]:
     """Of each series, without its gaps. A series too short to tell has no spread."""
-    table = series(array)
+    table = _series(array)
     table[~np.isfinite(table)] = np.nan
     low, high = np.fmin.reduce(table), np.fmax.reduce(table)
     return np.fmax(-low, high), (high - low) * (len(table) >= 4)
@@ -144,7 +148,8 @@ def _needs_float64(array: np.ndarray) -> bool:
     (size, spread), narrow = size_and_spread(array), np.finfo(np.float32)
     blurred = _COARSE * spread < narrow.eps * size
     if array.dtype.kind != "f":
-        return bool(np.any((blurred & (spread > 0)) | ((size >= 2**31) & (array.itemsize > 4))))
+        overflows = (size >= 2**31) & (array.itemsize > 4)
+        return bool(np.any(overflows | (blurred & (spread > 0) & (size > 2 / narrow.eps))))
     if array.itemsize <= 4:
         return bool(np.any(blurred & (spread > 0) & (size > _LARGE)))
     blurred &= spread > 1e3 * np.finfo(float).eps * size  # or it is a constant, rounded

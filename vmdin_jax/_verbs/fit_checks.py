@@ -16,7 +16,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled, is_tracing, numpy_rules, split
 from vmdin_jax._runtime.data import named_leaves
-from vmdin_jax._verbs.diagnosis import Inputs, size_and_spread
+from vmdin_jax._verbs.diagnosis import Inputs, is_data, size_and_spread
 
 _MOST_VARIABLES = 32  # of a fit whose conditioning is checked
 _OFFSET = 50  # times the spread of a series; the powers of such a series are nearly parallel
@@ -52,7 +52,7 @@ def with_conditioning_checked(result: Result, x: Tree, inputs: Inputs) -> Result
 
 
 def _has_offset(leaf: Any) -> bool:
-    if not np.ndim(leaf) or not jnp.issubdtype(leaf.dtype, jnp.number) or jnp.iscomplexobj(leaf):
+    if not is_data(leaf):
         return False
     size, spread = size_and_spread(leaf)
     return bool(np.any((spread > 0) & (size > _OFFSET * spread)))

@@ -110,10 +110,10 @@ def minimize(
         bounds: (lower, upper), each None, a number, or a pytree like x0; or SciPy's `Bounds`, or
             its pair (low, high) for each entry. Two pairs are read as (lower, upper). f is
             evaluated within the bounds only.
-        linear_solver: `Dense()`, `Sparse()` or `CG()`. The default is dense for small n, and turns
-            dense once CG's steps cost more. Above n = 128 it is matrix-free; but a `LeastSquares`
-            is sparse if JᵀJ is, and otherwise dense while J is of moderate size. Of the options of
-            `CG`, the preconditioner is used here, and the others serve derivatives.
+        linear_solver: `Dense()`, `Sparse()` or `CG()`. The default is dense for small n. For large
+            n it is matrix-free; but a `LeastSquares` is sparse if JᵀJ is, and otherwise dense while
+            J is of moderate size. Of the options of `CG`, the preconditioner is used here, and the
+            others serve derivatives.
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
         history, progress: whether to record, and to print, each step.

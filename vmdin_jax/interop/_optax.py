@@ -153,7 +153,8 @@ def optax_semi_implicit(
             raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
         residual = residual_of(value_fn)
         inner = value_fn if residual is None else residual
-        keywords = _accepted(inner, extra) if extra else {}
+        own = value_fn.residual if isinstance(value_fn, LeastSquares) else inner
+        keywords = _accepted(own, extra) if extra else {}
         t, gamma = _clock(s, step_size, t0)
         moving, fixed = partition(params)
         if not jax.tree.leaves(moving):  # as in a group of `multi_transform` with no member

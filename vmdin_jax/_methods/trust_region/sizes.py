@@ -28,8 +28,11 @@ def tried_sizes(
     `reach` is the distance at which each variable's slope would cancel f.
     """
     own, is_default = jnp.abs(x), (x == 0) | (x == 1)
-    # A variable at 0 has the size 1 to go by, unless its reach is far below that.
-    least = _FAR * jnp.where(own == 0, reach > 1 / _FAR, own)
+    least = _FAR * own
+    # A sum of squares has its natural level, 0. Any other f may hold a constant, which makes its
+    # reach a poor guide, so there a variable at 0 is tried only if that is far from 1.
+    if not objective.structure.rows:
+        least = jnp.where((own == 0) & (reach > 1 / _FAR), _FAR, least)
     least = jnp.maximum(least, _LAST * reach)
 
     def backtrack(i: Count) -> tuple[Scalar, Count]:
@@ -57,5 +60,5 @@ def tried_sizes(
     # One variable that is surely too small shows that the model is, and then all sizes count.
     found, effects = sizes != own, jnp.abs(grad * x)
     mistaken = (sizes > _MISTAKEN * own) & (effects >= _SHARE * jnp.max(effects))
-    too_small = jnp.any(found & jnp.where(is_default, sizes > _FAR, mistaken))
+    too_small = jnp.any(found & jnp.where(is_default, sizes > _SIZE * _FAR, mistaken))
     return jnp.where(too_small | (own == 0), sizes, own), counts.sum(dtype=jnp.int32)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.traced_objective import usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.compiling import is_tracing, tables_as_arrays
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters, lane_shape
@@ -98,7 +100,14 @@ def with_grid(r: Request, batch: str | Sequence[str]) -> tuple[Request, Grid]:
     grid = Grid(tuple(names), found.pop()[0], lane_shape(r))
     if not grid.size:
         raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
-    return r, grid
+    return _with_usable_args(r, grid), grid
+
+
+def _with_usable_args(r: Request, grid: Grid) -> Request:
+    """f can be tried on lists of numbers only now that one lane's x0 is known."""
+    if "x0" not in grid.batch + grid.own or "args" in grid.batch:
+        return r
+    return r._replace(args=usable_args(r.f, r.args, Layout(grid.first(r).x0, r.fixed)))
 
 
 def continuing(r: Request, grid: Grid, earlier: Trajectory) -> tuple[Request, Grid]:
@@ -109,7 +118,8 @@ def continuing(r: Request, grid: Grid, earlier: Trajectory) -> tuple[Request, Gr
             "continue it, pass the same grid, and batch nothing but args."
         )
     x0, v0 = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(grid.shape) :]), (r.x0, r.v0))
-    return r._replace(x0=x0, v0=v0), dataclasses.replace(grid, own=("x0", "v0"))
+    grid = dataclasses.replace(grid, own=("x0", "v0"))
+    return _with_usable_args(r._replace(x0=x0, v0=v0), grid), grid
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,208 @@
+"""Fits to measured data, against SciPy's `curve_fit` and `least_squares`, and by simulation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+
+import vmdin_jax as vm
+
+T = np.linspace(0, 4, 24)
+TRUTH, START = np.array([2.0, 1.3, 0.5]), np.array([1.0, 1.0, 0.5])
+SIGMA = 0.01 + 0.01 * T
+FREE = np.full(3, -np.inf), np.full(3, np.inf)
+FIXED = np.array([-np.inf, -np.inf, 0.5]), np.array([np.inf, np.inf, 0.5])
+TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+
+
+def decay(t, a, k, c, xp=np):
+    return a * xp.exp(-k * t) + c
+
+
+def residual(p, t, y):
+    return decay(t, *p, xp=jnp) - y
+
+
+def measured(seed):
+    return decay(T, *TRUTH) + SIGMA * np.random.default_rng(seed).normal(size=T.size)
+
+
+def fit(t, y, sigma, bounds=FREE, covariance=True):
+    f = vm.LeastSquares(residual, sigma=sigma, where=jnp.isfinite(t + y + sigma))
+    return vm.minimize(f, START, (t, y), bounds=bounds, covariance=covariance)
+
+
+@pytest.mark.parametrize("covariance", [True, "absolute"])
+@pytest.mark.parametrize("gaps", [None, 0, 1, 2], ids=["none", "t", "y", "sigma"])
+@pytest.mark.parametrize("limits", ["free", "fixed", "bounded"])
+def test_errors_gaps_and_bounds_match_curve_fit(covariance, gaps, limits):
+    columns = np.array([T, measured(0), SIGMA])
+    if gaps is not None:
+        columns[gaps, 3::4] = np.nan
+    bounds = {"free": FREE, "fixed": FIXED, "bounded": (np.zeros(3), np.array([9, 1.25, 9]))}[
+        limits
+    ]
+    found = fit(*columns, bounds, covariance)
+
+    t, y, sigma = columns[:, np.isfinite(columns).all(axis=0)]
+    n = 2 if limits == "fixed" else 3
+    x, matrix = scipy.optimize.curve_fit(
+        lambda t, a, k, c=0.5: decay(t, a, k, c),
+        *(t, y, START[:n], sigma, covariance == "absolute"),
+        bounds=np.array(bounds)[:, :n],
+        method="trf",
+        jac="3-point",
+        **TIGHT,
+    )
+    assert found.ok
+    np.testing.assert_allclose(found.x, [*x, 0.5][:3], rtol=1e-7)
+    np.testing.assert_allclose(found.covariance, np.pad(matrix, (0, 3 - n)), rtol=1e-6)
+    np.testing.assert_allclose(found.stderr, np.diag(found.covariance) ** 0.5, rtol=1e-12)
+
+
+@pytest.mark.parametrize("share_of_gaps", [0, 0.4])
+@pytest.mark.parametrize("bounds", [FREE, FIXED], ids=["free", "fixed"])
+def test_intervals_cover_the_truth(share_of_gaps, bounds):
+    """With 20,000 data sets, chance moves a share of 95% by 0.15%."""
+    rng, free = np.random.default_rng(0), bounds[0] < bounds[1]
+    ys = decay(T, *TRUTH) + SIGMA * rng.normal(size=(20_000, T.size))
+    ys[:, 1:][rng.permuted(np.tile(np.arange(23) < 23 * share_of_gaps, (len(ys), 1)), axis=1)] = (
+        np.nan
+    )
+    found = MANY(ys, bounds)
+    quantiles = scipy.stats.t.ppf(0.975, np.isfinite(ys).sum(axis=1) - free.sum())
+    covered = np.abs(found.x - TRUTH) <= quantiles[:, None] * found.stderr
+    assert found.ok.all() and np.all(np.abs(covered.mean(axis=0)[free] - 0.95) < 0.01)
+
+
+MANY = jax.jit(jax.vmap(lambda y, bounds: fit(T, y, SIGMA, bounds), (0, None)))
+
+
+def test_a_fixed_intercept_leaves_the_errors_of_a_line_through_it():
+    t, y = np.arange(1.0, 7), np.array([3.1, 4.8, 7.2, 8.9, 11.1, 12.8])
+    f, fixed = vm.LeastSquares(lambda p: p["a"] * t + p["b"] - y), {"a": None, "b": 1.0}
+    found = vm.minimize(f, {"a": 0.0, "b": 0.0}, bounds=(fixed, fixed), covariance=True)
+    slope = t @ (y - 1) / (t @ t)
+    error = np.sqrt(np.sum((slope * t + 1 - y) ** 2) / 5 / (t @ t))
+    assert jax.tree.map(float, found.stderr) == {"a": pytest.approx(error, rel=1e-12), "b": 0}
+    vm.save("fit.npz", found)
+    assert vm.load("fit.npz").stderr == found.stderr
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_parameters_beside_a_redundant_pair_keep_their_errors(dtype):
+    def redundant(p, y):
+        return residual((p["a"][0] * p["a"][1], p["k"], p["c"]), T.astype(dtype), y)
+
+    def both(y, x0):
+        f, g = vm.LeastSquares(redundant), vm.LeastSquares(residual)
+        reduced = vm.minimize(g, START.astype(dtype), (T.astype(dtype), y), covariance=True)
+        x0 = {"a": x0[:2], "k": x0[2], "c": x0[3]}
+        return vm.minimize(f, x0, (y,), covariance=True).stderr, reduced.stderr
+
+    ys = np.array([measured(seed) for seed in range(300)], dtype)
+    starts = np.random.default_rng(0).uniform(0.3, 3, (300, 4)).astype(dtype)
+    errors, expected = jax.vmap(both)(ys, starts)
+    assert np.isinf(errors["a"]).all()
+    np.testing.assert_allclose(np.c_[errors["k"], errors["c"]], expected[:, 1:], rtol=1e-3)
+
+
+def test_a_warning_names_what_the_data_leave_open():
+    f = vm.LeastSquares(lambda p: p["sum"].sum() + p["slope"] * T - measured(0))
+    x0 = {"slope": 1.0, "sum": np.ones(2), "unused": 1.0}
+    names = r"determine x\['sum'\]\[0\], x\['sum'\]\[1\], x\['unused'\], whose"
+    with pytest.warns(RuntimeWarning, match=names):
+        found = vm.minimize(f, x0, covariance=True)
+    expected = scipy.stats.linregress(T, measured(0)).stderr
+    assert found.ok and float(found.stderr["slope"]) == pytest.approx(expected)
+    assert np.isinf(found.covariance).sum() == 15
+
+
+def test_as_many_parameters_as_points_need_a_known_sigma():
+    f = vm.LeastSquares(lambda p: p - np.array([1.0, 2]), sigma=[0.5, 3])
+    with pytest.warns(RuntimeWarning, match="no more measurements"):
+        assert np.isinf(vm.minimize(f, [0, 0], covariance=True).stderr).all()
+    assert vm.minimize(f, [0, 0], covariance="absolute").stderr.tolist() == pytest.approx([0.5, 3])
+
+
+def test_residuals_that_the_user_sets_to_0_draw_a_warning():
+    mask, y = np.arange(24) % 2 == 0, measured(1)
+    with pytest.warns(RuntimeWarning, match="12 residuals are 0.*where=mask"):
+        vm.minimize(vm.LeastSquares(lambda p: mask * residual(p, T, y)), START, covariance=True)
+    found = vm.minimize(vm.LeastSquares(residual, where=mask), START, (T, y), covariance=True)
+    matrix = scipy.optimize.curve_fit(decay, T[mask], y[mask], START)[1]
+    np.testing.assert_allclose(found.covariance, matrix, rtol=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_a_robust_loss_matches_scipy(loss):
+    y = measured(2)
+    y[[5, 17]] += [1, -0.5]
+    y[0] = START[0] + START[2]  # a residual of exactly 0 at the start
+    f = vm.LeastSquares(residual, sigma=SIGMA, loss=loss, loss_scale=2.0)
+    assert np.isfinite(jax.hessian(f)(START, T, y)).all()
+    found = vm.minimize(f, TRUTH, (T, y), covariance=True)
+
+    options = {"loss": loss, "f_scale": 2.0, "jac": "3-point", **TIGHT}
+    peer = scipy.optimize.least_squares(lambda p: (decay(T, *p) - y) / SIGMA, TRUTH, **options)
+    assert found.ok and float(found.value) == pytest.approx(peer.cost, rel=1e-10)
+    np.testing.assert_allclose(found.x, peer.x, rtol=1e-6)
+    matrix = scipy.optimize.curve_fit(decay, T, y, peer.x, SIGMA, method="trf", **options)[1]
+    np.testing.assert_allclose(found.covariance, matrix, rtol=1e-4)
+
+
+def test_terms_and_pytrees_of_residuals_have_their_own_errors_and_gaps():
+    y, used = measured(3), np.arange(24) != 20
+    early, late = slice(10), slice(10, None)
+
+    def both(p):
+        return {"early": residual(p, T[early], y[early]), "late": residual(p, T[late], y[late])}
+
+    as_terms = vm.Terms(
+        early=vm.LeastSquares(lambda p: both(p)["early"], sigma=0.1),
+        late=vm.LeastSquares(lambda p: both(p)["late"], sigma=SIGMA[late], where=used[late]),
+    )
+    as_tree = vm.LeastSquares(
+        lambda p: (both(p), p[0]),
+        sigma={"early": 0.1, "late": SIGMA[late]},
+        where={"early": True, "late": used[late]},
+    )
+    sigma = np.r_[np.full(10, 0.1), SIGMA[late]]
+    matrix = scipy.optimize.curve_fit(decay, T[used], y[used], START, sigma[used], **TIGHT)[1]
+    for f in as_terms, as_tree:
+        found = vm.minimize(f, START, covariance=True, has_aux=f is as_tree)
+        np.testing.assert_allclose(found.covariance, matrix, rtol=1e-5)
+    assert found.aux == found.x[0]
+
+
+def test_the_options_hold_in_every_verb():
+    y = np.array([1.0, np.nan, 4.0])
+    f = vm.LeastSquares(lambda x: x - y, sigma=[1, np.nan, 2], where=np.isfinite(y))
+    assert float(vm.solve(f, 0.0, vm.Newton(), vm.SemiImplicit(1.0, 1)).x) == pytest.approx(1.6)
+    g = vm.Sampled(vm.LeastSquares(lambda x, y: x - y, loss="huber"), np.array([0.0, 0, 0, 50]), 4)
+    assert float(vm.solve(g, 0.0, vm.Newton(), vm.SemiImplicit(1.0, 30)).x) == pytest.approx(1 / 3)
+
+    def mean(sigma):
+        return vm.minimize(vm.LeastSquares(f.residual, sigma=sigma, where=f.where), 0.0).x
+
+    # x = Σwy/Σw with w = 1/σ², so ∂x/∂σ = −2w(y − x)/(σΣw).
+    np.testing.assert_allclose(jax.grad(mean)(np.array([1.0, 1, 2])), [0.96, 0, -0.48], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"sigma": [1, 0, 1]}, ValueError, "sigma must be finite and positive"),
+        ({"sigma": [1, np.nan, 1]}, ValueError, "where=np.isfinite"),
+        ({"sigma": np.eye(3) + 1}, ValueError, r"sigma has shape \(3, 3\)"),
+        ({"where": [0, 2]}, TypeError, "Booleans"),
+        ({"where": [True, False]}, ValueError, "where has shape"),
+        ({"loss": "l1"}, ValueError, "soft_l1"),
+        ({"loss": "huber", "loss_scale": 0}, ValueError, "loss_scale"),
+    ],
+)
+def test_bad_options_are_refused(options, error, words):
+    with pytest.raises(error, match=words):
+        vm.minimize(vm.LeastSquares(lambda x: x - np.arange(3.0), **options), 0.0)

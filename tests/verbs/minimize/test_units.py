@@ -1,0 +1,95 @@
+"""A fit does not depend on the units of its parameters or of its data."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import vmdin_jax as vm
+
+T = np.linspace(0, 4, 24)
+LINEAR = np.array([True, False, False, True])  # the parameters that have the unit of the data
+TRUTH = np.array([3, 2, 0.7, 0.4])
+
+
+def peak(p, xp=jnp):
+    t = T.copy()  # JAX would remember an array's conversion, after float64 is turned on or off
+    return p[0] * xp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
+
+
+def data(seed):
+    """And the best fit."""
+    y = peak(TRUTH, np) + 0.03 * np.random.default_rng(seed).normal(size=T.size)
+    return y, scipy.optimize.least_squares(lambda p: peak(p, np) - y, TRUTH, "cs", xtol=1e-14).x
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def fit(squares, x0, units, factor, y):
+    def residual(x):
+        return factor * peak(x / units) - y
+
+    f = vm.LeastSquares(residual) if squares else lambda x: jnp.sum(residual(x) ** 2)
+    return vm.minimize(f, x0, covariance=squares)
+
+
+@pytest.mark.parametrize("squares", [True, False], ids=["LeastSquares", "plain"])
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 15), (np.float64, 100)])
+def test_rescaling_changes_neither_the_fit_nor_its_status(squares, dtype, decades):
+    rtol = 1e-3 if dtype is np.float32 else 1e-6
+    for seed in range(300):
+        rng, (y, best) = np.random.default_rng(seed), data(seed)
+        # With no amplitude, a plain f has one chance in a hundred of another local minimum.
+        at_0 = np.array([squares, False, False, True]) & (rng.random(4) < 0.4)
+        x0 = TRUTH * rng.uniform(0.8, 1.25, 4) * ~at_0
+        scale = 10.0 ** (decades * rng.choice([-1, 1, rng.uniform(-1, 1)]))
+        # One parameter; or the data, with the model or with the parameters that carry their unit.
+        scaled = [*np.eye(4, dtype=bool), np.zeros(4, bool), LINEAR][seed % 6]
+        units, factor = np.where(scaled, scale, 1), scale if seed % 6 >= 4 else 1
+        with jax.enable_x64(dtype is np.float64):
+            plain, found = (
+                jax.device_get(fit(squares, *map(dtype, (x0 * u, u, c, c * y))))
+                for u, c in ((np.ones(4), 1), (units, factor))
+            )
+        assert plain.ok and found.ok, seed
+        np.testing.assert_allclose(np.abs(found.x / units), best, rtol, err_msg=seed)
+        if squares:
+            np.testing.assert_allclose(found.stderr / units, plain.stderr, 10 * rtol, err_msg=seed)
+
+
+@pytest.mark.parametrize("start", [[0, 1.7, 1, 0], [1, 1.7, 1, 1], [2, 1.7, 0.9, 0.1]])
+@pytest.mark.parametrize("scale", [1e6, 1e12, 1e50, 1e-12, 1e-50])
+def test_the_data_may_be_far_from_the_start(start, scale):
+    y, best = data(0)
+    found = fit(True, np.array(start, float), np.ones(4), np.float64(1), scale * y)
+    assert found.ok
+    np.testing.assert_allclose(np.abs(found.x), np.where(LINEAR, scale, 1) * best, 1e-6)
+
+
+@pytest.mark.parametrize("amplitude", [1e-19, 1e-30, 1e25])
+def test_float32_fits_data_whose_squares_it_cannot_hold(amplitude):
+    y = 2 * np.exp(-1.3 * T) + 0.01 * np.sin(9 * T)
+    x, matrix = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), T, y, [1, 1])
+    f, units = (
+        vm.LeastSquares(lambda p, y: p[0] * jnp.exp(-p[1] * T.copy()) - y),
+        np.array([amplitude, 1]),
+    )
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match=r"x\[0\].*Read stderr"):
+        found = vm.minimize(f, units, (amplitude * y,), covariance=True)
+    assert found.ok and found.x.dtype == np.float32
+    np.testing.assert_allclose(np.array(found.x) / units, x, 1e-5)
+    np.testing.assert_allclose(np.array(found.stderr) / units, np.diag(matrix) ** 0.5, 1e-3)
+
+
+def test_tolerances_bounds_and_histories_are_in_the_units_of_the_user():
+    units, (y, _) = np.array([1e-90, 1, 1e12, 1]), data(0)
+    f = vm.LeastSquares(lambda x: 1e-60 * (peak(x / units) - y))
+    x0, upper = units * [2, 1.7, 0.5, 0.1], units * [9, 9, 0.6, 9]
+    found = vm.minimize(f, x0, gtol=1e-35, bounds=(0, upper), history=True, max_steps=50)
+    grad = np.delete(jax.grad(f)(found.x), 2)
+    assert found.ok and found.x[2] == upper[2] and np.abs(grad).max() <= 1e-35
+    assert float(found.grad_norm) == pytest.approx(np.linalg.norm(grad), rel=1e-3, abs=0)
+    first = [float(found.history[name][0]) for name in ("value", "grad_norm")]
+    np.testing.assert_allclose(first, [f(x0), np.linalg.norm(jax.grad(f)(x0))], 1e-12)
