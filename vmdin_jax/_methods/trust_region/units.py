@@ -79,7 +79,7 @@ def find_units(objective: Oracle, x: Vector, box: Box, try_each: bool) -> tuple[
     root = _or_1(root * scale)
     unit = _power_of_2(root / jnp.clip(root, info.tiny ** (1 / 8), highest))
     factor = scale / unit
-    value, grad = value * factor * factor, (grad * factor) * (units * factor)
+    value, grad = value * factor * factor, grad * factor * units * factor
     return Units(units, unit), Start(x / units, value, grad, sizes / units, evaluations)
 
 
@@ -106,7 +106,7 @@ def _or_1(size: Array) -> Array:
 
 
 def _power_of_2(size: Array) -> Array:
-    """The largest that is not above `size`, and whose reciprocal is a normal number."""
-    tiny = jnp.finfo(size.dtype).tiny
-    size = jnp.clip(size, tiny, 1 / tiny)
-    return size / (2 * jnp.frexp(size)[0])
+    """The nearest whose reciprocal is a normal number too."""
+    info = jnp.finfo(size.dtype)
+    size = jnp.clip(size, info.tiny, 1 / info.tiny)
+    return jax.lax.reduce_precision(size, exponent_bits=info.nexp, mantissa_bits=0)
