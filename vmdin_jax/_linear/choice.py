@@ -19,6 +19,7 @@ from vmdin_jax._runtime.tracing import replace
 
 _JACOBIAN_FLOATS = 2**26
 _ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`
+_CHEAP_QR = 128  # variables, up to which a dense J costs too little to give up its digits
 _WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
 
 
@@ -56,7 +57,7 @@ def default_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering
     n = layout.vector.size
     if f.squares:  # the normal equations lose digits that QR keeps, and need a J of full rank
         tall = sum(f.terms[0].sizes) >= n
-        if n <= MOST_DENSE and not (tall and n > 128 and layout.dtype == "float64"):
+        if n <= MOST_DENSE and not (tall and n > _CHEAP_QR and layout.dtype == "float64"):
             return None
     ordering = find_ordering(f, args, layout) if n > SMALL else None
     narrow = ordering and ordering.entries <= n * min(max(n / 5, 4), _WIDEST)

@@ -102,7 +102,7 @@ def half_square(residual: Tree) -> Scalar:
 
 
 def _arrays(name: str, option: Tree) -> Tree:
-    option = tables_as_arrays(lists_as_arrays(unmasked(name, option), lists_only=True))
+    option = tables_as_arrays(lists_as_arrays(unmasked(name, option), kinds=(list,)))
     return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), option)
 
 

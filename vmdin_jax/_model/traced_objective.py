@@ -222,7 +222,8 @@ def usable_args(f: Callable, args: Any, layout: Layout, has_aux: bool = False) -
     converted = tuple(map(lists_as_arrays, args))
     if jax.tree.structure(converted) == jax.tree.structure(args):  # type: ignore[operator]
         return args
-    for candidate in args, converted:
+    # A list of integers may be a shape or the like, so it is the last to go.
+    for candidate in args, tuple(lists_as_arrays(a, integers=False) for a in args), converted:
         with contextlib.suppress(Exception):  # the caller's own trace reports it
             trace_objective(f, candidate, layout, has_aux)
             return candidate

@@ -39,9 +39,11 @@ def unmasked(name: str, tree: Tree) -> Tree:
     return tree
 
 
-def lists_as_arrays(tree: Tree, lists_only: bool = False) -> Tree:
-    """Each list or tuple of numbers, and each rectangular nest of them, as an array."""
-    kinds = (list,) if lists_only else (list, tuple)
+def lists_as_arrays(tree: Tree, kinds: tuple = (list, tuple), integers: bool = True) -> Tree:
+    """Each list or tuple of numbers, and each rectangular nest of them, as an array.
+
+    Without `integers`, those that hold no float stay as they are.
+    """
 
     def shape(node: Any) -> tuple | None:
         if isinstance(node, (int, float, np.number, np.bool_)):
@@ -51,7 +53,9 @@ def lists_as_arrays(tree: Tree, lists_only: bool = False) -> Tree:
         return None if inner is None else (len(node), *inner)
 
     def is_numbers(node: Any) -> bool:
-        return type(node) in kinds and shape(node) is not None
+        if type(node) not in kinds or shape(node) is None:
+            return False
+        return integers or np.array(node).dtype.kind == "f"
 
     def is_whole(node: Any) -> bool:
         return is_numbers(node) or isinstance(node, eqx.Module)  # whose lists are settings

@@ -9,12 +9,12 @@ import numpy as np
 
 from vmdin_jax._methods.trust_region.covariance import Estimate
 from vmdin_jax._model.gauss_newton import linearised
-from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.status import Result, Status, with_cause
+from vmdin_jax._model.layout import Layout, partition, without_repeats
+from vmdin_jax._model.status import Status, with_cause
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Tree, Vector
-from vmdin_jax._runtime.compiling import Compiled, is_tracing, numpy_rules, split
+from vmdin_jax._runtime.compiling import Compiled, is_tracing, split
 from vmdin_jax._runtime.data import named_leaves
 from vmdin_jax._verbs.diagnosis import Inputs, is_data, size_and_spread
 
@@ -26,29 +26,35 @@ _UNDERSTATED = 1.1  # the factor on the error bars that is worth a warning
 _MOST_NAMES = 8
 
 
-def with_conditioning_checked(result: Result, x: Tree, inputs: Inputs) -> Result:
+def with_conditioning_checked(result: Any, inputs: Inputs, bounds: Tree) -> Any:
     """A fit whose curvature is singular only because its data are far from 0 is not `ok`.
 
     Rounding hides some directions from the search, exactly as if a parameter were redundant. Only
     centring the data tells the two apart.
     """
-    layout, data = Layout(x), split(inputs.args)[0]
+    layout, data = Layout(inputs.moving), split(inputs.args)[0]
     if is_tracing() or layout.vector.size > _MOST_VARIABLES or not inputs.traced.can_stray:
         return result
     given = inputs.traced, data
     if result.status == Status.NON_FINITE or not any(map(_has_offset, jax.tree.leaves(given))):
         return result
-    with numpy_rules():
-        flat = layout.flatten(x)
-    eps, regularity = np.finfo(flat.dtype).eps, _regularity(*given, flat)
+    x = _flat(partition(without_repeats(result.x))[0]).astype(layout.dtype)
+    free = np.ones(x.size, bool) if bounds is None else _flat(bounds[0]) < _flat(bounds[1])
+    if not free.any():
+        return result
+    eps, regularity = np.finfo(x.dtype).eps, _regularity(inputs.traced, data, x, free)
     if not regularity < eps * (_SINGULAR if result.ok else _NEARLY):
         return result
     f, data = jax.tree.map(_centred, given)
-    if not _regularity(f, data, flat) > _CURED * max(regularity, eps):
+    if not _regularity(f, data, x, free) > _CURED * max(regularity, eps):
         return result
     names = [name for name, a in (*inputs.arguments(), *inputs.closure()) if _has_offset(a)]
     result = dataclasses.replace(result, _code=jnp.int32(Status.ILL_CONDITIONED))
     return with_cause(result, f"Far from 0 beside their spread: {', '.join(names)}.")
+
+
+def _flat(tree: Tree) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def _has_offset(leaf: Any) -> bool:
@@ -67,15 +73,15 @@ def _centred(leaf: Any) -> Any:
     return np.where((high > low) & (np.abs(low) > _OFFSET / 2 * (high - low)), array - low, array)
 
 
-def _regularity(f: TracedObjective, args: list, x: Vector) -> float:
+def _regularity(f: TracedObjective, args: list, x: np.ndarray, free: np.ndarray) -> float:
     """The reciprocal of the condition number of J or of ∇²f, in the best units for x."""
-    matrix = np.asarray(_curvature(f, args, x), float)
+    matrix = np.asarray(_curvature(f, args, x), float)[:, free]
     with np.errstate(all="ignore"):
         if f.squares:
             matrix = matrix / np.abs(matrix).max(axis=0)
         else:
-            roots = np.abs(np.diag(matrix)) ** 0.5
-            matrix = matrix / roots / roots[:, None]
+            roots = np.abs(np.diag(matrix[free])) ** 0.5
+            matrix = matrix[free] / roots / roots[:, None]
     return float(1 / np.linalg.cond(matrix)) if np.isfinite(matrix).all() else np.nan
 
 
@@ -87,6 +93,8 @@ def _curvature(f: TracedObjective, args: list, x: Vector) -> Matrix:
 
 def warn_of_error_bars(estimate: Estimate, x: Tree, absolute: bool) -> None:
     e = jax.device_get(estimate)
+    if np.isnan(e.stderr).any():  # f is not finite, which its status has said
+        return
     if e.undetermined.any():
         checks.warn(
             f"The data do not determine {_names(x, e.undetermined)}, whose errors are infinite. "

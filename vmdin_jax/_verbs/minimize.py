@@ -19,7 +19,7 @@ from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
 from vmdin_jax._methods.trust_region.search import COLUMNS, Recording, search
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.losses import information_of, residual_of
-from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
+from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._model.traced_objective import (
     TracedObjective,
     refuse_sampled,
@@ -135,9 +135,8 @@ def minimize(
         )
     moving, fixed = split_start(x0)
     options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
-    recording = Recording(
-        checks.count("max_steps", max_steps) + 1 if history else 0, bool(progress)
-    )
+    rows = checks.count("max_steps", max_steps) + 1 if history else 0
+    recording = Recording(rows, bool(progress))
     layout, bounds = Layout(moving, fixed), checked_bounds(bounds, moving)
     args = usable_args(f, args, layout, has_aux)
     program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
@@ -151,16 +150,11 @@ def minimize(
         errors = _ErrorBars(information, covariance == "absolute")
 
     result, estimate = _minimize(program, moving, data, bounds, options, recording, errors)
-    x = result.x
     if fixed is not None:
-        result = dataclasses.replace(result, x=restore(x, fixed))
-    result = with_conditioning_checked(with_gaps_named(result, inputs), x, inputs)
+        result = dataclasses.replace(result, x=restore(result.x, fixed))
+    result = with_conditioning_checked(with_gaps_named(result, inputs), inputs, bounds)
     warn_unless_ok(result)
-    if (
-        estimate is not None
-        and not checks.is_traced(estimate)
-        and result.status != Status.NON_FINITE
-    ):
+    if estimate is not None and not checks.is_traced(estimate):
         warn_of_error_bars(estimate, moving, covariance == "absolute")
     return result
 
@@ -204,8 +198,7 @@ def _minimize(
     )
     if errors is None:
         return result, None
-    found = estimate_errors(
-        f, errors.information.minding_zero_powers(), args, end.x, box, errors.absolute
-    )
+    information = errors.information.minding_zero_powers()
+    found = estimate_errors(f, information, args, end.x, box, errors.absolute)
     stderr = layout.unflatten(found.stderr)
     return dataclasses.replace(result, covariance=found.covariance, stderr=stderr), found

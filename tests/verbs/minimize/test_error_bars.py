@@ -62,6 +62,7 @@ def test_errors_gaps_and_bounds_match_curve_fit(covariance, gaps, limits):
     np.testing.assert_allclose(found.stderr, np.diag(found.covariance) ** 0.5, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share_of_gaps", [0, 0.4])
 @pytest.mark.parametrize("bounds", [FREE, FIXED], ids=["free", "fixed"])
 def test_intervals_cover_the_truth(share_of_gaps, bounds):
@@ -91,6 +92,7 @@ def test_a_fixed_intercept_leaves_the_errors_of_a_line_through_it():
     assert vm.load("fit.npz").stderr == found.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_parameters_beside_a_redundant_pair_keep_their_errors(dtype):
     def redundant(p, y):
@@ -109,6 +111,7 @@ def test_the_parameters_beside_a_redundant_pair_keep_their_errors(dtype):
     np.testing.assert_allclose(np.c_[errors["k"], errors["c"]], expected[:, 1:], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_warning_names_what_the_data_leave_open():
     f = vm.LeastSquares(lambda p: p["sum"].sum() + p["slope"] * T - measured(0))
     x0 = {"slope": 1.0, "sum": np.ones(2), "unused": 1.0}
@@ -120,6 +123,7 @@ def test_a_warning_names_what_the_data_leave_open():
     assert np.isinf(found.covariance).sum() == 15
 
 
+@pytest.mark.slow
 def test_as_many_parameters_as_points_need_a_known_sigma():
     f = vm.LeastSquares(lambda p: p - np.array([1.0, 2]), sigma=[0.5, 3])
     with pytest.warns(RuntimeWarning, match="no more measurements"):
@@ -127,6 +131,7 @@ def test_as_many_parameters_as_points_need_a_known_sigma():
     assert vm.minimize(f, [0, 0], covariance="absolute").stderr.tolist() == pytest.approx([0.5, 3])
 
 
+@pytest.mark.slow
 def test_residuals_that_the_user_sets_to_0_draw_a_warning():
     mask, y = np.arange(24) % 2 == 0, measured(1)
     with pytest.warns(RuntimeWarning, match="12 residuals are 0.*where=mask"):
@@ -136,6 +141,7 @@ def test_residuals_that_the_user_sets_to_0_draw_a_warning():
     np.testing.assert_allclose(found.covariance, matrix, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_a_robust_loss_matches_scipy(loss):
     y = measured(2)
@@ -153,6 +159,7 @@ def test_a_robust_loss_matches_scipy(loss):
     np.testing.assert_allclose(found.covariance, matrix, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_terms_and_pytrees_of_residuals_have_their_own_errors_and_gaps():
     y, used = measured(3), np.arange(24) != 20
     early, late = slice(10), slice(10, None)
@@ -177,6 +184,7 @@ def test_terms_and_pytrees_of_residuals_have_their_own_errors_and_gaps():
     assert found.aux == found.x[0]
 
 
+@pytest.mark.slow
 def test_the_options_hold_in_every_verb():
     y = np.array([1.0, np.nan, 4.0])
     f = vm.LeastSquares(lambda x: x - y, sigma=[1, np.nan, 2], where=np.isfinite(y))

@@ -31,6 +31,7 @@ def verb(request):
     return VERBS[request.param]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form", [lambda a: a.astype(">f8"), np.ma.array, np.ndarray.tolist, lambda a: tuple(a.tolist())]
 )
@@ -39,22 +40,27 @@ def test_other_forms_of_arrays_work(verb, form):
     np.testing.assert_allclose(found.x, [2, 1])
 
 
+@pytest.mark.slow
 def test_lists_work_beside_a_batch_of_starts():
     args = T.tolist(), Y.tolist()
     paths = vm.sweep(line, np.zeros((3, 2)), *NEWTON, args=args, batch="x0")
     np.testing.assert_allclose(paths.x, [[2, 1]] * 3)
 
 
+@pytest.mark.slow
 def test_a_list_that_f_uses_as_a_list_stays_one():
     def f(x, sizes, rows):
         return jnp.sum((x - len(sizes + sizes) * jnp.ones(sizes[0]).sum() - sum(rows[0])) ** 2)
 
     assert float(vm.minimize(f, 0.0, ([3, 1], [[1.0, 2.0]])).x) == pytest.approx(15)
+    mixed = vm.LeastSquares(lambda x, shape, y: x * jnp.ones(shape[0]) - y)
+    assert float(vm.minimize(mixed, 0.0, ([2], [1.0, 2.0])).x) == pytest.approx(1.5)
     matrix = vm.LeastSquares(lambda x, data: data["a"] @ x - data["b"])
     found = vm.minimize(matrix, [0, 0], ({"a": [[1, 0], [0, 2.0]], "b": [1, 4]},))
     np.testing.assert_allclose(found.x, [1, 2])
 
 
+@pytest.mark.slow
 def test_gaps_are_named_with_their_remedy(verb):
     for f, args, name in [
         (line, (T, GAPS), r"args\[1\]"),
@@ -102,6 +108,7 @@ def test_an_integer_that_could_have_moved_is_named(verb):
     assert len(caught) == 1 and found.x["c"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", [float, int, jnp.asarray, pd.Series])
 def test_data_that_float32_cannot_resolve_draw_a_warning(kind):
@@ -114,6 +121,7 @@ def test_data_that_float32_cannot_resolve_draw_a_warning(kind):
             vm.solve(lambda p: line(p, np.asarray(t), y), [0, 0], *NEWTON)
 
 
+@pytest.mark.slow
 def test_data_that_are_centred_in_numpy_draw_none():
     with jax.enable_x64(False):
         found = vm.minimize(lambda p: line(p, STAMPS - STAMPS[0], STAMPS - 1.7e9), [0, 0])
@@ -132,6 +140,7 @@ def test_only_data_that_lose_their_digits_need_float64():
         assert all(map(_needs_float64, (blurred, blurred.T, 1e-50 * noise[:, 0], 1e50 * noise)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "squares"), [(2, True), (3, True), (2, False)])
 def test_a_polynomial_of_time_stamps_is_fitted_or_called_ill_conditioned(degree, squares):
     f = vm.LeastSquares(lambda p, t, y: jnp.polyval(p, t) - y)
@@ -150,9 +159,13 @@ def test_a_polynomial_of_time_stamps_is_fitted_or_called_ill_conditioned(degree,
         assert centred.ok and float(centred.value) == pytest.approx(best)
 
 
-def test_a_redundant_parameter_beside_time_stamps_is_no_failure():
+@pytest.mark.slow
+def test_a_redundant_or_fixed_parameter_beside_time_stamps_is_no_failure():
     f = vm.LeastSquares(lambda p, t: (p[0] + p[1]) * (t - t[0]) + p[2] - np.sin(STAMPS))
     assert vm.minimize(f, [0, 0, 0], (STAMPS,)).ok
+    cubic, free = vm.LeastSquares(lambda p: jnp.polyval(p, STAMPS) - 1), np.array([0, 0, 1, 1])
+    bounds = np.where(free, -np.inf, 0), np.where(free, np.inf, 0)
+    assert vm.minimize(cubic, np.zeros(4), bounds=bounds).ok
 
 
 DOSES = np.array([0, 0, 0.1, 0.3, 1, 2, 3, 5, 10, 30, 100])
@@ -166,6 +179,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squares", [True, False])
 @pytest.mark.parametrize("name", MODELS)
 def test_a_power_of_0_is_no_failure(name, squares):
@@ -186,6 +200,7 @@ def test_only_powers_that_are_constant_lose_their_derivatives():
     np.testing.assert_allclose(guarded, [np.diag([0, -(2**0.5) / 4]), 2 * np.eye(2)])
 
 
+@pytest.mark.slow
 def test_curvature_that_is_nan_comes_from_differences():
     model, x0 = jax.jit(lambda p: MODELS["Hill"][0](p, jnp)), MODELS["Hill"][1]  # hides the power
     y = model(np.array([10, -8, 3, 1.3]))
@@ -195,6 +210,7 @@ def test_curvature_that_is_nan_comes_from_differences():
     np.testing.assert_allclose(found.x, [10, -8, 3, 1.3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "traced"), [("float64", False), ("float32", False), ("float64", True)]
 )

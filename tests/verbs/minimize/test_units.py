@@ -35,6 +35,7 @@ def fit(squares, x0, units, factor, y):
     return vm.minimize(f, x0, covariance=squares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squares", [True, False], ids=["LeastSquares", "plain"])
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 15), (np.float64, 100)])
 def test_rescaling_changes_neither_the_fit_nor_its_status(squares, dtype, decades):
@@ -59,6 +60,7 @@ def test_rescaling_changes_neither_the_fit_nor_its_status(squares, dtype, decade
             np.testing.assert_allclose(found.stderr / units, plain.stderr, 10 * rtol, err_msg=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [[0, 1.7, 1, 0], [1, 1.7, 1, 1], [2, 1.7, 0.9, 0.1]])
 @pytest.mark.parametrize("scale", [1e6, 1e12, 1e50, 1e-12, 1e-50])
 def test_the_data_may_be_far_from_the_start(start, scale):
@@ -83,6 +85,7 @@ def test_float32_fits_data_whose_squares_it_cannot_hold(amplitude):
     np.testing.assert_allclose(np.array(found.stderr) / units, np.diag(matrix) ** 0.5, 1e-3)
 
 
+@pytest.mark.slow
 def test_tolerances_bounds_and_histories_are_in_the_units_of_the_user():
     units, (y, _) = np.array([1e-90, 1, 1e12, 1]), data(0)
     f = vm.LeastSquares(lambda x: 1e-60 * (peak(x / units) - y))

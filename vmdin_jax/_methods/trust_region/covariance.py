@@ -52,7 +52,7 @@ def estimate_errors(
     spread = jnp.where(jnp.all(jnp.isfinite(r)), 1 if absolute else spread, jnp.nan)
 
     root = spread * root
-    unknown = undetermined | jnp.isinf(spread)
+    unknown = (undetermined | jnp.isinf(spread)) & ~jnp.isnan(spread)
     covariance = jnp.where(unknown[:, None] | unknown, jnp.inf, root.T @ root)
     stderr = jnp.where(unknown, jnp.inf, jax.vmap(norm)(root.T))
     covariance, stderr = (
