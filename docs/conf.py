@@ -19,6 +19,7 @@ extensions = [
     "typeset",
 ]
 html_theme = "furo"
+html_theme_options = {"light_css_variables": {"code-font-size": "11.5px"}}  # fits 100 columns
 html_show_copyright = False
 
 myst_enable_extensions = ["dollarmath"]
@@ -29,10 +30,22 @@ default_role = "code"
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-autodoc_default_options = {"members": True}
+# Those left out are for the library's own use, or for diffrax's.
+autodoc_default_options = {
+    "members": True,
+    "exclude-members": "traced, step, term_structure, interpolation_cls",
+}
 autodoc_inherit_docstrings = False
-napoleon_attr_annotations = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # several may share a description
 napoleon_use_param = False  # keeps arguments that share a description on one line
 smartquotes_action = "D"  # dashes alone: quotes in docstrings are Python's
 toc_object_entries_show_parents = "hide"
+
+
+def is_bare_field(app, what, name, member, skip, options):
+    """Of a named tuple, whose own docstring describes it."""
+    return (getattr(member, "__doc__", None) or "").startswith("Alias for field") or None
+
+
+def setup(app):
+    app.connect("autodoc-skip-member", is_bare_field)

@@ -46,7 +46,7 @@ class VMDIN(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the lanes: that of all parameters, broadcast."""
+        """The shape of the lanes, which is that of all parameters, broadcast."""
         shapes = [
             (name.partition(".")[0], leaf.shape)
             for name, value in parameters(self).items()

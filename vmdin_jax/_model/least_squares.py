@@ -20,7 +20,7 @@ from vmdin_jax._runtime.encoding import added
 class LeastSquares(eqx.Module):
     """A sum of squares, given `residual(x, *args)`.
 
-        f(x) = ½‖r(x)‖²,      r = residual/σ,      ∇²f ≈ JᵀJ
+        f(x) = ½‖r(x)‖²,      r = residual/sigma,      ∇²f ≈ JᵀJ
 
     J is the Jacobian of r. The residual returns an array or a pytree of arrays. Wherever a method
     would use ∇²f, it uses JᵀJ instead. Derivatives of a result stay exact.

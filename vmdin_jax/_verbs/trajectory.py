@@ -71,7 +71,7 @@ class Trajectory(Outcome):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the lanes: () for the result of `solve`."""
+        """The shape of the lanes, which is () for the result of `solve`."""
         return self._code.shape
 
     @property

@@ -64,7 +64,7 @@ class HessianFree(FixedStep):
         prox: `prox(x, scale)` is the prox of scale·g, on pytrees like x0. It can also be one of
             `vm.prox`, or a projection from `optax.projections`, alone or in a `functools.partial`.
         g: the function g(x), which `values` then include. Those of `vm.prox` bring their own.
-        lipschitz: L. None estimates it from successive gradients, and takes back any step that
+        lipschitz: that L. None estimates it from successive gradients, and takes back any step that
             proves too long; `stats["rejected_steps"]` counts those. 0 turns the safeguard off.
             On a `Sampled` objective, the estimate takes a second gradient a step.
 
