@@ -52,5 +52,5 @@ def test_the_manual_lists_every_public_name_and_each_has_an_example():
     names = dict(public())
     assert [name for name in names if name.rpartition(".")[2] not in listed] == []
     api = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in dir(vm) if f":: vmdin_jax.{name}\n" not in api] == []
+    assert [name for name in dir(vm) if not re.search(rf":: vmdin_jax.{name}\b", api)] == []
     assert [name for name, item in names.items() if ">>>" not in (item.__doc__ or "")] == []

@@ -1,6 +1,7 @@
 """What a direct call of `minimize` checks afterwards: the conditioning, and the error bars."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,17 +21,20 @@ from vmdin_jax._verbs.diagnosis import Inputs, is_data, size_and_spread
 
 _MOST_VARIABLES = 32  # of a fit whose conditioning is checked
 _OFFSET = 50  # times the spread of a series; the powers of such a series are nearly parallel
-_SINGULAR, _NEARLY = 10, 1e5  # units of roundoff in the reciprocal of a condition number
+# Reciprocals of condition numbers, in units of roundoff, below which polynomial fits go wrong.
+_SINGULAR_J, _SINGULAR_HESSIAN = 32, 2
+_NEARLY_SINGULAR = 1e5  # enough to explain a search that has failed anyway
 _CURED = 1e3  # the factor by which centring must improve it
+_SAME_FIT = 1e-4  # a relative difference in f
 _UNDERSTATED = 1.1  # the factor on the error bars that is worth a warning
 _MOST_NAMES = 8
 
 
-def with_conditioning_checked(result: Any, inputs: Inputs, bounds: Tree) -> Any:
+def with_conditioning_checked(result: Any, inputs: Inputs, bounds: Tree, fit: Callable) -> Any:
     """A fit whose curvature is singular only because its data are far from 0 is not `ok`.
 
     Rounding hides some directions from the search, exactly as if a parameter were redundant. Only
-    centring the data tells the two apart.
+    centring the data tells the two apart. `fit(f, args)` runs the same search on other data.
     """
     layout, data = Layout(inputs.moving), split(inputs.args)[0]
     if is_tracing() or layout.vector.size > _MOST_VARIABLES or not inputs.traced.can_stray:
@@ -43,11 +47,14 @@ def with_conditioning_checked(result: Any, inputs: Inputs, bounds: Tree) -> Any:
     if not free.any():
         return result
     eps, regularity = np.finfo(x.dtype).eps, _regularity(inputs.traced, data, x, free)
-    if not regularity < eps * (_SINGULAR if result.ok else _NEARLY):
+    singular = _SINGULAR_J if inputs.traced.squares else _SINGULAR_HESSIAN
+    if not regularity < eps * (singular if result.ok else _NEARLY_SINGULAR):
         return result
     f, data = jax.tree.map(_centred, given)
     if not _regularity(f, data, x, free) > _CURED * max(regularity, eps):
         return result
+    if result.ok and np.isclose(result.value, fit(f, data)[0].value, rtol=_SAME_FIT, atol=0):
+        return result  # it has found the best fit all the same
     names = [name for name, a in (*inputs.arguments(), *inputs.closure()) if _has_offset(a)]
     result = dataclasses.replace(result, _code=jnp.int32(Status.ILL_CONDITIONED))
     return with_cause(result, f"Far from 0 beside their spread: {', '.join(names)}.")

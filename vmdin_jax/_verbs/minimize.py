@@ -149,10 +149,13 @@ def minimize(
         information = trace_objective(information_of(f, has_aux), args, layout, has_aux=True)
         errors = _ErrorBars(information, covariance == "absolute")
 
-    result, estimate = _minimize(program, moving, data, bounds, options, recording, errors)
+    def run(program: TracedObjective, data: list) -> tuple[Minimum, Estimate | None]:
+        return _minimize(program, moving, data, bounds, options, recording, errors)
+
+    result, estimate = run(program, data)
     if fixed is not None:
         result = dataclasses.replace(result, x=restore(result.x, fixed))
-    result = with_conditioning_checked(with_gaps_named(result, inputs), inputs, bounds)
+    result = with_conditioning_checked(with_gaps_named(result, inputs), inputs, bounds, run)
     warn_unless_ok(result)
     if estimate is not None and not checks.is_traced(estimate):
         warn_of_error_bars(estimate, moving, covariance == "absolute")
