@@ -89,6 +89,7 @@ def test_a_solver_without_error_estimate_steps_between_the_times():
     np.testing.assert_allclose(path.xs, 0.75 ** np.arange(25))
 
 
+@pytest.mark.slow
 def test_the_scheme_converges_to_the_flow_at_first_order():
     truth = flow(P, DYNAMICS).x
     errors = [

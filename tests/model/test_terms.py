@@ -25,6 +25,7 @@ def solution(*weighted):
     return np.linalg.lstsq(roots[:, None] * np.vstack([rows for rows, _ in weighted]), roots)[0]
 
 
+@pytest.mark.slow
 def test_sums_of_squares_are_one_sum_of_squares():
     f = vm.Terms(a=squares(A), more=vm.Terms(b=squares(B)))
     found, whole = (

@@ -54,6 +54,7 @@ def test_random_flows_stay_inside_every_bound():
     assert min(seen.count(name) for name in BOUNDS) >= 4
 
 
+@pytest.mark.slow
 def test_each_bound_is_approached():
     # A particle thrown from the minimiser, with a mass of about β²λ.
     x0, v0, args = np.zeros(3), np.ones(3), (np.ones(3), 0.0)

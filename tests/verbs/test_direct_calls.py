@@ -89,6 +89,7 @@ def test_reading_a_sweep_compiles_nothing():
     np.testing.assert_array_equal(best.x, paths.x[1])
 
 
+@pytest.mark.slow
 def test_a_costly_objective_takes_fewer_products_for_the_same_iterates(monkeypatch):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(1000, 16)) * np.geomspace(0.1, 1, 16)

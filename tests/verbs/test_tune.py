@@ -43,6 +43,7 @@ def test_gradients_alone_recover_the_schedule_behind_a_trajectory(optimizer):
     assert jax.tree.leaves(tuned.dynamics.eps) == pytest.approx([2.5, 0.6], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_runs_wild_returns_nothing_worse():
     tuned = tune(optimizer=optax.sgd(1e3), starts=1, steps=5)
     assert tuned.loss <= tuned.initial_loss < tuned.losses.max()

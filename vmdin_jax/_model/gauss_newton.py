@@ -147,7 +147,8 @@ class _InUnits(GaussNewton):
         return half_square(self.residuals(x))
 
     def residuals(self, x: Vector) -> Rows:
-        return super().residuals(self.x_unit * x) / self.residual_unit
+        # The gradient divides again, and the compiler would divide once, by the unit's square.
+        return jax.lax.optimization_barrier(super().residuals(self.x_unit * x) / self.residual_unit)
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         """Reverse mode multiplies a discarded NaN by 0, as at a gap in the inputs of a model.

@@ -18,10 +18,14 @@ Sign = Literal["any", "non-negative", "positive"]
 
 
 def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
-    """From the line of the user's that called this package."""
-    here = inspect.currentframe()
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(here))
-    ours = itertools.takewhile(lambda name: name.startswith(("vmdin_jax.", "contextlib")), modules)
+    """From the line that called the library, be it the user's or the command line's."""
+
+    def is_library(frame: Any) -> bool:
+        name = frame.f_globals.get("__name__", "")
+        return name == "contextlib" or (name.startswith("vmdin_jax.") and "._cli" not in name)
+
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    ours = itertools.takewhile(is_library, frames)
     warnings.warn(message, category, stacklevel=len(list(ours)) + 1)
 
 

@@ -81,6 +81,7 @@ def test_intervals_cover_the_truth(share_of_gaps, bounds):
 MANY = jax.jit(jax.vmap(lambda y, bounds: fit(T, y, SIGMA, bounds), (0, None)))
 
 
+@pytest.mark.slow
 def test_a_fixed_intercept_leaves_the_errors_of_a_line_through_it():
     t, y = np.arange(1.0, 7), np.array([3.1, 4.8, 7.2, 8.9, 11.1, 12.8])
     f, fixed = vm.LeastSquares(lambda p: p["a"] * t + p["b"] - y), {"a": None, "b": 1.0}

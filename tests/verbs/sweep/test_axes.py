@@ -102,6 +102,7 @@ def test_new_axes_survive_a_file_and_a_checkpoint(paths, tmp_path):
         vm.sweep(f, X0, GRID, vm.SemiImplicit(STEPS[:, None, None], 150), checkpoint="chunks")
 
 
+@pytest.mark.slow
 def test_a_sweep_continues_lane_by_lane():
     def run(x0, steps):
         method = vm.SemiImplicit(STEPS[:, None, None], steps)

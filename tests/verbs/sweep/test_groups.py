@@ -47,6 +47,7 @@ def test_lanes_that_arrive_or_fail_at_different_steps_equal_solo_runs(method):
         np.testing.assert_allclose(lane.xs, alone.xs, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_regrouped_lanes():
     @jax.jit
     @jax.value_and_grad

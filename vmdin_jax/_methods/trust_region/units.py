@@ -74,10 +74,11 @@ def find_units(objective: Oracle, x: Vector, box: Box, try_each: bool) -> tuple[
     # A tiny x is in tiny units only if f is that sensitive to it. Otherwise it is merely near 0.
     units = _or_1(jnp.where(grad == 0, sizes, jnp.fmax(sizes, jnp.fmin(reach, 1))))
     units = jnp.where((units > _ORDINARY) | (units < 1 / _ORDINARY), _power_of_2(units), 1)
-    # f keeps room to fall. A plain f that has not overflowed has room enough.
-    highest = info.max ** (3 / 8) if isinstance(objective, GaussNewton) else jnp.inf
     root = _or_1(root * scale)
-    unit = _power_of_2(root / jnp.clip(root, info.tiny ** (1 / 8), highest))
+    unit = root / jnp.clip(root, info.tiny ** (1 / 8), info.max ** (3 / 8))  # f keeps room to fall
+    if not isinstance(objective, GaussNewton):  # it has not overflowed, and is divided by a square
+        unit = jnp.clip(unit, info.tiny**0.5, 1)
+    unit = _power_of_2(unit)
     factor = scale / unit
     value, grad = value * factor * factor, grad * factor * units * factor
     return Units(units, unit), Start(x / units, value, grad, sizes / units, evaluations)
