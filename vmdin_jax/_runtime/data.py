@@ -101,7 +101,7 @@ def _variables(fn: Callable) -> dict[str, Any]:
     return {**found.globals, **found.nonlocals}
 
 
-def explained(name: str, fn: Tree, error: Exception) -> Exception:
+def with_closure_named(name: str, fn: Tree, error: Exception) -> Exception:
     """The error that `fn` raised, naming any array in its closure that JAX refuses."""
     for variable, value in closed_over(fn):
         if np.ma.isMA(value) and "masked" in str(error):

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split
-from vmdin_jax._runtime.data import explained
+from vmdin_jax._runtime.data import with_closure_named
 from vmdin_jax._runtime.jaxprs import opened
 from vmdin_jax._runtime.labelled import Labelled
 from vmdin_jax._runtime.repeats import without_repeated_work
@@ -111,14 +111,14 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
                 consts = eqx.internal.nondifferentiable(closed.consts, msg=_CLOSURE.format(name))
     except jax.errors.TracerArrayConversionError as error:
         text = f"{name} passes a traced value to NumPy or SciPy. Use jax.numpy and jax.scipy in it."
-        raise explained(name, fn, TypeError(text)) from error
+        raise with_closure_named(name, fn, TypeError(text)) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(
             f"{name} branches on a traced value, or turns one into a Python number. Use jnp.where "
             "or jax.lax.cond in place of `if`, and jax.numpy in place of `math` and `float`."
         ) from error
     except (TypeError, ValueError) as error:
-        if (clearer := explained(name, fn, error)) is not error:
+        if (clearer := with_closure_named(name, fn, error)) is not error:
             raise clearer from error
         raise
     code = Code(signature, jax.tree.structure(shapes), jaxpr)
