@@ -17,8 +17,8 @@ from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.tracing import replace
 
+ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`, each with a gradient
 _JACOBIAN_FLOATS = 2**26
-_ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`
 _CHEAP_QR = 128  # variables, up to which a dense J costs too little to give up its digits
 _WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
 
@@ -34,7 +34,7 @@ def choose(
     structure, sparse = objective.structure, ordering and Banded(ordering)
     if structure.rows or objective.sampled:
         return sparse or choose_stateless(objective, n)
-    solves = lanes * (_ADAPTIVE_SOLVES if steps is None else steps)
+    solves = lanes * (ADAPTIVE_SOLVES if steps is None else steps)
     # An eigendecomposition costs about as much as n²/200 sparse solves.
     quadratic = structure.degree <= 2 and not (sparse and n * n > 200 * solves)
     if steps is None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from vmdin_jax._linear.choice import (
+    ADAPTIVE_SOLVES,
     bound,
     choose,
     choose_stateless,
@@ -36,7 +37,6 @@ from vmdin_jax._verbs.trajectory import Trajectory
 _BLOW_UP = 1e6  # growth of the gradient that counts as divergence, short of overflow
 _LEAST_REGROUPED = 1500  # operations in a lane's step; sorting the lanes takes nearly as long
 _GROUP_WORK = 1e6  # operations in a group's step, beside which its overhead is a few percent
-_ADAPTIVE_EVALUATIONS = 1000  # of the gradient in a typical run of `Flow`
 
 
 @jax.tree_util.register_static
@@ -75,7 +75,7 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
     working = 12 * x.size + 4 * task.objective.evaluation().structure.floats + 3 * storage.per_lane
-    evaluations = _ADAPTIVE_EVALUATIONS if steps is None else steps
+    evaluations = ADAPTIVE_SOLVES if steps is None else steps
     return Plan(
         solver=chosen,
         state=x.nbytes,
