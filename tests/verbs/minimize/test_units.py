@@ -70,6 +70,23 @@ def test_the_data_may_be_far_from_the_start(start, scale):
     np.testing.assert_allclose(np.abs(found.x), np.where(LINEAR, scale, 1) * best, 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("dtype", "scale"), [(np.float32, 1e-10), (np.float32, 1e-15), (np.float64, 1e-100)]
+)
+def test_a_plain_f_that_starts_far_above_its_data_is_ok_only_where_it_is_stationary(dtype, scale):
+    units, successes = np.where(LINEAR, scale, 1), 0
+    for seed in range(200):
+        y, x0 = data(seed)[0], TRUTH * np.random.default_rng(seed).uniform(0.8, 1.25, 4)
+        with jax.enable_x64(dtype is np.float64):
+            found = jax.device_get(fit(False, *map(dtype, (x0, np.ones(4), 1, scale * y))))
+        if found.ok:  # then the offset is the best one, so the residuals have no mean
+            residuals = peak(found.x / units, np) - y
+            assert abs(residuals.mean()) < 0.03 * residuals.std(), seed
+            successes += 1
+    assert successes > 150
+
+
 @pytest.mark.parametrize("amplitude", [1e-19, 1e-30, 1e25])
 def test_float32_fits_data_whose_squares_it_cannot_hold(amplitude):
     y = 2 * np.exp(-1.3 * T) + 0.01 * np.sin(9 * T)

@@ -54,7 +54,7 @@ def search(setup: Setup, x: Vector, can_stray: bool, recording: Recording) -> En
     def go_on(before: End) -> End:
         return _in_one_set_of_units(setup, before, can_stray, recording)
 
-    if not setup.objective.structure.rows:
+    if setup.matrix_free and not setup.objective.structure.rows:  # it keeps the user's units
         return go_on(before)
     return jax.lax.while_loop(lambda end: end.unfinished, go_on, before)
 

@@ -57,7 +57,7 @@ class Start(NamedTuple):
 
 def find_units(objective: Oracle, x: Vector, box: Box, try_each: bool) -> tuple[Units, Start]:
     """A variable's size is |x|, unless `try_each` finds that far too small."""
-    info, scale = jnp.finfo(x.dtype), jnp.ones((), x.dtype)
+    scale = jnp.ones((), x.dtype)
     if isinstance(objective, GaussNewton):  # whose squares may be out of range
         scale = _power_of_2(_or_1(jnp.max(jnp.abs(objective.residuals(x)))))
         objective = objective.in_units(jnp.ones_like(x), scale)
@@ -71,17 +71,25 @@ def find_units(objective: Oracle, x: Vector, box: Box, try_each: bool) -> tuple[
     sizes, evaluations = jnp.abs(x), jnp.int32(0)
     if try_each:
         sizes, evaluations = tried_sizes(objective, x, box, value, grad, reach)
-    # A tiny x is in tiny units only if f is that sensitive to it. Otherwise it is merely near 0.
+    units = Units(_units_of_x(sizes, grad, reach), _unit_of_residual(objective, root * scale))
+    factor = scale / units.residual
+    value, grad = value * factor * factor, grad * factor * units.x * factor
+    return units, Start(x / units.x, value, grad, sizes / units.x, evaluations)
+
+
+def _units_of_x(sizes: Vector, grad: Vector, reach: Vector) -> Vector:
+    """A tiny x is in tiny units only if f is that sensitive to it, and not merely near 0."""
     units = _or_1(jnp.where(grad == 0, sizes, jnp.fmax(sizes, jnp.fmin(reach, 1))))
-    units = jnp.where((units > _ORDINARY) | (units < 1 / _ORDINARY), _power_of_2(units), 1)
-    root = _or_1(root * scale)
-    unit = root / jnp.clip(root, info.tiny ** (1 / 8), info.max ** (3 / 8))  # f keeps room to fall
+    return jnp.where((units > _ORDINARY) | (units < 1 / _ORDINARY), _power_of_2(units), 1)
+
+
+def _unit_of_residual(objective: Oracle, root: Scalar) -> Scalar:
+    """The nearest to 1 in which `root`, which is √|f|, is in range and has room to fall."""
+    root, info = _or_1(root), jnp.finfo(root.dtype)
+    unit = root / jnp.clip(root, info.tiny ** (1 / 8), info.max ** (3 / 8))
     if not isinstance(objective, GaussNewton):  # it has not overflowed, and is divided by a square
         unit = jnp.clip(unit, info.tiny**0.5, 1)
-    unit = _power_of_2(unit)
-    factor = scale / unit
-    value, grad = value * factor * factor, grad * factor * units * factor
-    return Units(units, unit), Start(x / units, value, grad, sizes / units, evaluations)
+    return _power_of_2(unit)
 
 
 def is_out_of_scale(setup: Setup, p: Subproblem) -> Flag:
@@ -89,15 +97,14 @@ def is_out_of_scale(setup: Setup, p: Subproblem) -> Flag:
 
     Then f and some variables have shrunk to nothing, and yet f is not 0 without those variables.
     """
-    objective = setup.objective
-    if not isinstance(objective, GaussNewton):
-        return jnp.array(False)
-    x, eps = p.at.x, jnp.finfo(p.at.x.dtype).eps
-    vanished = p.at.free & (jnp.abs(x) < eps * p.x_max) & (p.at.value < eps**2 * p.initial.value)
+    f, x, eps = setup.objective, p.at.x, jnp.finfo(p.at.x.dtype).eps
+    fallen = jnp.abs(p.at.value) < eps**2 * p.initial.value
+    vanished = fallen & p.at.free & (jnp.abs(x) < eps * p.x_max)
 
     def has_data() -> Flag:
         without = jnp.clip(jnp.where(vanished, 0, x), *(setup.box or (None, None)))
-        return jnp.any(objective.residuals(without) != 0) & jnp.any(vanished)
+        rest = f.residuals(without) if isinstance(f, GaussNewton) else f(without)
+        return jnp.any(rest != 0) & jnp.any(vanished)
 
     return jax.lax.cond(any_lane(jnp.any(vanished)), has_data, lambda: jnp.array(False))
 
