@@ -22,7 +22,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--as-users",
         action="store_true",
-        help="compile with JAX's default settings, and with no cache on disk",
+        help="run with the default settings of JAX and BLAS, and with no cache on disk",
     )
 
 
@@ -32,6 +32,7 @@ def pytest_configure(config):
     if config.getoption("--as-users"):
         os.environ["VMDIN_NO_CACHE"] = "1"
         return
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which have a core each
     jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".test_cache" / "jax"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -52,5 +53,6 @@ def _compilation(request):
     quick = name.startswith("test_") and name not in OPTIMISED
     quick &= not request.config.getoption("--as-users")
     jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))  # for subprocesses
     yield
     jax.clear_caches()  # hundreds of programs would exhaust the memory maps of one process

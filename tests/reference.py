@@ -1,6 +1,7 @@
 """Independent truth: the paper's objectives and its scheme, written out in NumPy."""
 
 import contextlib
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +89,17 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def checking_leaks():
+    """JAX's check collects garbage after each trace, so older objects are set aside."""
+    gc.freeze()
+    try:
+        with jax.checking_leaks():
+            yield
+    finally:
+        gc.unfreeze()
 
 
 def radau(at, x0, eps, alpha, ts, beta=1.0, v0=0.0, tol=1e-11):

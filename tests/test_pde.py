@@ -65,6 +65,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_reference_of_burgers_has_converged_and_has_the_published_slope():
     p, viscosity = vm.problems.standard_burgers(), 0.01 / np.pi
     finer = cole_hopf(*np.moveaxis(p.grid(), -1, 0), viscosity, nodes=1201)

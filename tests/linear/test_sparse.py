@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import by_autodiff, compilations, power, relative_error, scheme
+from reference import by_autodiff, checking_leaks, compilations, power, relative_error, scheme
 from scipy.optimize import least_squares
 
 import vmdin_jax as vm
@@ -345,7 +345,7 @@ def test_it_composes_with_the_users_transformations_and_settings():
         jax.numpy_rank_promotion("raise"),
         jax.numpy_dtype_promotion("strict"),
         jax.transfer_guard("disallow"),
-        jax.checking_leaks(),
+        checking_leaks(),
         jax.set_mesh(jax.make_mesh((1,), ("devices",))),
     ):
         paths = vm.sweep(arrow, X0, vm.VMDIN(cs, 0.1), vm.SemiImplicit(0.1, 3))

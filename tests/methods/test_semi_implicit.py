@@ -6,8 +6,20 @@ from reference import DYNAMICS, PROBLEMS, by_autodiff, derivatives, power, relat
 import vmdin_jax as vm
 
 SOLVERS = [vm.Dense(), vm.CG(), vm.SharedSpectrum()]
-CASES = [(name, solver) for name in PROBLEMS for solver in SOLVERS] + [
-    ("quadratic", vm.Eigenbasis())
+BROAD = {  # each problem, and each solver
+    "quadratic": vm.Eigenbasis(),
+    "gaussian": vm.Dense(),
+    "log_sum_exp": vm.SharedSpectrum(),
+    "power50": vm.CG(),
+}
+CASES = [
+    *BROAD.items(),
+    *(
+        pytest.param(name, solver, marks=pytest.mark.slow)
+        for name in PROBLEMS
+        for solver in SOLVERS
+        if solver != BROAD[name]
+    ),
 ]
 
 

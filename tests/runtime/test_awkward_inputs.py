@@ -234,14 +234,14 @@ def test_blas_gets_its_threads_back_after_sweeps_that_overlap():
             entered.set()
             leave.wait()
 
-    before = threads()
-    with one_blas_thread():
-        (thread := threading.Thread(target=second)).start()
-        entered.wait()
-        during = threads()
-    leave.set()
-    thread.join()
-    assert (during, threads()) == ({1}, before)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        with one_blas_thread():
+            (thread := threading.Thread(target=second)).start()
+            entered.wait()
+            during = threads()
+        leave.set()
+        thread.join()
+        assert (during, threads()) == ({1}, {2})
 
 
 @pytest.mark.parametrize(

@@ -45,5 +45,8 @@ def test_storing_the_constant_part_leaves_the_hessian_unchanged(f):
     plain = trace_objective(f, (), Layout(X)).oracle((), X)
     stored = plain.with_constant_hessian(4, X.dtype)
     assert stored is not plain
-    np.testing.assert_allclose(stored.hessian(X), jax.hessian(f)(X), atol=1e-13)
-    np.testing.assert_allclose(stored.curvature(X)(X), jax.hessian(f)(X) @ X, atol=1e-13)
+    hessian, product, truth = jax.jit(
+        lambda x: (stored.hessian(x), stored.curvature(x)(x), jax.hessian(f)(x))
+    )(X)
+    np.testing.assert_allclose(hessian, truth, atol=1e-13)
+    np.testing.assert_allclose(product, truth @ X, atol=1e-13)

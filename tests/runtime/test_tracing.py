@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from reference import DYNAMICS, bowl, compilations
+from reference import DYNAMICS, bowl, checking_leaks, compilations
 
 import vmdin_jax as vm
 from vmdin_jax._runtime.tracing import trace
@@ -224,7 +224,7 @@ def test_clearing_the_caches_frees_closed_over_arrays():
 
 @pytest.mark.slow
 def test_no_tracer_outlives_its_trace():
-    with jax.checking_leaks():
+    with checking_leaks():
         slope = jax.grad(lambda c: VERBS["solve"](lambda x: (x - c) ** 2, ()))(2.0)
     assert slope == 1
 

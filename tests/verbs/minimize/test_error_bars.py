@@ -149,7 +149,7 @@ def test_a_robust_loss_matches_scipy(loss):
     y[[5, 17]] += [1, -0.5]
     y[0] = START[0] + START[2]  # a residual of exactly 0 at the start
     f = vm.LeastSquares(residual, sigma=SIGMA, loss=loss, loss_scale=2.0)
-    assert np.isfinite(jax.hessian(f)(START, T, y)).all()
+    assert np.isfinite(jax.jit(jax.hessian(f))(START, T, y)).all()
     found = vm.minimize(f, TRUTH, (T, y), covariance=True)
 
     options = {"loss": loss, "f_scale": 2.0, "jac": "3-point", **TIGHT}

@@ -56,7 +56,11 @@ def test_bounded_fits_under_vmap_match_scipy(m, n, solver):
     for x, y, value in zip(found.x, ys, found.value, strict=True):
         start = np.clip(x, -0.99, 0.99)
         peer = scipy.optimize.least_squares(
-            lambda x, y=y: np.sinh(a @ x) - y, start, bounds=(-1, 1), **TIGHT
+            lambda x, y=y: np.sinh(a @ x) - y,
+            start,
+            lambda x: np.cosh(a @ x)[:, None] * a,
+            bounds=(-1, 1),
+            **TIGHT,
         )
         assert value <= peer.cost * (1 + 1e-10) + 1e-25
     assert found.ok.all()

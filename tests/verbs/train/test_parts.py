@@ -108,6 +108,7 @@ def simulated(floors, seed):
     ("floors", "final"),
     [((1e-3, 1e-3, 1e-5, 1e-8), 3), ((1e-3, 1e-3, 9e-4, 9e-4), 0), ((1e-3, 1e-3, 1e-5, 1e-5), 2)],
 )
+@pytest.mark.slow
 def test_the_batch_grows_while_that_pays(floors, final):
     for seed in range(100):
         last = simulated(floors, seed)[-1]
