@@ -2,6 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Python compiles the modules that are imported, and keeps them. pip would compile all the others too.
+INSTALL = $(BIN)/python -m pip install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-all examples docs pictures benchmarks benchmarks-tiny lint wheel
 
 demo: $(VENV)/.installed
@@ -13,9 +17,9 @@ test: SELECTION = -m "not slow"
 test test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal tests --ignore tests/test_docs.py $(SELECTION) $(FLAGS)
 
-# The code in docstrings, the manual and the notebooks.
+# The code in the manual, the notebooks and docstrings. The short ones come last, to fill both cores.
 examples: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 --dist worksteal vmdin_jax tests/test_docs.py
+	$(BIN)/pytest -q -n 2 --dist load --maxschedchunk 1 tests/test_docs.py vmdin_jax
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build -q --fail-on-warning --fresh-env -d build/doctrees docs build/html
@@ -45,9 +49,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(INSTALL) -e ".[$*]"
 	touch $@

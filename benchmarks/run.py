@@ -4,7 +4,7 @@
 
 Each starts in an empty folder, build/benchmarks/NAME, which keeps its tables and what it writes.
 With BENCHMARKS_TINY=1 the sizes are tiny and the folder is build/benchmarks-tiny/NAME. That shows
-that the scripts work, and its numbers mean nothing.
+that the scripts work. Its numbers mean nothing, so two scripts run at once and print no tables.
 """
 
 import os
@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from common import TINY
@@ -22,20 +23,26 @@ NOT_SCRIPTS = {"common", "curves", "fits", "minimisers", "networks", "pinn_peers
 SCRIPTS = sorted({file.stem for file in HERE.glob("*.py")} - NOT_SCRIPTS)
 
 
+def echo(text):
+    if not TINY:
+        print(text, end="", flush=True)
+
+
 def succeeds(name):
     folder = RESULTS / name
     shutil.rmtree(folder, ignore_errors=True)  # or a script would resume from older results
     folder.mkdir(parents=True)
-    print(f"\n# {name}", flush=True)
+    echo(f"\n# {name}\n")
     command, start = [sys.executable, HERE / f"{name}.py"], time.perf_counter()
     with (
         subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, encoding="utf-8") as script,
         (folder / "tables.md").open("w", encoding="utf-8") as tables,
     ):
         for line in script.stdout:
-            print(line, end="", flush=True)
+            echo(line)
             tables.write(line)
-    print(f"\n{name}.py took {time.perf_counter() - start:.0f} s.", flush=True)
+    echo("\n")
+    print(f"{name}.py took {time.perf_counter() - start:.0f} s.", flush=True)
     return script.returncode == 0
 
 
@@ -43,8 +50,14 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SCRIPTS):
         sys.exit(f"No script is called {min(unknown)}. Choose from {', '.join(SCRIPTS)}.")
     os.environ["PYTHONIOENCODING"] = "utf-8"
+    names = sys.argv[1:] or SCRIPTS
     if TINY:  # nearly all the time is then spent compiling
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    if failed := [name for name in sys.argv[1:] or SCRIPTS if not succeeds(name)]:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        with ThreadPoolExecutor(2) as pool:
+            outcomes = list(pool.map(succeeds, names))
+    else:
+        outcomes = [succeeds(name) for name in names]
+    if failed := [name for name, ok in zip(names, outcomes, strict=True) if not ok]:
         sys.exit(f"\nFailed: {', '.join(failed)}")
     print(f"\nThe results are in {RESULTS}.")

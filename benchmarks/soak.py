@@ -39,6 +39,7 @@ def soak(name, dtype, bounded, seeds):
 if __name__ == "__main__":
     count, first = (*map(int, sys.argv[1:]), *(2 if TINY else 1000, 0)[len(sys.argv) - 1 :])
     cases = [(dtype, bounded) for dtype in ("float64", "float32") for bounded in (False, True)]
+    cases = cases[-1:] if TINY else cases
     print("Each entry: not ok, most steps, improved by SciPy.")
     header("fit", *(dtype + ", bounded" * bounded for dtype, bounded in cases))
     for name in ["decay"] if TINY else FITS:
