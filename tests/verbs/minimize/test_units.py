@@ -87,6 +87,20 @@ def test_a_plain_f_that_starts_far_above_its_data_is_ok_only_where_it_is_station
     assert successes > 150
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("squares", [True, False], ids=["LeastSquares", "plain"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exact_data_with_no_offset_are_fitted(squares, dtype):
+    """f and the offset vanish, as they do from a start far above the data."""
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        truth = TRUTH * rng.uniform(0.9, 1.1, 4) * [1, 1, 1, 0]
+        with jax.enable_x64(dtype is np.float64):
+            found = fit(squares, *map(dtype, (TRUTH, np.ones(4), 1, peak(truth, np))))
+        assert found.ok, seed
+        np.testing.assert_allclose(found.x, truth, atol=100 * np.finfo(dtype).eps, err_msg=seed)
+
+
 @pytest.mark.parametrize("amplitude", [1e-19, 1e-30, 1e25])
 def test_float32_fits_data_whose_squares_it_cannot_hold(amplitude):
     y = 2 * np.exp(-1.3 * T) + 0.01 * np.sin(9 * T)

@@ -94,7 +94,7 @@ def advance(setup: Setup, s: Search) -> Search:
         code = first_failure(
             (~(converged | exhausted), Status.MAX_STEPS),
             (escaped, Status.UNBOUNDED),
-            (exhausted & ~is_stationary(at, p.initial, decrement, trial), Status.STALLED),
+            (exhausted & ~is_stationary(setup, at, p.initial, decrement, trial), Status.STALLED),
             (saddle, Status.SADDLE),
             (exhausted & (setup.gtol is not None), Status.PRECISION_LIMIT),
         )

@@ -68,6 +68,7 @@ def _in_one_set_of_units(given: Setup, before: End, can_stray: bool, recording: 
     else:
         units, x0 = find_units(given.objective, x, given.box, can_stray and x.size <= MOST_TRIED)
         setup = units.applied(given).with_constant_hessian(x)
+    setup = setup._replace(resumed=counts["steps"] > 0)
 
     def record(s: Search, eps: Scalar | None, history: History) -> tuple[Search, History]:
         alpha = s.problem.previous.alpha

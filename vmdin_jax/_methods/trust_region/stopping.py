@@ -112,7 +112,7 @@ def escapes(
     return diverging & (~small_gradient | no_rise), probed * jnp.int32(2 * len(_PROBES))
 
 
-def is_stationary(at: Point, initial: Point, decrement: Scalar, trial: Trial) -> Flag:
+def is_stationary(setup: Setup, at: Point, initial: Point, decrement: Scalar, trial: Trial) -> Flag:
     """Whether the `decrement`, the reduction in f that the gradient still promises, is negligible.
 
     It must be below the noise level, or amount to a move in the last half of the digits of x. Near
@@ -121,5 +121,6 @@ def is_stationary(at: Point, initial: Point, decrement: Scalar, trial: Trial) ->
     eps, resolution = jnp.finfo(at.x.dtype).eps, trial.resolution
     unresolved = decrement <= jnp.maximum(_MARGIN * trial.noise, resolution * (resolution / eps))
     small = decrement <= eps**0.5 * jnp.maximum(jnp.abs(at.value), jnp.abs(initial.value))
+    small |= setup.resumed  # beside the very first f, which these units may not hold
     began_here = norm(at.x - initial.x) <= eps**0.5 * norm(at.x)  # so f offers no scale
     return unresolved & (small | began_here)

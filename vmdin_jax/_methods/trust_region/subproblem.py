@@ -62,6 +62,7 @@ class Setup(NamedTuple):
     gtol: Array | None  # one for all variables, or each its own; None asks for all the dtype allows
     mass: Scalar | None
     max_steps: Count
+    resumed: Flag | bool = False  # in new units, after f has fallen to nothing in earlier ones
 
     def with_constant_hessian(self, x: Vector) -> "Setup":
         """Any constant part of a dense Hessian is then computed once."""
