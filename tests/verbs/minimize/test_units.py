@@ -101,6 +101,12 @@ def test_exact_data_with_no_offset_are_fitted(squares, dtype):
         np.testing.assert_allclose(found.x, truth, atol=100 * np.finfo(dtype).eps, err_msg=seed)
 
 
+@pytest.mark.slow
+def test_a_search_that_meets_its_tolerance_is_not_rescaled():
+    found = vm.minimize(lambda x: x @ x + 1e-50, np.ones(2), gtol=1e-6)
+    assert found.ok and found.stats["steps"] == 1
+
+
 @pytest.mark.parametrize("amplitude", [1e-19, 1e-30, 1e25])
 def test_float32_fits_data_whose_squares_it_cannot_hold(amplitude):
     y = 2 * np.exp(-1.3 * T) + 0.01 * np.sin(9 * T)

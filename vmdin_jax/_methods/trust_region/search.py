@@ -97,6 +97,8 @@ def _in_one_set_of_units(given: Setup, before: End, can_stray: bool, recording: 
     x = jnp.clip(s.at.x * units.x, *(given.box or (None, None)))  # a tiny bound may underflow
     unfinished = (first.steps < s.steps) & (s.steps < setup.max_steps)
     unfinished &= is_out_of_scale(setup, s.problem)
+    if setup.gtol is not None:
+        unfinished &= ~setup.meets_tolerance(s.at)
     return End(x, s.at.free, units.grad_norm(s.at), s.code, s.counts, history, unfinished)
 
 
