@@ -10,13 +10,8 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.subproblem import Setup
-from vmdin_jax._methods.trust_region.units import (
-    MOST_TRIED,
-    Start,
-    Units,
-    find_units,
-    is_out_of_scale,
-)
+from vmdin_jax._methods.trust_region.units import MOST_TRIED, find_units, is_out_of_scale
+from vmdin_jax._model.status import Status
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
 
 COLUMNS = "value", "grad_norm", "eps", "alpha"
@@ -54,21 +49,14 @@ def search(setup: Setup, x: Vector, can_stray: bool, recording: Recording) -> En
     def go_on(before: End) -> End:
         return _in_one_set_of_units(setup, before, can_stray, recording)
 
-    if setup.matrix_free and not setup.objective.structure.rows:  # it keeps the user's units
-        return go_on(before)
     return jax.lax.while_loop(lambda end: end.unfinished, go_on, before)
 
 
 def _in_one_set_of_units(given: Setup, before: End, can_stray: bool, recording: Recording) -> End:
     x, counts = before.x, before.counts
-    # CG learns the scales of a plain f by itself, and a preconditioner is in the user's units.
-    if given.matrix_free and (given.preconditioner or not given.objective.structure.rows):
-        units, setup = Units(jnp.ones_like(x), jnp.ones((), x.dtype)), given
-        x0 = Start.at(given.objective, x)
-    else:
-        units, x0 = find_units(given.objective, x, given.box, can_stray and x.size <= MOST_TRIED)
-        setup = units.applied(given).with_constant_hessian(x)
-    setup = setup._replace(resumed=counts["steps"] > 0)
+    given = given._replace(resumed=counts["steps"] > 0)
+    units, x0 = find_units(given, x, can_stray and x.size <= MOST_TRIED)
+    setup = units.applied(given).with_constant_hessian(x)
 
     def record(s: Search, eps: Scalar | None, history: History) -> tuple[Search, History]:
         alpha = s.problem.previous.alpha
@@ -97,6 +85,7 @@ def _in_one_set_of_units(given: Setup, before: End, can_stray: bool, recording: 
     x = jnp.clip(s.at.x * units.x, *(given.box or (None, None)))  # a tiny bound may underflow
     unfinished = (first.steps < s.steps) & (s.steps < setup.max_steps)
     unfinished &= is_out_of_scale(setup, s.problem)
+    unfinished &= s.code != Status.UNBOUNDED  # a fresh start far down a tail would not see it
     if setup.gtol is not None:
         unfinished &= ~setup.meets_tolerance(s.at)
     return End(x, s.at.free, units.grad_norm(s.at), s.code, s.counts, history, unfinished)

@@ -18,6 +18,17 @@ _LINEAR = 0.5  # the relative error of the linear model that a trial may have
 _SIZE = 80  # times the distance found, so that the first step can cover the whole reach
 _MISTAKEN = 1e5  # the factor by which a start must be too small, if the user has chosen it
 _SHARE = 1 / 4  # of the largest effect on f; with less, an exponent has suppressed the model
+_LARGE = 2.0**8  # a guess any smaller is no better than a size of 1
+
+
+def guessed_sizes(x: Vector, reach: Vector) -> Vector:
+    """|x|, without a value of f. Beside large variables, one at 0 may have to be as large.
+
+    It must be, if it has far to go even to cancel its share of f.
+    """
+    largest = jnp.max(jnp.abs(x))
+    far = jnp.isfinite(reach) & (reach / x.size > _LARGE) & (largest > _LARGE)
+    return jnp.where((x == 0) & far, jnp.minimum(reach, largest), jnp.abs(x))
 
 
 def tried_sizes(

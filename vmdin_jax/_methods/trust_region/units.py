@@ -3,21 +3,27 @@
 All are powers of 2, so a change of units is exact. A problem of ordinary size keeps its own.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from vmdin_jax._methods.trust_region.sizes import tried_sizes
-from vmdin_jax._methods.trust_region.subproblem import Box, Point, Setup, Subproblem
+from vmdin_jax._methods.trust_region.dense_model import DenseModel
+from vmdin_jax._methods.trust_region.sizes import guessed_sizes, tried_sizes
+from vmdin_jax._methods.trust_region.subproblem import Point, Setup, Subproblem
 from vmdin_jax._model.gauss_newton import GaussNewton
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.numerics import norm, patternless
 
 _ORDINARY = 2.0**8  # a variable within this factor of 1 keeps its unit
+_WIDE = 8  # the same for a large variable, if CG has it beside small ones
+_MIXED = 4  # the least `_mixture` that counts; by chance, a random x and ∇f have about 2
+_ULPS = 16  # by which x is moved, to see whether f is mere rounding error
 MOST_TRIED = 128  # variables, up to which each is tried alone
 
 
@@ -30,8 +36,14 @@ class Units(NamedTuple):
         return setup._replace(
             objective=setup.objective.in_units(self.x, self.residual),
             box=setup.box and (setup.box[0] / self.x, setup.box[1] / self.x),
+            preconditioner=setup.preconditioner and partial(self._solve, setup.preconditioner),
             gtol=None if gtol is None else gtol / self.residual * (self.x / self.residual),
         )
+
+    def _solve(self, given: Callable, r: Vector, x: Vector, shift: Scalar, scale: Scalar) -> Vector:
+        """A preconditioner that is `given` in the user's units."""
+        ratio = self.residual / self.x
+        return ratio * given(ratio * r, self.x * x, self.value(shift), scale)
 
     def value(self, value: Array) -> Array:
         """In the user's units, as is the next."""
@@ -55,9 +67,9 @@ class Start(NamedTuple):
         return cls(x, *objective.value_and_grad(x), jnp.abs(x), jnp.int32(0))
 
 
-def find_units(objective: Oracle, x: Vector, box: Box, try_each: bool) -> tuple[Units, Start]:
+def find_units(setup: Setup, x: Vector, try_each: bool) -> tuple[Units, Start]:
     """A variable's size is |x|, unless `try_each` finds that far too small."""
-    scale = jnp.ones((), x.dtype)
+    objective, scale = setup.objective, jnp.ones((), x.dtype)
     if isinstance(objective, GaussNewton):  # whose squares may be out of range
         scale = _power_of_2(_or_1(jnp.max(jnp.abs(objective.residuals(x)))))
         objective = objective.in_units(jnp.ones_like(x), scale)
@@ -68,19 +80,43 @@ def find_units(objective: Oracle, x: Vector, box: Box, try_each: bool) -> tuple[
     # The distance at which a variable's slope would cancel f.
     reach = jnp.where((root > 0) & (grad != 0), root * (root / jnp.abs(grad)), jnp.inf)
 
-    sizes, evaluations = jnp.abs(x), jnp.int32(0)
     if try_each:
-        sizes, evaluations = tried_sizes(objective, x, box, value, grad, reach)
-    units = Units(_units_of_x(sizes, grad, reach), _unit_of_residual(objective, root * scale))
+        sizes, evaluations = tried_sizes(objective, x, setup.box, value, grad, reach)
+    else:
+        sizes, evaluations = guessed_sizes(x, reach), jnp.int32(0)
+    residual = _unit_of_residual(objective, root * scale)
+    units = Units(_units_of_x(setup, sizes, grad, reach), residual)
     factor = scale / units.residual
     value, grad = value * factor * factor, grad * factor * units.x * factor
     return units, Start(x / units.x, value, grad, sizes / units.x, evaluations)
 
 
-def _units_of_x(sizes: Vector, grad: Vector, reach: Vector) -> Vector:
+def _units_of_x(setup: Setup, sizes: Vector, grad: Vector, reach: Vector) -> Vector:
     """A tiny x is in tiny units only if f is that sensitive to it, and not merely near 0."""
     units = _or_1(jnp.where(grad == 0, sizes, jnp.fmax(sizes, jnp.fmin(reach, 1))))
-    return jnp.where((units > _ORDINARY) | (units < 1 / _ORDINARY), _power_of_2(units), 1)
+    if setup.model is DenseModel:  # whose region follows the size of each variable anyway
+        return jnp.where(_is_extreme(units), _power_of_2(units), 1)
+
+    # Once a search has made the gradient small, it says nothing of sizes.
+    units = jnp.where(setup.resumed & (sizes > 0), sizes, units)
+    needed = _is_extreme(units)
+    if setup.matrix_free and (setup.preconditioner or not setup.objective.structure.rows):
+        # Such an x is often a field, and a unit for each entry would spoil its conditioning.
+        mixture = _mixture(jnp.where(grad == 0, sizes, units), grad)
+        needed &= setup.resumed | (mixture > jnp.finfo(grad.dtype).eps ** (-1 / 3))
+    # A ball as wide as the large variables would let the small ones run off.
+    needed |= (sizes > _WIDE) & (_mixture(sizes, grad) > _MIXED)
+    return jnp.where(needed, _power_of_2(units), 1)
+
+
+def _is_extreme(units: Vector) -> Mask:
+    return (units > _ORDINARY) | (units < 1 / _ORDINARY)
+
+
+def _mixture(sizes: Vector, grad: Vector) -> Scalar:
+    """max|x| max|∇f| / max|x ∇f|. It is small if all variables have one unit, and otherwise near
+    the ratio of their units, since the large ones then have the small slopes."""
+    return 1 / jnp.max(sizes / jnp.max(sizes) * (jnp.abs(grad) / jnp.max(jnp.abs(grad))))
 
 
 def _unit_of_residual(objective: Oracle, root: Scalar) -> Scalar:
@@ -95,16 +131,24 @@ def _unit_of_residual(objective: Oracle, root: Scalar) -> Scalar:
 def is_out_of_scale(setup: Setup, p: Subproblem) -> Flag:
     """Whether a fit began so far above its data that its units cannot resolve them.
 
-    Then f and some variables have shrunk to nothing, and yet f is not 0 without those variables.
+    Then f and some variables have shrunk to nothing, and yet f is neither rounding error, nor 0
+    without those variables. CG loses them sooner, since the curvature that it learnt goes stale.
     """
     f, x, eps = setup.objective, p.at.x, jnp.finfo(p.at.x.dtype).eps
-    fallen = jnp.abs(p.at.value) < eps**2 * p.initial.value
-    vanished = fallen & p.at.free & (jnp.abs(x) < eps * p.x_max)
+    nothing = eps if setup.model is DenseModel else eps**0.5
+    fallen = jnp.abs(p.at.value) < nothing**2 * p.initial.value
+    vanished = fallen & p.at.free & (jnp.abs(x) < nothing * p.x_max)
+
+    def misfit(x: Vector) -> Scalar:
+        x = jnp.clip(x, *(setup.box or (None, None)))
+        return jnp.max(jnp.abs(f.residuals(x) if isinstance(f, GaussNewton) else f(x)))
 
     def has_data() -> Flag:
-        without = jnp.clip(jnp.where(vanished, 0, x), *(setup.box or (None, None)))
-        rest = f.residuals(without) if isinstance(f, GaussNewton) else f(without)
-        return jnp.any(rest != 0) & jnp.any(vanished)
+        nudge = _ULPS * eps * patternless(x.size, x.dtype) * x
+        points = jnp.stack([x, jnp.where(vanished, 0, x), x + nudge, x - nudge])
+        here, without, ahead, behind = jax.lax.map(misfit, points)
+        is_rounding = jnp.minimum(ahead, behind) > 2 * here
+        return jnp.any(vanished) & (without != 0) & ~is_rounding
 
     return jax.lax.cond(any_lane(jnp.any(vanished)), has_data, lambda: jnp.array(False))
 
