@@ -41,7 +41,11 @@ class Units(NamedTuple):
         )
 
     def _solve(self, given: Callable, r: Vector, x: Vector, shift: Scalar, scale: Scalar) -> Vector:
-        """A preconditioner that is `given` in the user's units."""
+        """A preconditioner that is `given` in the user's units.
+
+        One number cannot carry a unit for each variable, so `shift` takes only that of f. The
+        mismatch can cost CG steps, but does not change the system that CG solves.
+        """
         ratio = self.residual / self.x
         return ratio * given(ratio * r, self.x * x, self.value(shift), scale)
 
@@ -102,6 +106,7 @@ def _units_of_x(setup: Setup, sizes: Vector, grad: Vector, reach: Vector) -> Vec
     needed = _is_extreme(units)
     if setup.matrix_free and (setup.preconditioner or not setup.objective.structure.rows):
         # Such an x is often a field, and a unit for each entry would spoil its conditioning.
+        # So it gets them only if its units differ by a third of the digits.
         mixture = _mixture(jnp.where(grad == 0, sizes, units), grad)
         needed &= setup.resumed | (mixture > jnp.finfo(grad.dtype).eps ** (-1 / 3))
     # A ball as wide as the large variables would let the small ones run off.
@@ -147,6 +152,7 @@ def is_out_of_scale(setup: Setup, p: Subproblem) -> Flag:
         nudge = _ULPS * eps * patternless(x.size, x.dtype) * x
         points = jnp.stack([x, jnp.where(vanished, 0, x), x + nudge, x - nudge])
         here, without, ahead, behind = jax.lax.map(misfit, points)
+        # If a few ulps either way double the misfit, x already fits as well as the dtype allows.
         is_rounding = jnp.minimum(ahead, behind) > 2 * here
         return jnp.any(vanished) & (without != 0) & ~is_rounding
 
