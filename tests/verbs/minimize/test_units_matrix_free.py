@@ -61,6 +61,17 @@ def test_the_unit_of_the_data_changes_neither_the_fit_nor_its_status(squares, dt
     assert len(missed) <= (2 if dtype is np.float32 else 0), missed
 
 
+@pytest.mark.parametrize("squares", [True, False], ids=["LeastSquares", "plain"])
+def test_data_of_1e_minus_100_are_fitted_from_their_own_size_or_from_0(squares):
+    scale = 1e-100
+    for seed in range(20):
+        y, best = data(seed)
+        for start in [scale, 1, scale], [scale, 1, 0], [0.0, 1, 0]:
+            found = jax.device_get(fit(squares, np.outer(start, np.ones(CURVES)), scale * y))
+            assert found.ok, (seed, start)
+            np.testing.assert_allclose(found.x / [[scale], [1], [scale]], best, 1e-6)
+
+
 def test_a_preconditioner_is_in_the_units_of_the_user():
     units, rng = np.repeat([1e-60, 1e40], 10), np.random.default_rng(0)
     root, best = rng.normal(size=(20, 20)), rng.uniform(1, 2, 20)
