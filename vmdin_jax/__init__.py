@@ -6,6 +6,7 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from vmdin_jax import interop as interop
+    from vmdin_jax import methods as methods
     from vmdin_jax import ode as ode
     from vmdin_jax import pde as pde
     from vmdin_jax import plot as plot
@@ -19,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._linear.spectrum import SharedSpectrum
     from vmdin_jax._methods.flow import Flow
     from vmdin_jax._methods.hessian_free import HessianFree
+    from vmdin_jax._methods.rule import Rule
     from vmdin_jax._methods.semi_implicit import SemiImplicit
     from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
     from vmdin_jax._model.least_squares import LeastSquares
@@ -51,6 +53,7 @@ __all__ = [
     "Minimum",
     "Newton",
     "Power",
+    "Rule",
     "Sampled",
     "SemiImplicit",
     "SharedSpectrum",
@@ -69,7 +72,7 @@ __all__ = [
     "tune",
 ]
 
-_SUBMODULES = ("interop", "ode", "pde", "plot", "problems", "prox", "theory")
+_SUBMODULES = ("interop", "methods", "ode", "pde", "plot", "problems", "prox", "theory")
 
 # Names load on first use, so that `vmdin --help` imports no JAX, and only `Flow` imports diffrax.
 _NAMES_BY_MODULE = {
@@ -80,6 +83,7 @@ _NAMES_BY_MODULE = {
     "_linear.spectrum": ("SharedSpectrum",),
     "_methods.flow": ("Flow",),
     "_methods.hessian_free": ("HessianFree",),
+    "_methods.rule": ("Rule",),
     "_methods.semi_implicit": ("SemiImplicit",),
     "_model.dynamics": ("VMDIN", "LevenbergMarquardt", "Newton"),
     "_model.least_squares": ("LeastSquares",),

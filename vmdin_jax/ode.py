@@ -61,7 +61,7 @@ def position_velocity(
     """
     source, layout, x, v = _prepare(f, x0, args, v0)
     values = coefficients(one_lane(dynamics), jnp.asarray(t0, x.dtype))
-    if checks.is_traced(values) or values[0] == 0:
+    if checks.is_traced(values) or values.eps == 0:
         v, _ = source.flat(layout.unflatten(x)).velocity(x, v, values)
     term = diffrax.ODETerm(
         PositionVelocityField(source, _as_arrays(traced_dynamics(dynamics, layout)))
@@ -92,12 +92,12 @@ def hessian_free(
     """
     source, layout, x, v = _prepare(f, x0, args, v0)
     t = jnp.asarray(t0, x.dtype)
-    eps, _, beta = coefficients(one_lane(dynamics), t)
-    checks.real("eps(t0), for the Hessian-free system,", eps, "positive")
-    checks.real("beta, for the Hessian-free system,", beta, "positive")
+    c = coefficients(one_lane(dynamics), t)
+    checks.real("eps(t0), for the Hessian-free system,", c.eps, "positive")
+    checks.real("beta, for the Hessian-free system,", c.beta, "positive")
     field = HessianFreeField(source, _as_arrays(traced_dynamics(dynamics, layout)))
     grad = source.flat(layout.unflatten(x), second_order=False).objective.grad(x)
-    y = -eps * v - beta * grad - field.nu(t) * x
+    y = -c.eps * v - c.beta * grad - field.nu(t) * x
     return diffrax.ODETerm(field), (layout.unflatten(x), layout.unflatten(y))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import vmdin_jax as vm
 from vmdin_jax._cli.report import Paths, label
-from vmdin_jax._methods.task import FixedStep
+from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._verbs.trajectory import ranking
 from vmdin_jax.problems import PDEProblem, Problem
 

@@ -19,7 +19,7 @@ from vmdin_jax import (
     sweep,
 )
 from vmdin_jax._cli.flags import POWER_LAW
-from vmdin_jax._methods.task import FixedStep
+from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._runtime.tracing import replace
 from vmdin_jax.problems import Problem
 

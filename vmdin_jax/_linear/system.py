@@ -45,6 +45,15 @@ class Report(NamedTuple):
         counts = jnp.int32(iterations), jnp.int32(fallbacks)
         return cls(jnp.asarray(converged), *counts, jnp.array(True))
 
+    def and_then(self, other: "Report") -> "Report":
+        """Of both solves together."""
+        return Report(
+            self.converged & other.converged,
+            self.iterations + other.iterations,
+            self.fallbacks + other.fallbacks,
+            self.finite & other.finite,
+        )
+
 
 Solve = Callable[[Vector, Vector | None], tuple[Vector, Report]]
 """Takes b and an optional guess at the direction of d; returns d."""

@@ -1,4 +1,4 @@
-"""The time loop of the fixed-step methods, with checkpoints for reverse mode."""
+"""Repeating a step: what is saved, what the backward pass stores, and which lanes are skipped."""
 
 import math
 from collections.abc import Callable
@@ -6,13 +6,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from vmdin_jax._methods.task import FixedStep, Point, Run, Task, saved_indices
+from vmdin_jax._methods.task import Point, Saving, Task
 from vmdin_jax._model.oracle import KEEP
-from vmdin_jax._model.status import Status, first_failure
-from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree
-from vmdin_jax._runtime.lanes import any_lane, in_groups, lane_max
+from vmdin_jax._runtime.annotations import Count, Flag, Tree
+from vmdin_jax._runtime.lanes import any_lane, in_groups
 from vmdin_jax._runtime.numerics import select
 
 _TAPE_BYTES = 2**28  # above this, the backward pass recomputes steps instead of storing them
@@ -40,30 +38,34 @@ def while_running(
 
 
 def march(
-    method: FixedStep,
-    task: Task,
+    num_steps: int,
+    saving: Saving,
     step: Callable[[Tree, Count], Tree],
-    point: Callable[[Tree], Point],
-    running: Callable[[Tree], Flag],
-    state: Tree,
+    state: tuple,
     step_bytes: int,
+    may_finish: bool,
 ) -> tuple[Tree, Tree]:
-    """The last state, and the records of the saved times.
+    """The last state, and the records of the saved times. A state begins with a `Lane`.
 
-    `step(state, k)` leaves a state whose `point` is xₖ, for k = 0, …, num_steps. It may be called
-    beyond that, and must then do nothing. Records after a lane has stopped mean nothing.
+    `step(state, k)` leaves xₖ as that lane's `last`, for k = 0, …, num_steps. It may be called
+    beyond that, and must then do nothing. Records after a lane has stopped mean nothing. Unless the
+    run `may_finish` early, nothing looks whether it has.
     """
-    count = method.num_steps + 1
-    every = task.saving.every or count
-    every = count if every >= max(2, method.num_steps) else every
-    # Without a tolerance, the lanes of a chunk seldom all stop early.
-    may_finish = method.gtol is not None
+    count = num_steps + 1
+    every = saving.every or count
+    every = count if every >= max(2, num_steps) else every
+
+    def point(state: tuple) -> Point:
+        return state[0].last
+
+    def running(state: tuple) -> Flag:
+        return state[0].running
 
     def stretch(state: Tree, i: Count) -> tuple[Tree, Tree]:
         """`every` steps, and the record of the first."""
         if every == 1:
             state = step(state, i)
-            return state, task.saving.record(point(state))
+            return state, saving.record(point(state))
 
         def one(carry: tuple[Tree, Point], j: Count) -> tuple[tuple[Tree, Point], None]:
             state = step(carry[0], jnp.where(j < every, i * every + j, count))
@@ -71,30 +73,14 @@ def march(
 
         inner = (lambda carry: running(carry[0])) if may_finish else None
         (state, first), _ = _scan(one, (state, point(state)), every, step_bytes, inner)
-        return state, task.saving.record(first)
+        return state, saving.record(first)
 
     outer = running if may_finish else None
     state, saved = _scan(stretch, state, -(-count // every), every * step_bytes, outer)
-    if method.num_steps % every:
-        last = task.saving.record(point(state))
+    if num_steps % every:
+        last = saving.record(point(state))
         saved = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), saved, last)
     return state, saved
-
-
-def first_index(t0: Scalar, gamma: Scalar) -> Count:
-    """The number of the first step, which picks its batch. All lanes see the same."""
-    return lane_max(jnp.where(gamma > 0, jnp.round(t0 / gamma), 0).astype(np.int32))
-
-
-def fixed_step_run(
-    method: FixedStep, task: Task, end: Point, saved: Tree, code: Count, stats: dict[str, Count]
-) -> Run:
-    """The result of a method that has marched for stats["steps"] of its steps."""
-    gamma, t0 = (jnp.asarray(value, end.t.dtype) for value in (method.step_size, method.t0))
-    ks = jnp.asarray(saved_indices(method.num_steps, task.saving.every), jnp.int32)
-    non_finite = ~jnp.isfinite(end.value + end.grad_norm)
-    code = first_failure((code != 0, code), (non_finite, Status.NON_FINITE))
-    return Run(end, t0 + ks * gamma, saved, ks <= stats["steps"], code, stats)
 
 
 def _scan(
@@ -109,17 +95,16 @@ def _scan(
     size = math.isqrt(length)
     blocks = -(-length // size)
 
-    def block(state: Tree, indices: Array) -> tuple[Tree, Tree]:
+    def block(state: Tree, first: Count) -> tuple[Tree, Tree]:
         def run(state: Tree) -> tuple[Tree, Tree]:
-            return jax.lax.scan(body, state, indices)
+            return jax.lax.scan(body, state, first + jnp.arange(size, dtype=np.int32))
 
         if running is None:
             return run(state)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, state)[1])
-        needed = (indices[0] == 0) | any_lane(running(state))
+        needed = (first == 0) | any_lane(running(state))
         return jax.lax.cond(needed, run, lambda state: (state, zeros), state)
 
-    indices = jnp.arange(blocks * size, dtype=np.int32).reshape(blocks, size)
     each = block if fits else jax.checkpoint(block, prevent_cse=False)
-    state, outputs = jax.lax.scan(each, state, indices)
+    state, outputs = jax.lax.scan(each, state, size * jnp.arange(blocks, dtype=np.int32))
     return state, jax.tree.map(lambda a: a.reshape(blocks * size, *a.shape[2:])[:length], outputs)

@@ -1,8 +1,9 @@
 """What a method receives and returns. Everything here is one lane, on flat vectors."""
 
 import abc
-from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -10,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vmdin_jax._linear.choice import traced_solver
 from vmdin_jax._linear.system import LinearSolver
-from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.composite import Penalty, traced_penalty
+from vmdin_jax._model.dynamics import VMDIN, checked_dynamics
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._model.schedules import Snapshot
+from vmdin_jax._model.parameters import by_name, with_named
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.tracing import replace
@@ -37,6 +39,10 @@ def saved_indices(last: int, every: int | None) -> Int[np.ndarray, " times"]:
     return np.append(np.arange(0, last, every or max(last, 1)), last)
 
 
+def saved_count(last: int, every: int | None) -> int:
+    return len(range(0, last, every or max(last, 1))) + 1
+
+
 class Run(NamedTuple):
     end: Point
     ts: Float[Array, " times"]
@@ -44,34 +50,51 @@ class Run(NamedTuple):
     reached: Bool[Array, " times"]
     code: Count
     stats: dict[str, Count]
+    state: Tree = None  # what a later run needs, beyond x and v, to continue this one
 
 
 class Task(NamedTuple):
     """One initial-value problem, and the means to solve it."""
 
     objective: Oracle
-    dynamics: VMDIN
+    penalty: Penalty | None
+    dynamics: Any  # None, for a method that needs none
     x0: Vector
     v0: Vector
+    state: Tree  # of the run that this one continues
     saving: Saving
     solver: LinearSolver | None
     layout: Layout
     lanes: int  # how many run side by side; it steers speed and memory, not results
     group: int  # how many of those take a step together
-    in_user_coordinates: Callable[[Snapshot], Snapshot] = lambda state: state
 
 
 class Method(eqx.Module):
-    """A discretisation. Only `run` and `intervals` are required."""
+    """A way to run one lane. Only `run` and `intervals` are required.
 
-    second_order: ClassVar[bool] = True  # whether it solves with the Hessian
+    A field that holds a number or a schedule is a parameter: it sweeps, tunes and has a column in
+    the table. The fields `gtol`, `linear_solver`, `prox` and `g` mean what they do for the built-in
+    methods, and may be left out.
+    """
 
-    if TYPE_CHECKING:  # every method has these, as fields in an order that stored files depend on
+    needs_dynamics: ClassVar[bool] = True
+    solves: ClassVar[bool] = True  # with the Hessian, so that it needs a linear solver
+    equivariant: ClassVar[bool] = False  # to rotations and shifts of x, as `Eigenbasis` needs
+    _not_parameters: ClassVar[tuple[str, ...]] = ("gtol",)  # which are the same in all lanes
+
+    if TYPE_CHECKING:
 
         @property
         def gtol(self) -> Parameter | None: ...
         @property
         def linear_solver(self) -> LinearSolver | None: ...
+        @property
+        def prox(self) -> Callable | None: ...
+        @property
+        def g(self) -> Callable | None: ...
+
+    else:  # As fields they would fix the order of a subclass's, on which stored files depend.
+        gtol = linear_solver = prox = g = None
 
     @abc.abstractmethod
     def run(self, task: Task) -> Run: ...
@@ -82,26 +105,61 @@ class Method(eqx.Module):
         """How many times after the start can be saved."""
 
     @property
+    def second_order(self) -> bool:
+        """Whether it takes second derivatives of f."""
+        return self.solves
+
+    @property
     def calls_lapack(self) -> bool:
         """Whether it does so beyond its linear solver."""
         return False
 
-    def check(self, f: Callable | None, dynamics: VMDIN) -> None:
-        """Refuse what this method cannot run."""
-        checks.objective(f, ())
-
-    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Self:
-        """This method, with the user's functions in it as programs on flat vectors."""
-        return replace(self, linear_solver=traced_solver(self.linear_solver, layout, args))
-
-
-class FixedStep(Method):
-    """A method that visits the times t0 + k·step_size, for k = 0, …, num_steps."""
-
-    step_size: eqx.AbstractVar[Parameter]
-    num_steps: eqx.AbstractVar[int]
-    t0: eqx.AbstractVar[Parameter]
+    @property
+    def has_reverse_mode(self) -> bool:
+        return True
 
     @property
-    def intervals(self) -> int:
-        return self.num_steps
+    def kept_state(self) -> list:
+        """The shapes of what a result holds for a later run to go on from."""
+        return []
+
+    def check(self, f: Callable | None, dynamics: VMDIN | None) -> None:
+        """Refuse what this method cannot run."""
+        if self.needs_dynamics:
+            checked_dynamics(dynamics)
+        elif dynamics is not None:
+            raise TypeError(
+                f"{type(self).__name__} is an iteration of its own, and takes no dynamics. Leave "
+                "them out, as in vm.solve(f, x0, method=method)."
+            )
+        if f is not None or self.prox is None:
+            checks.objective(f, ())
+
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> "Method":
+        """This method, with the user's functions in it as programs on flat vectors."""
+        fields: dict[str, Any] = {}
+        if self.linear_solver is not None:
+            fields["linear_solver"] = traced_solver(self.linear_solver, layout, args)
+        if self.prox is not None:
+            fields["prox"], fields["g"] = traced_penalty(self.prox, self.g, layout, args)
+        return replace(self, **{k: v for k, v in fields.items() if v is not None})
+
+    @property
+    def _parts(self) -> dict[str, Any]:
+        """All that may be a parameter, or hold some."""
+        names = (
+            field.name for field in dataclasses.fields(self) if not field.metadata.get("static")
+        )
+        public = (name for name in names if name[0] != "_" and name not in self._not_parameters)
+        return {name: getattr(self, name) for name in public}
+
+    def _with_parts(self, parts: dict[str, Any]) -> Self:
+        return replace(self, **parts)
+
+    @property
+    def _parameters(self) -> dict[str, Tree]:
+        """By name, such as "step_size" or "prox.weight". Their leaves may vary by lane."""
+        return by_name(self._parts)
+
+    def _with(self, values: Mapping[str, Tree]) -> Self:
+        return self._with_parts(with_named(self._parts, values)) if values else self

@@ -1,17 +1,19 @@
 """The equation: ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0, and its two first-order limits."""
 
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.schedules import Feedback, Schedule, Snapshot, as_schedule, show
+from vmdin_jax._model.parameters import broadcast_shape, by_name, with_named
+from vmdin_jax._model.schedules import Family, Feedback, Schedule, Snapshot, as_schedule, show
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Flag, Parameter, Scalar, Tree
+from vmdin_jax._runtime.derivatives import with_finite_derivatives
 from vmdin_jax._runtime.tracing import replace, trace
 
 
@@ -47,20 +49,7 @@ class VMDIN(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the lanes, which is that of all parameters, broadcast."""
-        shapes = [
-            (name.partition(".")[0], leaf.shape)
-            for name, value in parameters(self).items()
-            for leaf in jax.tree.leaves(value)
-            if getattr(leaf, "shape", ())
-        ]
-        try:
-            return np.broadcast_shapes(*(shape for _, shape in shapes)) if shapes else ()
-        except ValueError:
-            found = ", ".join(f"{name} {shape}" for name, shape in shapes)
-            raise ValueError(
-                f"The parameter shapes do not broadcast: {found}. "
-                "For a grid, give each its own axis, as in e0[:, None] and a0[None, :]."
-            ) from None
+        return broadcast_shape(parameters(self))
 
     def __repr__(self) -> str:
         return f"VMDIN(eps={show(self.eps)}, alpha={show(self.alpha)}, beta={show(self.beta)})"
@@ -137,31 +126,14 @@ def traced_dynamics(dynamics: VMDIN, layout: Layout) -> VMDIN:
     return replace(dynamics, eps=traced("eps", dynamics.eps), alpha=traced("alpha", dynamics.alpha))
 
 
-def parameters(dynamics: VMDIN) -> dict[str, Tree]:
-    """All that can vary by lane, under names such as "eps.initial" and "beta".
-
-    Arrays inside a user's own function, a network's weights say, are shared by all lanes.
-    """
-    return {
-        f"{part}.{name}": value
-        for part in ("eps", "alpha")
-        if isinstance(schedule := getattr(dynamics, part), Schedule)
-        for name, value in schedule._parameters.items()
-    } | {"beta": dynamics.beta}
+def parameters(dynamics: VMDIN | None) -> dict[str, Tree]:
+    """All that can vary by lane, under names such as "eps.initial" and "beta"."""
+    return {} if dynamics is None else by_name(vars(dynamics))
 
 
-def with_parameters(dynamics: VMDIN, values: Mapping[str, Tree]) -> VMDIN:
+def with_parameters(dynamics: Any, values: Mapping[str, Tree]) -> Any:
     """`dynamics`, with other values for some of its `parameters`."""
-    parts = {
-        "eps": dynamics.eps,
-        "alpha": dynamics.alpha,
-        "beta": values.get("beta", dynamics.beta),
-    }
-    for key, value in values.items():
-        part, _, name = key.partition(".")
-        if name:
-            parts[part] = parts[part]._with(**{name: value})
-    return replace(dynamics, **parts)
+    return replace(dynamics, **with_named(vars(dynamics), values)) if values else dynamics
 
 
 def refuse_feedback(dynamics: VMDIN, what: str) -> None:
@@ -172,31 +144,64 @@ def refuse_feedback(dynamics: VMDIN, what: str) -> None:
         )
 
 
-def coefficients(
-    dynamics: VMDIN, t: Scalar, state: Snapshot | None = None
-) -> tuple[Scalar, Scalar, Scalar]:
-    """ε, α and β of one lane, in the dtype of `t`."""
-    values = {
-        name: schedule(state if isinstance(schedule, Feedback) else t)
-        for name, schedule in (("eps", dynamics.eps), ("alpha", dynamics.alpha))
-    } | {"beta": dynamics.beta}
-    for name, value in values.items():
-        if jnp.ndim(value):
-            raise ValueError(
-                f"{name}(t) must be a scalar, but has shape {jnp.shape(value)}. "
-                "To sweep, put the arrays in a schedule such as vm.Power or vm.Family."
+class Coefficients(NamedTuple):
+    """Those of the equation, for one lane at one time."""
+
+    eps: Scalar
+    alpha: Scalar
+    beta: Scalar
+
+    @property
+    def admissible(self) -> Flag:
+        """Whether all are finite and non-negative, which traced values could not be told."""
+        signs = (self.eps >= 0) & (self.alpha >= 0) & (self.beta >= 0)
+        return signs & jnp.isfinite(self.eps + self.alpha + self.beta)
+
+
+def coefficients(dynamics: VMDIN, t: Scalar, state: Snapshot | None = None) -> Coefficients:
+    """In the dtype of `t`."""
+
+    def value(name: str) -> Scalar:
+        schedule = getattr(dynamics, name)
+        if isinstance(schedule, Feedback):  # a power of ‖∇f‖ has no derivative at a minimiser
+            return with_finite_derivatives(
+                functools.partial(_scalar, name, t.dtype), schedule, state
             )
-    eps, alpha, beta = (jnp.asarray(value, t.dtype) for value in values.values())
-    return eps, alpha, beta
+        return _scalar(name, t.dtype, schedule, t)
+
+    return Coefficients(*map(value, Coefficients._fields))
 
 
-def with_slopes(
-    dynamics: VMDIN, t: Scalar, state: Snapshot | None = None
-) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
-    """`coefficients`, and their derivatives in time. That of a `Feedback` is 0."""
-    return jax.jvp(lambda t: coefficients(dynamics, t, state), (t,), (jnp.ones_like(t),))
+def _scalar(name: str, dtype: Any, schedule: Any, argument: Any) -> Scalar:
+    value = schedule(argument) if callable(schedule) else schedule
+    if jnp.ndim(value):
+        raise ValueError(
+            f"{name}(t) must be a scalar, but has shape {jnp.shape(value)}. "
+            "To sweep, put the arrays in a schedule such as vm.Power or vm.Family."
+        )
+    return jnp.asarray(value, dtype)
 
 
-def admissible(eps: Scalar, alpha: Scalar, beta: Scalar) -> Flag:
-    """Whether all three are finite and non-negative, which traced values could not be told."""
-    return (eps >= 0) & (alpha >= 0) & (beta >= 0) & jnp.isfinite(eps + alpha + beta)
+def slope(schedule: Any, t: Scalar, order: int = 1) -> Scalar:
+    """Its derivative of that order in time. That of a number or a `Feedback` is 0.
+
+    So is one that is not finite, as that of √t at 0, or the NaN that JAX finds where a power has
+    decayed to 0. The change that this leaves unexplained is then met as a jump.
+    """
+    if isinstance(schedule, Feedback) or not callable(schedule):
+        return jnp.zeros_like(t)
+
+    def derivative(schedule: Callable, t: Scalar, order: int = order) -> Scalar:
+        if not order:
+            return jnp.asarray(schedule(t), t.dtype)
+        return jax.jvp(lambda t: derivative(schedule, t, order - 1), (t,), (jnp.ones_like(t),))[1]
+
+    if not may_jump(schedule):
+        return derivative(schedule, t)
+    found = with_finite_derivatives(derivative, schedule, t)
+    return jnp.where(jnp.isfinite(found), found, 0)
+
+
+def may_jump(schedule: Any) -> bool:
+    """Whether it is a function of time of the user's own. The built-in ones are smooth."""
+    return type(schedule) is Family or (callable(schedule) and not isinstance(schedule, Schedule))

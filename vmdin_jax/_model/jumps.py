@@ -6,29 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._model.dynamics import VMDIN
-from vmdin_jax._model.schedules import Family, Schedule
+from vmdin_jax._model.dynamics import VMDIN, may_jump, slope
 from vmdin_jax._runtime.annotations import Scalar
 from vmdin_jax._runtime.numerics import select
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # of order 8, above that of any method here
 
 
-def may_jump(schedule: Callable) -> bool:
-    return type(schedule) is Family or not isinstance(schedule, Schedule)
-
-
 def unexplained(schedule: Callable, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """s(end) − s(start) − ∫ s′, which is the size of any jump between, and s at both ends."""
     half = (end - start) / 2
-    ts = jnp.append(start + half * (1 + _NODES.astype(half.dtype)), jnp.stack([start, end]))
-
-    def value(t: Scalar) -> Scalar:
-        return jnp.asarray(schedule(t), t.dtype)
-
-    values, slopes = jax.jvp(jax.vmap(value), (ts,), (jnp.ones_like(ts),))
-    before, after = values[-2], values[-1]
-    return after - before - half * (slopes[:-2] @ _WEIGHTS.astype(half.dtype)), before, after
+    slopes = jax.vmap(lambda t: slope(schedule, t))(start + half * (1 + _NODES.astype(half.dtype)))
+    before, after = jax.vmap(lambda t: jnp.asarray(schedule(t), t.dtype))(jnp.stack([start, end]))
+    return after - before - half * (slopes @ _WEIGHTS.astype(half.dtype)), before, after
 
 
 def jumps_between(dynamics: VMDIN, start: Scalar, end: Scalar) -> Scalar:

@@ -4,32 +4,24 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.parameters import Parametrised
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import split
 from vmdin_jax._runtime.tracing import replace, trace
 
 
-class Schedule(eqx.Module):
+class Schedule(Parametrised):
     """A schedule with parameters, which broadcast if they are arrays."""
 
     @abc.abstractmethod
     def __call__(self, t: Parameter) -> Parameter: ...
-
-    @property
-    def _parameters(self) -> dict[str, Tree]:
-        """By name. Their leaves may vary by lane."""
-        return vars(self)
-
-    def _with(self, **parameters: Tree) -> Self:
-        return replace(self, **parameters)
 
     def _traced(self, name: str, layout: Layout) -> "Schedule":
         if type(self).__module__.startswith("vmdin_jax."):

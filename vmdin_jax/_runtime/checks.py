@@ -1,5 +1,6 @@
 """Argument checks that name the argument and the remedy. Traced values pass unchecked."""
 
+import functools
 import inspect
 import itertools
 import math
@@ -90,6 +91,13 @@ def function(name: str, value: Any) -> Callable:
     if not callable(value):
         raise TypeError(f"{name} must be a function, not {value!r}.")
     return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
+
+
+def name_of(thing: Any) -> str:
+    """That of a function or of an object's class, or the one that a file has kept."""
+    while isinstance(thing, functools.partial):
+        thing = thing.func
+    return getattr(thing, "__name__", type(thing).__name__)
 
 
 def value_and_aux(result: Any) -> tuple[Tree, Tree]:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.checks import name_of
 
 _OWN = "vmdin_jax"
 
@@ -24,6 +25,10 @@ class Missing:
     """Stands for a function or another object of which a file holds only the name."""
 
     name: str
+
+    @property
+    def __name__(self) -> str:
+        return self.name
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(
@@ -59,7 +64,7 @@ def encode(tree: Tree, arrays: dict[str, np.ndarray], place: str = "") -> Any:
         pairs = [[below("key", key), below(key, child)] for key, child in tree.items()]
         return {"ordered" if isinstance(tree, collections.OrderedDict) else "dict": pairs}
     if (fields := _fields(tree)) is None:
-        return {"missing": _name(tree)}
+        return {"missing": name_of(tree)}
     module = type(tree).__module__
     own = module.partition(".")[0] == _OWN  # our modules may be rearranged, so they go unnamed
     return {
@@ -99,14 +104,6 @@ def _fields(node: Any) -> dict[str, Tree] | None:
 
 def _added(cls: Any) -> set[str]:
     return {field.name for field in dataclasses.fields(cls) if field.metadata.get("added")}
-
-
-def _name(thing: Any) -> str:
-    while isinstance(thing, functools.partial):
-        thing = thing.func
-    return getattr(
-        thing, "name" if isinstance(thing, Missing) else "__name__", type(thing).__name__
-    )
 
 
 def require_stored_keys(node: Any, in_key: bool = False) -> None:

@@ -178,18 +178,25 @@ def rebuilt(eqn: Any, functions: Sequence[Callable], operands: list) -> list:
         case "cond":
             return jax.lax.switch(operands[0], functions, *operands[1:])
         case "while":
-            (test, body), first = functions, params["cond_nconsts"]
-            second = first + params["body_nconsts"]
+            test, body = functions
+            test_consts, body_consts, start = while_operands(eqn, operands)
             return jax.lax.while_loop(
-                lambda carry: test(*operands[:first], *carry)[0],
-                lambda carry: body(*operands[first:second], *carry),
-                operands[second:],
+                lambda carry: test(*test_consts, *carry)[0],
+                lambda carry: body(*body_consts, *carry),
+                start,
             )
         case "scan":
-            return _scan(eqn, functions[0], operands)
+            return scan(eqn, lambda _, *inputs: (None, functions[0](*inputs)), None, operands)[1]
         case "remat2":
             return jax.checkpoint(functions[0], policy=params["policy"])(*operands)
     return functions[0](*operands)
+
+
+def while_operands(eqn: Any, operands: list) -> tuple[list, list, list]:
+    """The constants of its test, those of its body, and the carry."""
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+    return operands[:first], operands[first:second], operands[second:]
 
 
 def scan_carry(eqn: Any) -> slice:
@@ -204,16 +211,19 @@ def scan_carry(eqn: Any) -> slice:
     return slice(stop - unstacked(eqn.outvars, inside.outvars), stop)
 
 
-def _scan(eqn: Any, body: Callable, operands: list) -> list:
+def scan(eqn: Any, body: Callable, extra: Any, operands: list) -> tuple[Any, list]:
+    """The loop with `extra` carried along, which `body` takes first and returns first."""
     carried = scan_carry(eqn)
 
-    def step(carry: list, slices: list) -> tuple[list, list]:
-        results = body(*operands[: carried.start], *carry, *slices)
-        return results[: len(carry)], results[len(carry) :]
+    def step(state: tuple, slices: list) -> tuple[tuple, list]:
+        extra, carry = state
+        extra, results = body(extra, *operands[: carried.start], *carry, *slices)
+        return (extra, results[: len(carry)]), results[len(carry) :]
 
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-    carry, stacks = jax.lax.scan(step, operands[carried], operands[carried.stop :], **options)
-    return [*carry, *stacks]
+    start, stacked = (extra, operands[carried]), operands[carried.stop :]
+    (extra, carry), stacks = jax.lax.scan(step, start, stacked, **options)
+    return extra, [*carry, *stacks]
 
 
 def has_rule(eqn: Any) -> bool:

@@ -7,11 +7,13 @@ from typing import Any
 from jax.extend.core import Literal
 
 from vmdin_jax._runtime.jaxprs import apply, bodies, is_number, rebuilt
+from vmdin_jax._runtime.queries import Answerer, holds_queries, query_p, rebuilt_with_tally
 from vmdin_jax._runtime.signature import describe
 
 
-def replay(program: Any, numbers: list, *inputs: Any) -> list:
-    """`numbers` stand in for those that `describe` lists."""
+def replay(program: Any, numbers: list, *inputs: Any, answerer: Answerer | None = None) -> list:
+    """`numbers` stand in for those that `describe` lists. A program with queries needs
+    `answerer`."""
     jaxpr, supply = getattr(program, "jaxpr", program), iter(numbers)
     values = {var: next(supply) for var in jaxpr.constvars}
     values.update(zip(jaxpr.invars, inputs, strict=True))
@@ -24,8 +26,15 @@ def replay(program: Any, numbers: list, *inputs: Any) -> list:
     for eqn in jaxpr.eqns:
         operands, inner = [read(atom, eqn) for atom in eqn.invars], bodies(eqn)
         shares = [list(itertools.islice(supply, len(describe(b, order=0).numbers))) for b in inner]
-        if any(shares):
-            functions = [functools.partial(replay, *b) for b in zip(inner, shares, strict=True)]
+        functions = [
+            functools.partial(replay, *body, answerer=answerer)
+            for body in zip(inner, shares, strict=True)
+        ]
+        if answerer is not None and eqn.primitive is query_p:
+            results = list(answerer.answer(eqn.params["question"], *operands))
+        elif answerer is not None and holds_queries(eqn):
+            results = rebuilt_with_tally(eqn, functions, operands, answerer)
+        elif any(shares):
             results = rebuilt(eqn, functions, operands)
         else:
             results = apply(eqn, operands)

@@ -19,6 +19,7 @@ from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split
 from vmdin_jax._runtime.data import with_closure_named
 from vmdin_jax._runtime.jaxprs import opened
 from vmdin_jax._runtime.labelled import Labelled
+from vmdin_jax._runtime.queries import Answerer
 from vmdin_jax._runtime.repeats import without_repeated_work
 from vmdin_jax._runtime.replay import replay
 from vmdin_jax._runtime.signature import describe
@@ -48,9 +49,13 @@ class Program:
     code: Code = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Tree, **keywords: Tree) -> Tree:
-        jaxpr, inputs = self.code.jaxpr, self.closure + split((args, keywords))[0]
+        return self.answered_by(None, args, keywords)
+
+    def answered_by(self, answerer: Answerer | None, *args: Tree) -> Tree:
+        """The call of a program that may hold queries."""
+        jaxpr, inputs = self.code.jaxpr, self.closure + split(args)[0]
         inputs = [_conformed(*pair) for pair in zip(inputs, jaxpr.invars, strict=True)]
-        results = replay(jaxpr, self.literals, *inputs)
+        results = replay(jaxpr, self.literals, *inputs, answerer=answerer)
         return self.code.results.unflatten(map(jnp.asarray, results))
 
     @property

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from vmdin_jax._methods.task import FixedStep, Method
-from vmdin_jax._model.dynamics import VMDIN, checked_dynamics, traced_dynamics
+from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.task import Method
+from vmdin_jax._model.dynamics import traced_dynamics
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.traced_objective import trace_objective, usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import in_forward_mode, split
-from vmdin_jax._runtime.tracing import replace, trace
+from vmdin_jax._runtime.tracing import trace
 from vmdin_jax._verbs.diagnosis import Inputs, warn_of_inputs, with_gaps_named
 from vmdin_jax._verbs.trajectory import STATES, Trajectory
+
+_MOST_STEPS = 2 * 10**9  # so that a step's number fits in 32 bits
 
 
 class Request(NamedTuple):
@@ -28,12 +31,13 @@ class Request(NamedTuple):
     fixed: Tree  # and those that stay
     v0: Tree
     args: Tree
-    dynamics: VMDIN
-    method: Method
+    dynamics: Any  # None, for a method that needs none
+    method: Any
     save: str
     every: int | None
     observe: Callable | None
     watch: Callable | None = None  # is told of each saved time, rounded, and of f there
+    state: Tree = None  # of the run that this one continues
 
 
 def request(
@@ -47,9 +51,12 @@ def request(
     every: Any,
     observe: Any,
 ) -> Request:
-    checked_dynamics(dynamics)
+    if isinstance(dynamics, Method) and method is None:
+        raise TypeError("The third argument is the dynamics. Pass the method by name, as method=.")
     if not isinstance(method, Method):
         raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
+    if method.intervals >= _MOST_STEPS:
+        raise ValueError(f"num_steps must be below {_MOST_STEPS:,}. Continue the run for more.")
     method.check(f, dynamics)
     f = _absent if f is None else f
     checks.objective(f, args)
@@ -69,8 +76,10 @@ def _absent(x: Tree, *args: Any) -> float:
     return 0.0
 
 
-def state_of(x0: Any, v0: Tree) -> tuple[Tree, Tree, Trajectory | None]:
+def state_of(x0: Any, v0: Tree, method: Any) -> tuple[Tree, Tree, Trajectory | None]:
     """x0 and v0, and the earlier run if x0 is one to continue."""
+    if v0 is not None and not getattr(method, "needs_dynamics", True):
+        raise ValueError(f"{type(method).__name__} has no velocity, but a state. Leave v0 out.")
     if not isinstance(x0, Trajectory):
         return x0, v0, None
     if v0 is not None:
@@ -86,9 +95,12 @@ def from_its_end(r: Request, earlier: Trajectory) -> Request:
             "so x would not move. Continue with vm.train(f, path, ...), or pass a method with a "
             "later cooldown."
         )
-    if isinstance(r.method, FixedStep):
-        return r._replace(method=replace(r.method, t0=earlier.t))
-    return r
+    if not isinstance(r.method, FixedStep):
+        return r
+    if r.method.resumes and not r.method.resumes_from(earlier.method):
+        return r  # another rule starts afresh, from that x
+    state = earlier._state if r.method.resumes else None
+    return r._replace(method=r.method.starting_at(earlier.t), state=state)
 
 
 def after(earlier: Trajectory, path: Trajectory) -> Trajectory:
@@ -111,7 +123,7 @@ def traced(r: Request, instance: Request) -> Request:
         f=f,
         fixed=None,
         args=split(r.args)[0],
-        dynamics=traced_dynamics(r.dynamics, layout),
+        dynamics=r.dynamics and traced_dynamics(r.dynamics, layout),
         observe=observe,
     )
     return r._replace(method=r.method.traced(layout, instance.args, in_forward_mode(r)))

@@ -23,7 +23,9 @@ from vmdin_jax._linear.sparse import Banded, Sparse
 from vmdin_jax._linear.spectrum import SharedSpectrum, is_costly, is_mostly_constant
 from vmdin_jax._linear.system import LinearSolver, Storage
 from vmdin_jax._methods.diagonalised import run_diagonalised
-from vmdin_jax._methods.task import FixedStep, Method, Point, Run, Saving, Task, saved_indices
+from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.task import Method, Point, Run, Saving, Task, saved_count
+from vmdin_jax._model.composite import Penalty
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.schedules import Feedback
@@ -61,7 +63,7 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
     steps = method.num_steps if isinstance(method, FixedStep) else None
     chosen = solver = None
     storage, serial = Storage(), f.structure.lapack or method.calls_lapack
-    if method.second_order:
+    if method.solves:
         f, given = f.with_constant_hessian(x.size, x.dtype), method.linear_solver
         if given is None:
             solver = chosen = choose(f, x.size, lanes, steps, ordering)
@@ -69,19 +71,22 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
             solver = chosen = Banded(ordering)
         else:
             solver = resolved(given, f, x.size)
+        if isinstance(solver, Eigenbasis) and not method.equivariant:
+            solver = chosen = SharedSpectrum()
         storage, serial = solver.storage(x.size), serial or runs_alone(solver, f, x.size)
     require_hessian((storage.per_lane + storage.shared) * x.itemsize, x.size)
 
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
     working = 12 * x.size + 4 * task.objective.evaluation().structure.floats + 3 * storage.per_lane
+    kept = sum(leaf.size * leaf.dtype.itemsize for leaf in method.kept_state)
     evaluations = ADAPTIVE_SOLVES if steps is None else steps
     return Plan(
         solver=chosen,
         state=x.nbytes,
-        working=working * x.itemsize,
+        working=working * x.itemsize + 3 * kept,
         shared=storage.shared * x.itemsize,
-        result=2 * x.nbytes + per_time * len(saved_indices(method.intervals, r.every)),
+        result=2 * x.nbytes + kept + per_time * saved_count(method.intervals, r.every),
         serial=serial,
         group=_group(method, solver, f, x.size),
         flops=evaluations * (task.objective.structure.flops + 100 * x.size),
@@ -106,7 +111,7 @@ def plan_for(
 ) -> Plan:
     """For `in_all` runs like `r`, of which about `lanes` run side by side."""
     given, ordering = r.method.linear_solver, None
-    if r.method.second_order and isinstance(given, Sparse | None):
+    if r.method.solves and isinstance(given, Sparse | None):
         # Indices that differ between the runs give no common pattern.
         args = jax.eval_shape(lambda args: args, r.args) if args_vary else r.args
         ordering = (find_ordering if given else default_ordering)(r.f, args, Layout(r.x0))
@@ -134,14 +139,15 @@ def _task(r: Request, lanes: int) -> Task:
         return jax.tree.map(jnp.asarray, saved)
 
     objective = r.f.oracle(r.args, x0, r.method.second_order)
-    return Task(objective, r.dynamics, x0, v0, Saving(r.every, record), None, layout, lanes, lanes)
+    penalty, saving = Penalty.of(r.method.prox, r.method.g, layout, r.args), Saving(r.every, record)
+    return Task(objective, penalty, r.dynamics, x0, v0, r.state, saving, None, layout, lanes, lanes)
 
 
 def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
     """Run one lane. The result holds arrays alone, until `complete` fills in the rest."""
     task = _task(r, lanes)._replace(group=plan.group or lanes)
     f, n = task.objective, task.x0.size
-    if solver := plan.solver or r.method.linear_solver:
+    if solver := (plan.solver or r.method.linear_solver) if r.method.solves else None:
         solver = bound(resolved(solver, f, n), r.args, lanes)
         f = f.with_constant_hessian(n, task.x0.dtype) if solver.storage(n).dense else f
         task = task._replace(objective=f, solver=solver)
@@ -169,6 +175,7 @@ def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
         dynamics=None,
         method=None,
         linear_solver=solver and type(solver).__name__,  # type: ignore[arg-type]
+        _state=run.state,
     )
 
 
@@ -183,8 +190,8 @@ def _nan_unless(reached: Bool[Array, " times"], leaf: Array) -> Array:
 def _final_code(task: Task, run: Run) -> Count:
     """Also flags a run that blew up, but ended before it could overflow."""
     value, grad_norm = run.saved["values"][0], run.saved["grad_norms"][0]
-    mass = task.dynamics.eps
-    eps = 1.0 if isinstance(mass, Feedback) else mass(run.ts[0])
+    mass = task.dynamics and task.dynamics.eps
+    eps = 0.0 if mass is None else 1.0 if isinstance(mass, Feedback) else mass(run.ts[0])
     rose = run.end.value - value > _BLOW_UP * eps * (task.v0 @ task.v0)
     if task.objective.sampled:  # the first batch may lack an outlier that f holds
         rose &= run.end.value > 2 * jnp.abs(task.objective(task.x0))

@@ -26,8 +26,8 @@ from vmdin_jax._verbs.trajectory import Trajectory
 def solve(
     f: Callable | None,
     x0: Tree,
-    dynamics: VMDIN,
-    method: Method,
+    dynamics: VMDIN | None = None,
+    method: Method | None = None,
     *,
     args: tuple = (),
     v0: Tree = None,
@@ -45,9 +45,11 @@ def solve(
     Args:
         f: a pure JAX function `f(x, *args)` with a real scalar value. With a prox, it may be None.
         x0: the start, any pytree. Results have its structure and dtype. An earlier result in its
-            place is continued, from its x, its v, and for a fixed-step method its t.
-        dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`.
-        method: how to discretise.
+            place is continued, from its x, its v, and for a fixed-step method its t. A `Rule` goes
+            on from its own state, and starts afresh from the x of any other method.
+        dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`. A `Rule`
+            and the `methods` take none.
+        method: how to discretise them, or an iteration of its own.
         args: further arguments of f.
         v0: the initial velocity, like x0. None is zero.
         save: "all" keeps x, v, f and ‖∇f‖ at each saved time; "summary" keeps f and ‖∇f‖; "last"
@@ -61,7 +63,7 @@ def solve(
     >>> path.x.round(4).tolist(), path.xs.shape, bool(path.ok)
     ([1.0, 1.0], (201, 2), True)
     """
-    x0, v0, earlier = state_of(x0, v0)
+    x0, v0, earlier = state_of(x0, v0, method)
     r = request(f, x0, dynamics, method, args, v0, save, every, observe)
     r = r if earlier is None else from_its_end(r, earlier)
     require_one_lane(r)

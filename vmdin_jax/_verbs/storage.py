@@ -14,13 +14,17 @@ from vmdin_jax._linear.dense import Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.sparse import Sparse
 from vmdin_jax._linear.spectrum import SharedSpectrum
+from vmdin_jax._methods.classics.from_optax import LBFGS, Optax
+from vmdin_jax._methods.classics.inertial import IGAHD, INNA, HeavyBall
+from vmdin_jax._methods.classics.proximal import FISTA, POGM, GradientDescent
 from vmdin_jax._methods.hessian_free import HessianFree
+from vmdin_jax._methods.rule import Rule
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.box import Box
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton, Zero
 from vmdin_jax._model.layout import restore, split_start, without_repeats
 from vmdin_jax._model.network import Network
-from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection
+from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection, Weighted
 from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
 from vmdin_jax._runtime import archive, checks, encoding
 from vmdin_jax._runtime.annotations import Tree
@@ -37,8 +41,9 @@ _RESULTS = Trajectory, Minimum, Tuned
 _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
     Family, Feedback,
-    SemiImplicit, HessianFree, CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
-    Projection, L1, ElasticNet, GroupLasso, Box, Network,
+    SemiImplicit, HessianFree, Rule, GradientDescent, HeavyBall, FISTA, POGM, IGAHD, INNA, LBFGS, Optax,
+    CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
+    Projection, L1, ElasticNet, GroupLasso, Weighted, Box, Network,
 )  # fmt: skip
 
 

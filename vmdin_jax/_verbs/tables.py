@@ -8,11 +8,18 @@ import numpy as np
 from vmdin_jax._model.status import Status
 from vmdin_jax._verbs.lane_parameters import lane_parameters
 
+# Names of results, which a parameter of a rule may have too.
+_TAKEN = (
+    "instance", "method", "status", "ok", "t", "value", "grad_norm", "arrived",
+    "v", "ts", "xs", "vs", "values", "grad_norms", "saved",
+)  # fmt: skip
+
 
 def settings(paths: Any) -> dict[str, np.ndarray]:
     """What sets each lane apart, in the shape of the sweep."""
     found = {} if paths.instance is None else {"instance": np.asarray(paths.instance, int)}
     for name, value in lane_parameters(paths).items():
+        name = f"method.{name}" if name in (*_TAKEN, *paths.stats) else name
         if isinstance(value, tuple):  # the knots of a spline
             found |= {f"{name}[{i}]": knot for i, knot in enumerate(value)}
         else:

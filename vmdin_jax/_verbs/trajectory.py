@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from vmdin_jax._methods.task import FixedStep
+from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._model.layout import partition, restore, without_repeats
 from vmdin_jax._model.status import Outcome
 from vmdin_jax._runtime.annotations import Tree
@@ -68,6 +68,7 @@ class Trajectory(Outcome):
     losses: dict[str, Float[Array, ""]] | None = added()  # noqa: RUF009
     weights: dict[str, list[Float[Array, " size"]]] | None = added()  # noqa: RUF009
     stages: dict[str, np.ndarray] | None = added()  # noqa: RUF009
+    _state: Tree = added()  # noqa: RUF009  for a later run to go on from
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,7 +91,7 @@ class Trajectory(Outcome):
 
     @property
     def best(self) -> "Trajectory":
-        """The lane at `best_index`. Its `dynamics` is the winning schedule."""
+        """The lane at `best_index`. Its `dynamics` and `method` hold the winning parameters."""
         return self[self.best_index]
 
     @property

@@ -9,8 +9,8 @@ import optax
 from jax.tree_util import Partial
 
 from vmdin_jax._linear.choice import choose_stateless
+from vmdin_jax._methods.driver import Driver
 from vmdin_jax._methods.semi_implicit import SemiImplicit
-from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.layout import Layout, partition, refuse_complex
 from vmdin_jax._model.least_squares import LeastSquares
@@ -19,6 +19,7 @@ from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.tracing import replace
 from vmdin_jax._verbs.train.stages import recipe
 from vmdin_jax.interop._precision import as_given, like, widened
 
@@ -113,16 +114,17 @@ def _step(
 ) -> tuple[Tree, TrainState]:
     layout = Layout(params)
     x, v = layout.flatten(params), layout.flatten(s.velocity)
-    objective, (gamma, t0) = f.oracle(args, x), jnp.array([1, 0], x.dtype)
+    objective = f.oracle(args, x)
     # The loop is the caller's, so the step neither ends the run nor loses patience.
-    solver = choose_stateless(objective, x.size)
-    scheme = Scheme(dynamics, solver, gamma, t0, x, _FOREVER, None, method.cooldown, _FOREVER)
-    after = scheme.step(objective, None, State.initial(t0, x, v), s.steps)
+    endless = replace(method, num_steps=_FOREVER)
+    driver = Driver(endless, dynamics, None, choose_stateless(objective, x.size), x, _FOREVER)
+    after = driver.step(objective, s.steps, None, driver.start(objective, s.steps, v), s.steps)
     skipped = (after.bad_batches > 0) | ~after.running
-    move = jnp.where(skipped, 0, scheme.cooling(s.steps.astype(x.dtype)) * after.v)
+    v = jnp.where(after.running, after.move.v, 0)
+    move = jnp.where(skipped, 0, method.cooling(s.steps.astype(x.dtype)) * v)
     return layout.unflatten(move), TrainState(
         steps=optax.safe_increment(s.steps),
-        velocity=layout.unflatten(after.v),
+        velocity=layout.unflatten(v),
         value=jnp.where(after.bad_batches > 0, jnp.nan, after.last.value),
         skipped=s.skipped + skipped,
     )

@@ -12,13 +12,14 @@ from jax.tree_util import Partial
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.choice import MOST_DENSE, bound, checked_stateless, traced_solver
 from vmdin_jax._linear.dense import Dense
-from vmdin_jax._methods.hessian_free.update import advance, first_z, weights
-from vmdin_jax._methods.semi_implicit.scheme import velocity as semi_implicit_velocity
-from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, one_lane, refuse_feedback
+from vmdin_jax._methods.counted import CountedOracle, Surroundings
+from vmdin_jax._methods.hessian_free.update import Weights, first_z, step
+from vmdin_jax._methods.semi_implicit import velocity
+from vmdin_jax._model.dynamics import VMDIN, Coefficients, coefficients, one_lane, refuse_feedback
 from vmdin_jax._model.layout import Layout, partition
 from vmdin_jax._model.least_squares import LeastSquares
 from vmdin_jax._model.losses import residual_of
-from vmdin_jax._model.penalties import checked_prox
+from vmdin_jax._model.penalties import applied, checked_prox
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
@@ -97,6 +98,7 @@ def optax_hessian_free(
     """
     dynamics, step_size, prox = one_lane(dynamics), _checked_step(step_size), checked_prox(prox)
     refuse_feedback(dynamics, "An optax transformation")
+    prox = prox and Partial(applied, prox)
     lipschitz, t0 = checks.scalar("lipschitz", lipschitz, "non-negative"), checks.scalar("t0", t0)
 
     @numpy_rules()
@@ -106,12 +108,15 @@ def optax_hessian_free(
         # Without a prox, the move does not depend on x.
         x, wide = widened((grads if params is None else params, grads))
         t, gamma = _clock(s, step_size, t0)
-        limit = jnp.asarray(lipschitz, t.dtype)
-        c = weights(dynamics, t, _clock(_ticked(s, gamma), gamma, t0)[0], gamma, limit)
-        at_rest = first_z(c.mass, c.lag * c.theta, gamma, limit, prox, x, None, wide)
-        _, move, z = advance(c, prox, x, select(s.elapsed == 0, at_rest, s.momentum), wide)
-        move, z = select(c.valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
-        code = first_failure((~c.valid, Status.BAD_SCHEDULE))
+        floor, c = jnp.asarray(lipschitz, t.dtype), coefficients(dynamics, t)
+        valid, next_t = c.admissible & (gamma > 0), _clock(_ticked(s, gamma), gamma, t0)[0]
+        # What is not valid gives way to numbers with finite derivatives.
+        c, span = select(valid, (c, gamma), (Coefficients(*jnp.ones(3, t.dtype)), 1))
+        weights, _ = Weights.of(dynamics, c, t, next_t, span).at_least(floor)
+        at_rest = first_z(c, span, floor, prox, x, None, wide)
+        _, move, z = step(weights, prox, x, select(s.elapsed == 0, at_rest, s.momentum), wide)
+        move, z = select(valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
+        code = first_failure((~valid, Status.BAD_SCHEDULE))
         return like(grads, move), _next(s, gamma, like(s.momentum, z), code)
 
     return optax.GradientTransformationExtraArgs(_init, update)
@@ -181,14 +186,15 @@ def _accepted(fn: Callable, keywords: dict[str, Any]) -> dict[str, Any]:
 
 @Compiled
 def _semi_implicit_step(
-    f: TracedObjective, solver: Dense | CG | None, gamma: Scalar, values: tuple, *states: Tree
+    f: TracedObjective, solver: Dense | CG | None, gamma: Scalar, c: Coefficients, *states: Tree
 ) -> tuple[Tree, Tree, Count]:
     layout = Layout(states[0])
     x, v, grad = map(layout.flatten, states)
     objective = f.oracle((), x)
     # The step follows `grads`, which a chain may have altered, and not the residual.
     linear = bound(solver or (Dense() if x.size <= MOST_DENSE else CG()), ())
-    valid = admissible(*values) & (gamma > 0)
-    new, report = semi_implicit_velocity(objective, linear, None, x, v, grad, gamma, values, valid)
+    valid, around = c.admissible & (gamma > 0), Surroundings.at(objective, x, linear)
+    counted = CountedOracle(around, None, active=valid, guess=v)
+    new, report = velocity(counted, c, gamma, x, v, grad), counted.report
     code = first_failure((~valid, Status.BAD_SCHEDULE), (~report.converged, Status.LINEAR_SOLVE))
     return layout.unflatten(gamma * new), layout.unflatten(jnp.where(valid, new, v)), code

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from vmdin_jax._methods.task import FixedStep
+from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._model.dynamics import Zero
 from vmdin_jax._model.layout import partition
 from vmdin_jax._model.schedules import Constant, Exponential, Power
@@ -71,12 +71,13 @@ def _abscissa(path: Trajectory, against: str) -> np.ndarray:
         return ts
     if not isinstance(path.method, FixedStep):
         raise ValueError(f'against="{against}" needs a fixed-step method. A Flow is saved by time.')
-    steps = np.rint((ts - ts[..., :1]) / np.asarray(path.method.step_size)[..., None])
+    steps = np.rint((ts - ts[..., :1]) / np.asarray(path.method.clock[1])[..., None])
     if against == "steps":
         return steps
     stats = {name: np.asarray(count, float)[..., None] for name, count in path.stats.items()}
     n = sum(leaf.size for leaf in jax.tree.leaves(partition(path.x)[0])) // np.size(path.ok)
-    calls = stats["gradients"] + stats.get("cg_iterations", 0) + n * stats.get("factorizations", 0)
+    kinds = "gradients", "evaluations", "hessian_products", "cg_iterations"
+    calls = sum(stats.get(kind, 0) for kind in kinds) + n * stats.get("factorizations", 0)
     return 1 + (calls - 1) * steps / np.maximum(stats["steps"], 1)
 
 
@@ -91,7 +92,7 @@ def _labelled(paths: Paths) -> Mapping[str, Trajectory]:
     if not isinstance(paths, Trajectory):
         return paths
     if not paths.shape:
-        return {repr(paths.dynamics): paths}
+        return {repr(paths.dynamics or paths.method): paths}
     return {"all lanes": paths} | ({"best lane": paths.best} if paths.ok.any() else {})
 
 
@@ -174,7 +175,7 @@ def _styled(paths: Paths) -> Iterator[tuple[str, Trajectory, dict[str, Any]]]:
     for name, path in _labelled(paths).items():
         if path.shape:
             yield name, path, {"color": "0.8", "linewidth": 0.5, "zorder": 1}
-        elif not _is_zero(path.dynamics.eps):
+        elif path.dynamics is None or not _is_zero(path.dynamics.eps):
             yield name, path, {"color": next(colours)}
         elif _is_zero(path.dynamics.alpha):
             yield name, path, {"color": "black", "linestyle": ":", "zorder": 3}

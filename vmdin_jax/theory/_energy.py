@@ -26,9 +26,12 @@ def energy(path: Trajectory, minimum: float = 0.0) -> Times:
 
 
 def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
-    """The rate of change of the energy at the saved times. It is never positive.
+    """The rate of change of the energy at the saved times.
 
         dU/dt = (ε′/2 − α)‖ẋ‖² − β⟨∇²f(x) ẋ, ẋ⟩
+
+    Under the paper's hypotheses, that f is convex and ε is non-increasing, it is never positive. A
+    rising mass or a negative curvature can make it so.
 
     >>> f = lambda x: x**2 / 2
     >>> path = vm.solve(f, 1.0, vm.VMDIN(1, 2, beta=3), vm.Flow([0]), v0=1.0)
@@ -66,6 +69,8 @@ def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
 
 
 def _squared_speeds(path: Trajectory) -> Times:
+    if path.dynamics is None:
+        raise TypeError("path is the run of a rule, and has no dynamics to give it an energy.")
     if path.shape or path.vs is None:
         raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
     leaves = jax.tree.leaves(partition(without_repeats(path.vs))[0])

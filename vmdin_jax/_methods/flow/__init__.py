@@ -1,7 +1,7 @@
 """`Flow`: the method that integrates the ODE itself."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
@@ -16,8 +16,7 @@ from vmdin_jax._methods.flow.controller import Controller, JumpAware, within
 from vmdin_jax._methods.flow.fields import PositionVelocityField, Source
 from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
 from vmdin_jax._methods.task import Method, Point, Run, Task, saved_indices
-from vmdin_jax._model.dynamics import VMDIN, admissible, coefficients, refuse_feedback
-from vmdin_jax._model.jumps import may_jump
+from vmdin_jax._model.dynamics import VMDIN, coefficients, may_jump, refuse_feedback
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._model.status import Status, first_failure
@@ -61,6 +60,8 @@ class Flow(Method):
     solver: diffrax.AbstractSolver | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     adjoint: diffrax.AbstractAdjoint | None = eqx.field(static=True)
+    equivariant: ClassVar[bool] = True
+    _not_parameters: ClassVar[tuple[str, ...]] = "ts", "rtol", "atol", "gtol"
 
     def __init__(
         self,
@@ -97,12 +98,13 @@ class Flow(Method):
     def calls_lapack(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-    def check(self, f: Callable | None, dynamics: VMDIN) -> None:
+    def check(self, f: Callable | None, dynamics: VMDIN | None) -> None:
         super().check(f, dynamics)
+        assert dynamics is not None
         refuse_sampled(f, "Flow")
         refuse_feedback(dynamics, "Flow")
 
-    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Self:
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Method:
         default = diffrax.ForwardMode() if forward_mode else diffrax.RecursiveCheckpointAdjoint()
         return replace(super().traced(layout, args, forward_mode), adjoint=self.adjoint or default)
 
@@ -145,7 +147,7 @@ class Flow(Method):
         v0, solved = flat.velocity(x0, task.v0, values)
         start = point(jnp.zeros_like(t0), (x0, v0))
         code = first_failure(
-            (~admissible(*values), Status.BAD_SCHEDULE),
+            (~values.admissible, Status.BAD_SCHEDULE),
             (~jnp.isfinite(start.value + start.grad_norm + norm(x0) + norm(v0)), Status.NON_FINITE),
             (~solved, Status.LINEAR_SOLVE),
         )
@@ -182,7 +184,7 @@ class Flow(Method):
         just_after = coefficients(task.dynamics, t0 + s + 1e-4 * elapsed[-1])
         outcome = first_failure(
             (code != 0, code),
-            (~finished & ~admissible(*just_after), Status.BAD_SCHEDULE),
+            (~finished & ~just_after.admissible, Status.BAD_SCHEDULE),
             (result == results.max_steps_reached, Status.MAX_STEPS),
             (~jnp.isfinite(end.value + end.grad_norm), Status.NON_FINITE),
             (~finished, Status.STALLED),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from vmdin_jax._linear.choice import choose_stateless
 from vmdin_jax._linear.system import LinearSolver, System
-from vmdin_jax._model.dynamics import VMDIN, coefficients, with_slopes
+from vmdin_jax._model.dynamics import VMDIN, Coefficients, coefficients, slope
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.traced_objective import TracedObjective
@@ -32,13 +32,12 @@ class Flat(NamedTuple):
         )
         return v, report.converged
 
-    def velocity(self, x: Vector, v: Vector, values: tuple) -> tuple[Vector, Flag]:
+    def velocity(self, x: Vector, v: Vector, c: Coefficients) -> tuple[Vector, Flag]:
         """v if ε > 0. With ε = 0 the velocity is not free, and follows from x."""
-        eps, alpha, beta = values
-        massless = eps == 0
+        massless = c.eps == 0
 
         def solve() -> tuple[Vector, Flag]:
-            drift, solved = self.drift(x, jnp.where(massless, alpha, 1), beta * massless)
+            drift, solved = self.drift(x, jnp.where(massless, c.alpha, 1), c.beta * massless)
             return jnp.where(massless, drift, v), solved | ~massless
 
         return jax.lax.cond(any_lane(massless), solve, lambda: (v, jnp.array(True)))
@@ -76,11 +75,11 @@ class PositionVelocityField(_Field):
     def __call__(self, t: Parameter, y: tuple[Tree, Tree], args: object) -> tuple[Tree, Tree]:
         flat = self.source.flat(y[0])
         x, v = map(flat.layout.flatten, y)
-        eps, alpha, beta = values = coefficients(self.dynamics, self.time(t, flat))
+        c = coefficients(self.dynamics, self.time(t, flat))
         grad, hessian = flat.objective.linearize(x)
-        force = -alpha * v - beta * hessian(v) - grad
-        dv = jnp.where(eps == 0, 0, force / jnp.where(eps == 0, 1, eps))
-        dx, solved = flat.velocity(x, v, values)
+        force = -c.alpha * v - c.beta * hessian(v) - grad
+        dv = jnp.where(c.eps == 0, 0, force / jnp.where(c.eps == 0, 1, c.eps))
+        dx, solved = flat.velocity(x, v, c)
         return flat.layout.unflatten(jnp.where(solved, dx, jnp.nan)), flat.layout.unflatten(dv)
 
 
@@ -91,15 +90,15 @@ class HessianFreeField(_Field):
         flat = self.source.flat(state[0], second_order=False)
         x, y = map(flat.layout.flatten, state)
         t = self.time(t, flat)
-        eps, _, beta = coefficients(self.dynamics, t)
+        c = coefficients(self.dynamics, t)
         nu, d_nu = jax.jvp(self.nu, (t,), (jnp.ones_like(t),))
-        dx = -(beta * flat.objective.grad(x) + nu * x + y) / eps
-        dy = -(d_nu + nu / beta) * x - y / beta
+        dx = -(c.beta * flat.objective.grad(x) + nu * x + y) / c.eps
+        dy = -(d_nu + nu / c.beta) * x - y / c.beta
         return flat.layout.unflatten(dx), flat.layout.unflatten(dy)
 
     def nu(self, t: Scalar) -> Scalar:
-        (eps, alpha, beta), (d_eps, _, _) = with_slopes(self.dynamics, t)
-        return alpha - d_eps - eps / beta
+        c = coefficients(self.dynamics, t)
+        return c.alpha - slope(self.dynamics.eps, t) - c.eps / c.beta
 
 
 class LevenbergMarquardtField(_Field):
@@ -107,6 +106,6 @@ class LevenbergMarquardtField(_Field):
 
     def __call__(self, t: Parameter, x: Tree, args: object) -> Tree:
         flat = self.source.flat(x)
-        _, alpha, beta = coefficients(self.dynamics, self.time(t, flat))
-        dx, solved = flat.drift(flat.layout.flatten(x), alpha, beta)
+        c = coefficients(self.dynamics, self.time(t, flat))
+        dx, solved = flat.drift(flat.layout.flatten(x), c.alpha, c.beta)
         return flat.layout.unflatten(jnp.where(solved, dx, jnp.nan))

@@ -25,8 +25,8 @@ from jaxtyping import Array, Float
 from vmdin_jax._linear.system import Report, Solve, System, invert
 from vmdin_jax._methods.flow import tableau
 from vmdin_jax._methods.flow.fields import PositionVelocityField
-from vmdin_jax._model.dynamics import admissible, with_slopes
-from vmdin_jax._model.jumps import may_jump, unexplained
+from vmdin_jax._model.dynamics import coefficients, may_jump, slope
+from vmdin_jax._model.jumps import unexplained
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Modes, Oracle, evaluate
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
@@ -140,10 +140,11 @@ def _stages(
     x, v = map(flat.layout.flatten, y)
 
     def schedules(t: Scalar) -> tuple[Scalar, Scalar, Scalar, Flag]:
-        (eps, alpha, beta), (d_eps, _, _) = with_slopes(dynamics, t)
-        return eps, alpha - d_eps, beta, admissible(eps, alpha, beta)
+        c = coefficients(dynamics, t)
+        return c.eps, c.alpha - slope(dynamics.eps, t), c.beta, c.admissible
 
-    (eps, damping, beta, _), (d_eps, d_damping, _, _) = jax.jvp(schedules, (t,), (1 + 0 * t,))
+    (eps, damping, beta, _), d_eps = schedules(t), slope(dynamics.eps, t)
+    d_damping = slope(dynamics.alpha, t) - slope(dynamics.eps, t, order=2)
     masses, dampings, _, valid = jax.vmap(schedules)(t + h * tableau.NODES.astype(t.dtype))
 
     f, tau = flat.objective, h * tableau.GAMMA

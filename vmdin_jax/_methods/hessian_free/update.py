@@ -6,54 +6,59 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._methods.hessian_free.composite import residual
-from vmdin_jax._model.dynamics import VMDIN, admissible, with_slopes
-from vmdin_jax._model.jumps import may_jump, unexplained
-from vmdin_jax._model.schedules import Snapshot
+from vmdin_jax._model.composite import gradient_mapping
+from vmdin_jax._model.dynamics import VMDIN, Coefficients, may_jump, slope
+from vmdin_jax._model.jumps import unexplained
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
-from vmdin_jax._runtime.numerics import select
 
 _SUDDEN = 0.01  # of the change in ε over a step; a smooth ε leaves far less unexplained by ε′
 
 
 class Weights(NamedTuple):
-    """The scalars of one step."""
+    """The scalars of one step. β cancels from m/β and from θν, so β = 0 needs no special case."""
 
-    mass: Scalar
-    scale: Scalar  # β/m, the step of the gradient and of the prox
+    gamma: Scalar
     lag: Scalar  # β + γ
     theta: Scalar
+    inertia: Scalar  # m/β
     coupling: Scalar  # θν
-    safeguarded: Flag
-    valid: Flag
+    jump: Scalar | float  # of ε within the step
+
+    @classmethod
+    def of(
+        cls, dynamics: VMDIN, c: Coefficients, t: Scalar, next_t: Scalar, gamma: Scalar
+    ) -> "Weights":
+        damping, lag = c.alpha - slope(dynamics.eps, t), c.beta + gamma
+        inertia, coupling = (c.eps / gamma + damping) / lag, (c.beta * damping - c.eps) / lag
+        return cls(gamma, lag, c.beta / lag, inertia, coupling, _jump(dynamics.eps, t, next_t))
+
+    @property
+    def scale(self) -> Scalar:
+        """β/m, the step of the gradient and of the prox."""
+        return 1 / jnp.where(self.inertia > 0, self.inertia, 1 / self.gamma)
+
+    @property
+    def limit(self) -> Scalar:
+        """The curvature up to which these weights are stable on a quadratic, less rounding error.
+        Beyond it, the recursion has a root below −1."""
+        edge = 2 * (1 / self.scale - self.coupling / (self.lag * (1 + self.theta)))
+        return edge * (1 - jnp.finfo(edge.dtype).eps ** 0.5)
+
+    def at_least(self, floor: Scalar) -> tuple["Weights", Flag]:
+        """With m ≥ β·floor, and whether the step then differs from that of the dynamics."""
+        floored = self._replace(inertia=jnp.maximum(self.inertia, floor))
+        return floored, (self.inertia < floor) | (floored.inertia <= 0)
 
 
-def weights(
-    dynamics: VMDIN,
-    t: Scalar,
-    next_t: Scalar,
-    gamma: Scalar,
-    lipschitz: Scalar,
-    state: Snapshot | None = None,
-) -> Weights:
-    """β cancels from m/β and from θν, so β = 0 needs no special case."""
-    (eps, alpha, beta), (slope, _, _) = with_slopes(dynamics, t, state)
-    valid = admissible(eps, alpha, beta) & jnp.isfinite(slope) & (gamma > 0)
-    eps, damping, beta = select(valid, (eps, alpha - slope, beta), (1, 0, 0))
-    lag = beta + gamma
-    wanted = (eps / gamma + damping) / lag
-    used = jnp.maximum(wanted, lipschitz)
-    scale = 1 / jnp.where(used > 0, used, 1 / gamma)
-    safeguarded = (wanted < lipschitz) | (used <= 0)
-    coupling = (beta * damping - eps) / lag
-    if may_jump(dynamics.eps):  # z holds −εv, and it is v that stays continuous
-        jump, before, after = unexplained(dynamics.eps, t, next_t)
-        sudden = valid & (jnp.abs(jump) > _SUDDEN * jnp.abs(after - before)) & (after != before)
-        coupling -= jnp.where(sudden, jump, 0) / jnp.where(valid, gamma, 1)
-    return Weights(eps, scale, lag, beta / lag, coupling, safeguarded, valid)
+def _jump(eps: Callable, t: Scalar, next_t: Scalar) -> Scalar | float:
+    if not may_jump(eps):
+        return 0.0
+    jump, before, after = unexplained(eps, t, next_t)
+    sudden = (jnp.abs(jump) > _SUDDEN * jnp.abs(after - before)) & (after != before)
+    return jnp.where(sudden, jump, 0)
 
 
-def advance(
+def step(
     c: Weights, prox: Callable | None, x: Tree, z: Tree, grad: Tree
 ) -> tuple[Tree, Tree, Tree]:
     """x⁺, x⁺ − x and z⁺. Without a prox, the move is free of the rounding error of x."""
@@ -62,12 +67,12 @@ def advance(
     if prox is not None:
         new = prox(new, c.scale)
         move = jax.tree.map(jnp.subtract, new, x)
-    return new, move, jax.tree.map(lambda z, move: c.theta * z + c.coupling * move, z, move)
+    coupling = c.coupling - c.jump / c.gamma  # z holds −εv, and it is v that stays continuous
+    return new, move, jax.tree.map(lambda z, move: c.theta * z + coupling * move, z, move)
 
 
 def first_z(
-    eps: Scalar,
-    beta: Scalar,
+    c: Coefficients,
     gamma: Scalar,
     lipschitz: Scalar,
     prox: Callable | None,
@@ -76,6 +81,6 @@ def first_z(
     grad: Tree,
 ) -> Tree:
     """z = −εv − β∂(f + g), which starts the system with velocity v. None is zero."""
-    subgradient = residual(prox, x, grad, gamma / jnp.maximum(gamma * lipschitz, 1))
-    z = jax.tree.map(lambda part: -beta * part, subgradient)
-    return z if v is None else jax.tree.map(lambda z, v: z - eps * v, z, v)
+    subgradient = gradient_mapping(prox, x, grad, gamma / jnp.maximum(gamma * lipschitz, 1))
+    z = jax.tree.map(lambda part: -c.beta * part, subgradient)
+    return z if v is None else jax.tree.map(lambda z, v: z - c.eps * v, z, v)

@@ -37,8 +37,8 @@ _SAVES = 8  # how often a small sweep tries to write to its checkpoint
 def sweep(
     f: Callable | None,
     x0: Tree,
-    dynamics: VMDIN,
-    method: Method,
+    dynamics: VMDIN | None = None,
+    method: Method | None = None,
     *,
     args: tuple = (),
     v0: Tree = None,
@@ -51,7 +51,7 @@ def sweep(
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Trajectory:
-    """Many runs of `solve` at once: arrays in `dynamics` and the step size broadcast as in NumPy.
+    """Many runs of `solve` at once: arrays in `dynamics` and `method` broadcast as in NumPy.
 
     Each run is called a lane, and every array of the result gains their shape in front. Lanes run
     in chunks of bounded memory on all cores or devices, and one that fails leaves the others
@@ -77,12 +77,11 @@ def sweep(
     >>> paths.x.shape, paths.grad_norms.shape, paths.best_index
     ((4, 3, 2), (4, 3, 51), (3, 1))
     """
-    x0, v0, earlier = state_of(x0, v0)
+    x0, v0, earlier = state_of(x0, v0, method)
     given = request(f, x0, dynamics, method, args, v0, save, every, observe)
     given, grid = with_grid(given, batch)
     if earlier is not None:
-        given, grid = continuing(given, grid, earlier)
-        given = from_its_end(given, earlier)
+        given, grid = continuing(from_its_end(given, earlier), grid, earlier)
     if is_tracing() and checkpoint is not None:
         raise TypeError("checkpoint writes files. Call sweep outside jit and grad to use it.")
     # `devices` overrules a mesh that the caller has set.

@@ -117,9 +117,10 @@ def continuing(r: Request, grid: Grid, earlier: Trajectory) -> tuple[Request, Gr
             f"x0 is a sweep of shape {earlier.shape}, and these lanes have shape {grid.shape}. To "
             "continue it, pass the same grid, and batch nothing but args."
         )
-    x0, v0 = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(grid.shape) :]), (r.x0, r.v0))
-    grid = dataclasses.replace(grid, own=("x0", "v0"))
-    return _with_usable_args(r._replace(x0=x0, v0=v0), grid), grid
+    own = {name: getattr(r, name) for name in ("x0", "v0", "state")}
+    flat = jax.tree.map(lambda a: a.reshape(grid.size, *a.shape[len(grid.shape) :]), own)
+    grid = dataclasses.replace(grid, own=tuple(own))
+    return _with_usable_args(r._replace(**flat), grid), grid
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,8 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from vmdin_jax._methods.rule import Rule
+from vmdin_jax._methods.rule.objective import RuleObjective
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.penalties import PENALTIES
+from vmdin_jax._model.parameters import by_name
+from vmdin_jax._model.penalties import PENALTIES, Weighted
 from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime import encoding, signature
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
@@ -31,7 +34,7 @@ _REVISION = 3  # to be raised when the same function would get another signature
 def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:
     numbers = {
         "data": r.args,
-        "start": (r.x0, r.fixed, r.v0),
+        "start": (r.x0, r.fixed, r.v0, *([] if r.state is None else [r.state])),
         "schedules": r.dynamics,
         "method": r.method,
         "saving options": (r.save, r.every),
@@ -128,16 +131,39 @@ def _functions(r: Request, layout: Layout) -> dict[str, Callable]:
         return jax.value_and_grad(lambda x: 1.0 * r.f(layout.tree(x), *args))(x)
 
     found: dict[str, Callable] = {"objective": objective}
-    if schedules := [s for s in (r.dynamics.eps, r.dynamics.alpha) if not isinstance(s, Schedule)]:
+    parts = () if r.dynamics is None else vars(r.dynamics).values()
+    if schedules := [s for s in parts if callable(s) and not isinstance(s, Schedule)]:
         found["schedules"] = lambda t, x, args: [schedule(t) for schedule in schedules]
-    prox: Any = getattr(r.method, "prox", None)
+    if isinstance(rule := r.method, Rule):
+        found["rule"] = lambda t, x, args: _first_steps(rule, layout, t, x)
+    prox: Any = r.method.prox
+    if isinstance(prox, Weighted):
+        factor, prox = prox.per_instance, prox.prox
+        found |= {} if factor is None else {"weight": lambda t, x, args: factor(*args)}
     if prox is not None and type(prox) not in PENALTIES:
         found["prox"] = lambda t, x, args: prox(layout.unflatten(x), t)
-    if (g := getattr(r.method, "g", None)) is not None:
+    if (g := r.method.g) is not None:
         found["g"] = lambda t, x, args: g(layout.unflatten(x))
     if (observe := r.observe) is not None:
         found["observe"] = lambda t, x, args: observe(t, layout.tree(x), layout.tree(x / t))
     return found
+
+
+def _first_steps(rule: Rule, layout: Layout, t: Scalar, x: Vector) -> Vector:
+    """Three of them, with t/10 for each parameter, on a stand-in for f."""
+
+    def ask(question: str, x: Vector, *others: Any) -> list:
+        vector = jnp.tanh(x + sum(others))
+        value = jnp.sum(jnp.logaddexp(x, -x))
+        return {"value": [value], "g": [value], "value_and_grad": [value, vector]}.get(
+            question, [vector]
+        )
+
+    f, values = RuleObjective(layout, ask), jax.tree.map(lambda _: t / 10, by_name(rule.parameters))
+    state = rule._first_state(f, x, values)
+    for k in range(3):
+        x, state = rule._next(f, x, state, jnp.asarray(k), values)
+    return x
 
 
 def _probe(fn: Callable, x0: np.ndarray, args: tuple) -> list[list[str]]:

@@ -74,7 +74,7 @@ def train(
     """
     require_squares(f)
     budget = _budget(num_steps, seconds, target, stages)
-    x0, v0, earlier = state_of(x0, None)
+    x0, v0, earlier = state_of(x0, None, None)
     if earlier is not None and earlier.shape:
         raise ValueError("x0 is a sweep. Continue one of its lanes, such as x0.best.")
     only_steps = seconds is None and target is None and checkpoint is None and stages is None

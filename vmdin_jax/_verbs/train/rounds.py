@@ -10,11 +10,14 @@ from vmdin_jax._linear.choice import choose_stateless
 from vmdin_jax._linear.geodesic import Geodesic
 from vmdin_jax._linear.squares import NormalEquations, Woodbury
 from vmdin_jax._linear.system import LinearSolver
-from vmdin_jax._methods.semi_implicit.scheme import Scheme, State
+from vmdin_jax._methods.counted import Tally
+from vmdin_jax._methods.driver import Driver, Lane, Move
+from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.gauss_newton import GaussNewton
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.tracing import replace
 from vmdin_jax._verbs.train.sampling import Source, Window, draw
 from vmdin_jax._verbs.train.stages import PATIENCE, Stage, dynamics_of
 
@@ -66,29 +69,28 @@ class End(NamedTuple):
 @Compiled
 def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> End:
     f, args, zero = setup.f, setup.args, jnp.zeros((), x.dtype)
+    method = replace(SemiImplicit(1.0, _MOST_STEPS), _scales=setup.scales)
 
-    def record(s: State, k: Count) -> dict[str, Tree]:
+    def record(s: Lane, k: Count) -> dict[str, Tree]:
         saved = {"values": s.last.value, "grad_norms": s.last.grad_norm}
         if setup.observe is not None:
             saved["observed"] = setup.observe(zero + steps.t0 + k, s.last.x, s.last.v)
         return saved
 
-    def step(carry: tuple[State, End]) -> tuple[State, End]:
+    def step(carry: tuple[Lane, End]) -> tuple[Lane, End]:
         s, end = carry
         k = end.steps
         batches = [
-            draw(term, source, args, s.x, steps.t0 + k, size, stage.pool, steps.window)
+            draw(term, source, args, s.move.x, steps.t0 + k, size, stage.pool, steps.window)
             for term, source, size in zip(f.terms, setup.sources, stage.sizes, strict=True)
         ]
         objective = f.on(batches, args, x, second_order=False)
         assert isinstance(objective, GaussNewton)
-        solver = _solver(objective, stage, s.x, setup.scales, zero + steps.cooling)
+        solver = _solver(objective, stage, s.move.x, setup.scales, zero + steps.cooling)
         # A cooldown of length 1, placed so that this step has the round's share.
         cooldown = k + steps.cooling - 1, k + steps.cooling
-        limits = _MOST_STEPS, None, cooldown, PATIENCE
-        dynamics = dynamics_of(stage, end.damping)
-        scheme = Scheme(dynamics, solver, zero + 1, zero, x, *limits, scales=setup.scales)
-        s = scheme.step(objective, None, s, k)
+        cooled, dynamics = replace(method, cooldown=cooldown), dynamics_of(stage, end.damping)
+        s = Driver(cooled, dynamics, None, solver, x, PATIENCE).step(objective, k, None, s, k)
 
         row, phase = jnp.divmod(k - steps.until_saved, setup.every)
 
@@ -98,15 +100,18 @@ def advance(setup: Setup, stage: Stage, steps: Steps, x: Vector, v: Vector) -> E
         saved, skipped = jax.lax.cond(phase == 0, save, lambda: end.saved), s.bad_batches > 0
         total = end.total + jnp.where(skipped, 0, s.last.value)
         # A step that had to be shortened, or that rounding spoiled, asks for more damping.
-        doublings = bool(stage.corrections) * s.report.iterations + ~s.report.converged
+        report = s.tally.report
+        doublings = bool(stage.corrections) * report.iterations + ~report.converged
         factor = jnp.where(doublings > 0, 2 ** (zero + doublings), 1 / _RELAXATION)
         damping = jnp.clip(factor * end.damping, 1, _MOST_DAMPING)
-        return s, End(s.x, s.v, saved, k + 1, end.skipped + skipped, total, s.code, damping)
+        return s, End(
+            s.move.x, s.move.v, saved, k + 1, end.skipped + skipped, total, s.code, damping
+        )
 
-    def is_due(carry: tuple[State, End]) -> Flag:
+    def is_due(carry: tuple[Lane, End]) -> Flag:
         return carry[0].running & (carry[1].steps < steps.length)
 
-    start, none = State.initial(zero, x, v), jnp.int32(0)
+    start, none = Lane.before(Move(x, v), zero, v, Tally.empty(method.counts, v)), jnp.int32(0)
     rows = -(-setup.most_steps // setup.every)
     blank = jax.tree.map(
         lambda a: jnp.zeros((rows, *a.shape), a.dtype), jax.eval_shape(record, start, none)

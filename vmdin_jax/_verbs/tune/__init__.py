@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from vmdin_jax._methods.task import FixedStep, Method
+from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.task import Method
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._runtime.encoding import added
+from vmdin_jax._runtime.memory import require
 from vmdin_jax._runtime.progress import progress_bar
 from vmdin_jax._verbs.lane_parameters import require_one_lane
 from vmdin_jax._verbs.request import request, traced
@@ -27,6 +29,8 @@ from vmdin_jax._verbs.tune.descent import quasi_newton, sampled_starts, with_opt
 from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
 from vmdin_jax._verbs.tune.losses import LOSSES
 
+_MOST_STARTS = 50_000
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +38,7 @@ class Tuned(Outcome):
     """The result of `tune`. It is `ok` if any schedule that it tried ran to the end.
 
     Attributes:
-        dynamics, method, loss: the best seen, and its loss. The method changes with the step size.
+        dynamics, method, loss: the best seen, and its loss. Either may have tuned parameters.
         initial_loss: the loss of the dynamics that was given.
         history: the best loss so far; first the given one, then after each step.
         losses: the loss of each start at each step.
@@ -46,7 +50,7 @@ class Tuned(Outcome):
     ((5,), (4, 16))
     """
 
-    dynamics: VMDIN
+    dynamics: VMDIN | None
     loss: float
     initial_loss: float
     history: Float[np.ndarray, " steps+2"]
@@ -60,15 +64,15 @@ class Tuned(Outcome):
         text = f"loss {self.initial_loss:.4g} → {self.loss:.4g}"
         if self.holdout_loss is not None:
             text += f", held out {self.initial_holdout_loss:.4g} → {self.holdout_loss:.4g}"
-        return f"Tuned({self.status.name}, {text}, {self.dynamics})"
+        return f"Tuned({self.status.name}, {text}, {self.dynamics or self.method})"
 
 
 @allowing_transfers
 def tune(
     f: Callable | None,
     x0: Tree,
-    dynamics: VMDIN,
-    method: Method,
+    dynamics: VMDIN | None = None,
+    method: Method | None = None,
     *,
     args: tuple = (),
     v0: Tree = None,
@@ -92,9 +96,10 @@ def tune(
     Args:
         f, x0, dynamics, method, args, v0: as in `solve`.
         parameters: names such as "eps.initial", "alpha.exponent", "eps.rate", "eps.values" (the
-            knots of a spline), "beta" and "step_size". "eps" or "alpha" means all parameters of
-            that schedule. Those of a `Family` or `Feedback` are tuned by default, and one that
-            starts positive stays so, unless its lower bound is negative.
+            knots of a spline), "beta", and those of the method, such as "step_size". "eps" or
+            "alpha" means all parameters of that schedule. Those of a `Family`, a `Feedback`, a
+            `Rule` or one of the `methods` are tuned by default, and one that starts positive stays
+            so, unless its lower bound is negative.
         bounds: maps some of those names to (low, high). Without bounds, sampling covers three
             decades either side of ε₀ and α₀, and the descent is free to go further.
         loss: "grad_norm"; "area", the mean of log ‖∇f‖ over time; "steps", the log of the steps
@@ -124,10 +129,18 @@ def tune(
     if not 0 <= checks.scalar("holdout", holdout) < 1:
         raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
     steps, starts = checks.count("steps", steps), checks.count("starts", starts, 1)
+    if starts > _MOST_STARTS:
+        raise ValueError(
+            f"starts must be at most {_MOST_STARTS:,}, since 40 runs are sampled for each. To scan a "
+            "wide range, use vm.sweep."
+        )
     save = "all" if callable(loss) else LOSSES[loss][1]
     given_request = request(f, x0, dynamics, method, args, v0, save, 1, None)
+    method = given_request.method
     require_one_lane(given_request)
-    if loss == "steps" and (method.gtol is None or not isinstance(method, FixedStep)):
+    if dynamics is None and loss in ("newton", "levenberg_marquardt"):
+        raise ValueError(f'loss="{loss}" needs dynamics, whose α and β it takes.')
+    if loss == "steps" and not (isinstance(method, FixedStep) and method.gtol is not None):
         raise ValueError('loss="steps" needs a fixed-step method with gtol=.')
     given_request, grid = with_grid(given_request, batch)
     space = Space.of(given_request, parameters, bounds)
@@ -141,6 +154,9 @@ def tune(
 
     axes = space.axes(given_request)
     given, lower, upper, first, _ = axes
+    # The sampled points with their neighbours, each start's matrix, and the trails.
+    size = 8 * starts * len(given) * (400 + 4 * len(given) + 3 * steps)
+    require(size, f"A search from {starts:,} starts", "Lower starts or steps.")
     with progress_bar(steps + 1, "step", progress) as bar:
         initial_loss = landscape.values(given[None])[0]
         us = np.clip(np.where(np.isfinite(given), given, first), lower, upper)[None]

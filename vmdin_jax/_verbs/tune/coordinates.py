@@ -19,6 +19,12 @@ Point = Float[np.ndarray, " d"]
 
 _DECADE = np.log(10)
 _LOG_LIMIT = 30 * _DECADE  # keeps exp(u) finite in float32
+_TIMES = "t0", "first_step"
+_POSITIVE = (
+    "beta",
+    "step_size",
+    "lipschitz",
+)  # beside a dynamics. Any other number is the user's own
 
 
 class _Axis(NamedTuple):
@@ -64,10 +70,15 @@ class Space:
         for wanted in [parameters] if isinstance(parameters, str) else parameters:
             matches = [name for name in known if wanted in (name, name.partition(".")[0])]
             if not matches:
-                raise ValueError(f"parameters names {wanted!r}, but {r.dynamics} has only {known}.")
+                raise ValueError(f"parameters names {wanted!r}, but there are only {known}.")
             names += [name for name in matches if name not in names]
         if not names:
-            raise ValueError(f"Nothing to tune: pass parameters= from {known}, or use vm.Power.")
+            remedy = (
+                f"pass parameters= from {known}, or use vm.Power"
+                if known
+                else "the method has no parameter"
+            )
+            raise ValueError(f"Nothing to tune: {remedy}.")
         for name, pair in bounds.items():
             if name not in names:
                 raise ValueError(f"bounds names {name!r}, but the tuned parameters are {names}.")
@@ -79,7 +90,7 @@ class Space:
 
     def axes(self, r: Request) -> tuple[Point, ...]:
         """The given point, the lower and upper limits, and the ends of the range of starts."""
-        schedules = r.dynamics.eps, r.dynamics.alpha
+        schedules = () if r.dynamics is None else (r.dynamics.eps, r.dynamics.alpha)
         sizes = [
             float(s(0.0))
             for s in schedules
@@ -134,11 +145,14 @@ class Space:
 
 def _kind(r: Request, name: str, bounds: Any) -> _Kind | None:
     part, _, field = name.partition(".")
-    if isinstance(getattr(r.dynamics, part, None), Family):
+    if name in _TIMES or field == "times":
+        return None
+    owner = getattr(r.dynamics, part, r.method._parts.get(part))
+    if isinstance(owner, Family) or not (field or (r.dynamics and name in _POSITIVE)):
         signed = lane_parameters(r)[name] <= 0 or (np.size(bounds) == 2 and bounds[0] < 0)
         return _Kind.SIGNED if signed else _Kind.SIZE
     kinds = {"initial": _Kind.SIZE, "exponent": _Kind.EXPONENT, "values": _Kind.KNOTS}
-    return None if name == "t0" or field == "times" else kinds.get(field, _Kind.POSITIVE)
+    return kinds.get(field, _Kind.POSITIVE)
 
 
 def _log_axis(value: float, typical: float, bounds: tuple | None, decades: int) -> _Axis:

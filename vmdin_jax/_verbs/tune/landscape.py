@@ -1,6 +1,7 @@
 """The loss and its gradient at many points at once, averaged over problem instances."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,12 +62,20 @@ def _chunk(us: Any, r: Request, space: Space, loss: Any, grad: bool, plan: Plan)
     def one(u: Vector) -> Scalar:
         return _loss(u, r, space, loss, plan, 1 if plan.serial else len(us))
 
-    if plan.serial:
-        return jax.lax.map(jax.value_and_grad(one) if grad else one, us)
+    each = functools.partial(jax.lax.map, one) if plan.serial else jax.vmap(one)
     if not grad:
-        return jax.vmap(one)(us)
+        return each(us)
+    if not r.method.has_reverse_mode:  # as with a line search; one pass for each parameter
+
+        def along(direction: Vector) -> tuple:
+            return jax.jvp(each, (us,), (jnp.broadcast_to(direction, us.shape),))
+
+        losses, slopes = jax.lax.map(along, jnp.eye(us.shape[1], dtype=us.dtype))
+        return losses[0], slopes.T
+    if plan.serial:
+        return jax.lax.map(jax.value_and_grad(one), us)
     # Lanes are regrouped under `vmap`, so it must stand inside the derivative.
-    losses, pull_back = jax.vjp(jax.vmap(one), us)
+    losses, pull_back = jax.vjp(each, us)
     return losses, pull_back(jnp.ones_like(losses))[0]
 
 

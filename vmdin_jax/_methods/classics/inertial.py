@@ -1,0 +1,130 @@
+"""Inertial methods for a smooth f."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from vmdin_jax._methods.classics.arguments import no_prox, positive
+from vmdin_jax._methods.rule import Rule
+from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Vector
+
+
+class HeavyBall(Rule):
+    """Polyak's method (USSR Comput. Math. Math. Phys. 4, 1964), from rest, with step s and momentum
+    μ.
+
+        xₖ₊₁ = xₖ − s∇f(xₖ) + μ(xₖ − xₖ₋₁)
+
+    On a quadratic with curvatures from m to L, s = 4/(√L + √m)² and μ = ρ² give the best rate,
+    ρ = (√L − √m)/(√L + √m). It takes no prox.
+
+    >>> method = vm.methods.HeavyBall(0.25, 3, momentum=0.5)
+    >>> vm.solve(lambda x: x**2, 8.0, method=method).xs.tolist()
+    [8.0, 4.0, 0.0, -2.0]
+    """
+
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: None = None,
+        *,
+        gtol: float | None = None,
+        momentum: Parameter = 0.9,
+    ):
+        no_prox(self, prox)
+        step_size = positive("step_size", step_size)
+        super().__init__(None, num_steps, gtol=gtol, step_size=step_size, momentum=momentum)
+
+    def init(self, f: Any, x: Vector, **_: Any) -> Vector:
+        return x
+
+    def step(
+        self, f: Any, x: Vector, before: Vector, k: Count, step_size: Scalar, momentum: Scalar
+    ) -> tuple:
+        return x - step_size * f.grad(x) + momentum * (x - before), x
+
+
+class IGAHD(Rule):
+    """The inertial gradient algorithm with Hessian damping of Attouch, Chbani, Fadili and Riahi
+    (Math. Program. 193, 2022). With step s, k from 1, and x₁ = x₀:
+
+        yₖ = xₖ + (1 − α/k)(xₖ − xₖ₋₁) − β√s (∇f(xₖ) − ∇f(xₖ₋₁)) − β√s ∇f(xₖ₋₁)/k
+
+        xₖ₊₁ = yₖ − s∇f(yₖ)
+
+    On a convex f with α ≥ 3, 0 ≤ β < 2√s and s ≤ 1/L, f(xₖ) − f* is O(1/k²). `beta=None` is √s, the
+    middle of that range. It takes two gradients a step, and no prox.
+
+    >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=vm.methods.IGAHD(0.25, 60)).x.round(6).item()
+    3.0
+    """
+
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: None = None,
+        *,
+        gtol: float | None = None,
+        alpha: Parameter = 3.1,
+        beta: Parameter | None = None,
+    ):
+        no_prox(self, prox)
+        step_size = positive("step_size", step_size)
+        super().__init__(None, num_steps, gtol=gtol, step_size=step_size, alpha=alpha, beta=beta)
+
+    def init(self, f: Any, x: Vector, **_: Any) -> tuple:
+        return x, jnp.zeros_like(x)  # at k = 1, the two terms in ∇f(x₀) cancel
+
+    def step(
+        self, f: Any, x: Vector, state: tuple, k: Count, step_size: Scalar, alpha: Scalar, beta: Any
+    ) -> tuple:
+        (before, grad_before), grad, k = state, f.grad(x), k + 1
+        damping = step_size if beta is None else beta * jnp.sqrt(step_size)
+        y = x + (1 - alpha / k) * (x - before) - damping * (grad - grad_before + grad_before / k)
+        return y - step_size * f.grad(y), (x, grad)
+
+
+class INNA(Rule):
+    """The inertial Newton algorithm of Castera, Bolte, Févotte and Pauwels (J. Mach. Learn. Res.
+    22, 2021). With step γ and dₖ = (1/β − α)xₖ − ψₖ/β:
+
+        xₖ₊₁ = xₖ + γ(dₖ − β∇f(xₖ)),      ψₖ₊₁ = ψₖ + γdₖ
+
+    It is Euler's method for ẍ + αẋ + β∇²f ẋ + ∇f = 0. The defaults, and ψ₀ = (1 − αβ)x₀, are those
+    of its authors' code, so the first step is one of gradient descent. It takes no prox.
+
+    >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=vm.methods.INNA(0.1, 900)).x.round(6).item()
+    3.0
+    """
+
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: None = None,
+        *,
+        gtol: float | None = None,
+        alpha: Parameter = 0.5,
+        beta: Parameter = 0.1,
+    ):
+        no_prox(self, prox)
+        step_size, beta = positive("step_size", step_size), positive("beta", beta)
+        super().__init__(None, num_steps, gtol=gtol, step_size=step_size, alpha=alpha, beta=beta)
+
+    def init(self, f: Any, x: Vector, alpha: Scalar, beta: Scalar, **_: Any) -> Vector:
+        return (1 - alpha * beta) * x
+
+    def step(
+        self,
+        f: Any,
+        x: Vector,
+        psi: Vector,
+        k: Count,
+        step_size: Scalar,
+        alpha: Scalar,
+        beta: Scalar,
+    ) -> tuple:
+        drift = (1 / beta - alpha) * x - psi / beta
+        return x + step_size * (drift - beta * f.grad(x)), psi + step_size * drift

@@ -1,0 +1,119 @@
+"""Proximal gradient methods, for f + g."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from vmdin_jax._methods.classics.arguments import positive, restart_test
+from vmdin_jax._methods.rule import Rule
+from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Vector
+
+
+class GradientDescent(Rule):
+    """Gradient descent with step s; with a prox, the forward–backward method, or ISTA.
+
+        xₖ₊₁ = prox(xₖ − s∇f(xₖ), s)
+
+    On a convex f with s = 1/L, f(xₖ) − f* ≤ L‖x₀ − x*‖²/(4k + 2), which a Huber function attains
+    (Drori and Teboulle, Math. Program. 145, 2014). The method is Cauchy's (1847), and with a prox
+    Lions and Mercier's (SIAM J. Numer. Anal. 16, 1979).
+
+    >>> vm.solve(lambda x: x**2, 8.0, method=vm.methods.GradientDescent(0.25, 3)).xs.tolist()
+    [8.0, 4.0, 2.0, 1.0]
+    """
+
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: Callable | None = None,
+        *,
+        g: Callable | None = None,
+        gtol: float | None = None,
+    ):
+        step_size = positive("step_size", step_size)
+        super().__init__(None, num_steps, prox=prox, g=g, gtol=gtol, step_size=step_size)
+
+    def step(self, f: Any, x: Vector, state: None, k: Count, step_size: Scalar) -> tuple:
+        return f.prox(x - step_size * f.grad(x), step_size), None
+
+
+class _Restarted(Rule):
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: Callable | None = None,
+        *,
+        g: Callable | None = None,
+        gtol: float | None = None,
+        restart: str | None = None,
+    ):
+        own = {"step_size": positive("step_size", step_size), "restart": restart_test(restart)}
+        super().__init__(None, num_steps, prox=prox, g=g, gtol=gtol, **own)
+
+
+class FISTA(_Restarted):
+    """Beck and Teboulle's method with a constant step s (SIAM J. Imaging Sci. 2, 2009).
+
+        xₖ₊₁ = prox(yₖ − s∇f(yₖ), s),      yₖ₊₁ = xₖ₊₁ + (tₖ − 1)/tₖ₊₁ · (xₖ₊₁ − xₖ)
+
+    Here y₀ = x₀, t₀ = 1 and tₖ₊₁ = (1 + √(1 + 4tₖ²))/2. Without a prox it is Nesterov's method. On
+    convex f and g with s = 1/L, F(xₖ) − F* ≤ 2L‖x₀ − x*‖²/(k + 1)².
+
+    With `restart="gradient"` it starts afresh from xₖ₊₁ whenever ⟨yₖ − xₖ₊₁, xₖ₊₁ − xₖ⟩ > 0
+    (O'Donoghue and Candès, Found. Comput. Math. 15, 2015).
+
+    >>> method = vm.methods.FISTA(0.25, 50, vm.prox.L1(1.0), restart="gradient")
+    >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=method).x.round(8).item()
+    2.5
+    """
+
+    def init(self, f: Any, x: Vector, **_: Any) -> tuple:
+        return x, 1.0
+
+    def step(
+        self, f: Any, x: Vector, state: tuple, k: Count, step_size: Scalar, restart: str | None
+    ) -> tuple:
+        y, t = state
+        new = f.prox(y - step_size * f.grad(y), step_size)
+        t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
+        if restart:
+            t, t_next = jnp.where((y - new) @ (new - x) > 0, 1, jnp.stack([t, t_next]))
+        return new, (new + (t - 1) / t_next * (new - x), t_next)
+
+
+class POGM(_Restarted):
+    """The proximal optimised gradient method of Taylor, Hendrickx and Glineur (SIAM J. Optim. 27,
+    2017). With uₖ₊₁ = xₖ − s∇f(xₖ), a = (θₖ − 1)/θₖ₊₁, b = θₖ/θₖ₊₁ and ζₖ₊₁ = s(1 + a + b):
+
+        zₖ₊₁ = uₖ₊₁ + a(uₖ₊₁ − uₖ) + b(uₖ₊₁ − xₖ) + as(zₖ − xₖ)/ζₖ,      xₖ₊₁ = prox(zₖ₊₁, ζₖ₊₁)
+
+    Here θ₀ = 1 and θₖ₊₁ = (1 + √(1 + 4θₖ²))/2, with 8 in place of 4 in the last step, N. Without a
+    prox it is Kim and Fessler's OGM: on a convex f with s = 1/L, f(x_N) − f* ≤ L‖x₀ − x*‖²/(2θ_N²),
+    which no first-order method can better. `restart="gradient"` is their test (J. Optim. Theory
+    Appl. 178, 2018), which sets θ back to 1.
+
+    >>> method = vm.methods.POGM(0.25, 50, vm.prox.L1(1.0), restart="gradient")
+    >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=method).x.round(8).item()
+    2.5
+    """
+
+    def init(self, f: Any, x: Vector, restart: str | None, **_: Any) -> tuple:
+        return x, jnp.zeros_like(x), x if restart else None, 1.0
+
+    def step(
+        self, f: Any, x: Vector, state: tuple, k: Count, step_size: Scalar, restart: str | None
+    ) -> tuple:
+        u, subgradient, y, theta = state  # of g at x: (z − x)/ζ
+        theta_next = (1 + jnp.sqrt(1 + jnp.where(k == self.num_steps - 1, 8, 4) * theta**2)) / 2
+        a, b, grad = (theta - 1) / theta_next, theta / theta_next, f.grad(x)
+        u_next, zeta = x - step_size * grad, step_size * (1 + a + b)
+        z = u_next + a * (u_next - u) + b * (u_next - x) + a * step_size * subgradient
+        new = f.prox(z, zeta)
+        subgradient = (z - new) / zeta
+        if restart:
+            before, y = y, x - step_size * (grad + subgradient)
+            theta_next = jnp.where((grad + subgradient) @ (y - before) > 0, 1, theta_next)
+        return new, (u_next, subgradient, y, theta_next)

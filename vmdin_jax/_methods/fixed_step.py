@@ -1,0 +1,62 @@
+"""A fixed-step method says how to start and how to take a step. The driver does the rest."""
+
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import equinox as eqx
+
+from vmdin_jax._methods import driver
+from vmdin_jax._methods.counted import CountedOracle
+from vmdin_jax._methods.driver import Iterate, Move
+from vmdin_jax._methods.task import Method, Run, Task
+from vmdin_jax._runtime.annotations import Parameter, Tree
+from vmdin_jax._runtime.tracing import replace
+
+
+class FixedStep(Method):
+    """A method that visits the times t0 + k·step_size, for k = 0, …, num_steps.
+
+    A subclass has the fields `num_steps`, `step_size` and `t0`, and implements `advance`.
+    """
+
+    num_steps: eqx.AbstractVar[int]
+    counts: ClassVar[tuple[str, ...]] = ("gradients",)  # which become `stats`, beside the steps
+    resumes: ClassVar[bool] = False  # whether a result keeps its state, for a later run
+
+    if TYPE_CHECKING:
+
+        @property
+        def patience(self) -> int | None: ...
+
+    else:
+        patience = None  # how many batches in a row may be non-finite; see `retake`
+
+    def start(self, f: CountedOracle, at: Iterate) -> Move:
+        """The first iterate and state. `at` has no value, gradient or coefficients yet."""
+        return Move(at.x, at.v)
+
+    def advance(self, f: CountedOracle, at: Iterate, state: Tree) -> Move:
+        """The next iterate and state."""
+        raise NotImplementedError
+
+    def retake(self, f: CountedOracle, at: Iterate, state: Tree) -> Move:
+        """In place of a step that ended in a non-finite batch. `at` is where that step began."""
+        raise NotImplementedError
+
+    def run(self, task: Task) -> Run:
+        return driver.run(self, task)
+
+    @property
+    def intervals(self) -> int:
+        return self.num_steps
+
+    @property
+    def clock(self) -> tuple[Parameter, Parameter]:
+        """The time of the start, and that of a step."""
+        return self.t0, self.step_size  # type: ignore[attr-defined]
+
+    def resumes_from(self, earlier: Method) -> bool:
+        """Whether it can go on from the state of a run of that method."""
+        return False
+
+    def starting_at(self, t0: Parameter) -> Self:
+        return replace(self, t0=t0)

@@ -1,0 +1,115 @@
+"""The paper's semi-implicit Euler scheme (Appendix E)."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from vmdin_jax._linear.choice import checked
+from vmdin_jax._linear.system import LinearSolver
+from vmdin_jax._methods.counted import CountedOracle
+from vmdin_jax._methods.driver import Iterate, Move
+from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._model.dynamics import Coefficients
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Parameter, Scalar, Vector
+from vmdin_jax._runtime.encoding import added
+
+
+def velocity(
+    f: CountedOracle,
+    c: Coefficients,
+    gamma: Scalar,
+    x: Vector,
+    v: Vector,
+    grad: Vector,
+    units: Vector | None = None,
+) -> Vector:
+    """vₖ₊₁ = ((ε + γα) I + γβ ∇²f)⁻¹ (ε vₖ − γ ∇f), which is the paper's recurrence for xₖ₊₁ with
+    vₖ = (xₖ − xₖ₋₁)/γ."""
+    shift, scale = c.eps + gamma * c.alpha, gamma * c.beta
+    return f.solve_for_velocity(x, shift, scale, c.eps, v, gamma, grad, units)
+
+
+class SemiImplicit(FixedStep):
+    """The paper's scheme, with step γ and εₖ, αₖ taken at tₖ = t0 + kγ:
+
+        ((εₖ + γαₖ) I + γβ ∇²f(xₖ)) vₖ₊₁ = εₖ vₖ − γ ∇f(xₖ),      xₖ₊₁ = xₖ + γ vₖ₊₁
+
+    With ε = 0 it is the Levenberg–Marquardt iteration, and with ε = α = 0 damped Newton.
+
+    Args:
+        step_size: γ > 0. In a `sweep`, an array of them is one more axis.
+        num_steps: how many steps to take.
+        t0: the start time.
+        gtol: stop at the first xₖ with ‖∇f‖ ≤ gtol. Later times hold NaN.
+        linear_solver: `Dense`, `Sparse`, `CG`, `SharedSpectrum` or `Eigenbasis`. None picks the
+            fastest.
+        cooldown: two times, between which the share of γv that x moves by falls linearly from 1 to
+            0. That averages out the noise of the last batches.
+        patience: for a `Sampled` objective, how many batches in a row may be non-finite. The step
+            before each is taken back, and `stats["skipped_steps"]` counts them. A run that skips
+            most of its steps fails. With any patience, examples that a NaN in their own data
+            spoils are left out of each batch.
+
+    >>> path = vm.solve(lambda x: x**2, 8.0, vm.Newton(), vm.SemiImplicit(0.5, 3))
+    >>> path.xs.round(6).tolist()
+    [8.0, 4.0, 2.0, 1.0]
+    """
+
+    step_size: Parameter
+    num_steps: int = eqx.field(static=True)
+    t0: Parameter
+    linear_solver: LinearSolver | None
+    gtol: Parameter | None = added()
+    cooldown: tuple[Parameter, Parameter] | None = added()
+    patience: int | None = added(static=True)
+    _scales: Vector | None = added()  # of the variables, where `train` found some far from 1
+    equivariant: ClassVar[bool] = True
+    counts: ClassVar[tuple[str, ...]] = "gradients", "cg_iterations", "factorizations"
+
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        *,
+        t0: Parameter = 0.0,
+        gtol: float | None = None,
+        linear_solver: LinearSolver | None = None,
+        cooldown: tuple[float, float] | None = None,
+        patience: int | None = None,
+    ):
+        self.step_size = checks.real("step_size", step_size, "positive")
+        self.num_steps = checks.count("num_steps", num_steps)
+        self.t0 = checks.real("t0", t0)
+        self.gtol = checks.optional("gtol", gtol, "non-negative")
+        self.linear_solver = checked(linear_solver)
+        self.cooldown = None if cooldown is None else checks.interval("cooldown", cooldown)
+        self.patience = None if patience is None else checks.count("patience", patience)
+        self._scales = None
+
+    def start(self, f: CountedOracle, at: Iterate) -> Move:
+        if self._scales is not None and (self._scales.shape != at.x.shape or not f.squares):
+            raise ValueError(
+                "method holds the scales that vm.train found for another problem. "
+                "Make a new vm.SemiImplicit."
+            )
+        f.count(gradients=1)  # the last one, which no step uses
+        return Move(at.x, at.v)
+
+    def advance(self, f: CountedOracle, at: Iterate, state: None) -> Move:
+        units = None if self._scales is None else jnp.asarray(self._scales, at.x.dtype)
+        v = velocity(f, at.coefficients, at.gamma, at.x, at.v, f.grad(at.x), units)
+        return Move(at.x + at.gamma * self.cooling(at.t) * v, v)
+
+    def retake(self, f: CountedOracle, at: Iterate, state: None) -> Move:
+        f.count(gradients=1)
+        v = at.v / 2
+        return Move(at.x + at.gamma * self.cooling(at.t) * v, v)
+
+    def cooling(self, t: Scalar) -> Parameter:
+        """The share of γv that x moves by."""
+        if self.cooldown is None:
+            return 1
+        start, end = (jnp.asarray(time, t.dtype) for time in self.cooldown)
+        return jnp.clip((end - t) / (end - start), 0, 1)

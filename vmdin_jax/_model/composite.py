@@ -1,0 +1,97 @@
+"""The g of a run on f + g, with its prox and the measure of stationarity, on flat vectors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.penalties import PENALTIES, Weighted, applied
+from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree, Vector
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.tracing import replace, trace
+
+
+def traced_penalty(
+    prox: Any, g: Any, layout: Layout, args: tuple
+) -> tuple[Callable, Callable | None]:
+    """The prox and g, as programs if they are the user's."""
+    if isinstance(prox, Weighted):
+        inner, g = traced_penalty(prox.prox, g, layout, args)
+        factor = prox.per_instance
+        if factor is not None:
+            factor = trace("per_instance", Partial(_scalar, factor, "per_instance"), *args)
+        return replace(prox, prox=inner, per_instance=factor), g
+    if type(prox) not in PENALTIES:
+        g = getattr(prox, "value", None) if g is None else g
+        prox = trace("prox", Partial(applied, prox), layout.moving, layout.scalar)
+    return prox, None if g is None else trace("g", Partial(_scalar, g, "g"), layout.moving)
+
+
+def _scalar(fn: Callable, name: str, *args: Tree) -> Scalar:
+    value = fn(*args)
+    if not eqx.is_array_like(value) or jnp.ndim(value):
+        raise TypeError(f"{name} must return a real scalar. Reduce it, for example with jnp.sum.")
+    return jnp.asarray(value)
+
+
+class Penalty(eqx.Module):
+    """weight·g, for one lane and one instance."""
+
+    unweighted: Any  # the prox of g
+    g: Callable | None
+    weight: Parameter | None
+    layout: Layout
+
+    @classmethod
+    def of(cls, prox: Any, g: Callable | None, layout: Layout, args: Tree) -> "Penalty | None":
+        """From what `traced_penalty` returned."""
+        weight = None
+        if isinstance(prox, Weighted):
+            factor = 1 if prox.per_instance is None else prox.per_instance(args)
+            weight, prox = jnp.asarray(prox.weight * factor, layout.dtype), prox.prox
+            weight = jnp.where(weight >= 0, weight, jnp.nan)  # a traced one could not be refused
+        return None if prox is None else cls(prox, g, weight, layout)
+
+    def value(self, x: Vector) -> Scalar:
+        """0, where only the prox is known."""
+        g = getattr(self.unweighted, "value", None) if self.g is None else self.g
+        return self._weighted(jnp.asarray(0 if g is None else g(self.layout.unflatten(x)), x.dtype))
+
+    def prox(self, x: Vector, scale: Scalar) -> Vector:
+        return self._flat(self.unweighted, x, scale)
+
+    def into_domain(self, x: Vector) -> Vector:
+        """As its scale vanishes, a prox becomes the projection on the domain of g."""
+        return self.prox(x, jnp.asarray(jnp.finfo(x.dtype).tiny ** 0.9, x.dtype))
+
+    def stationarity(self, x: Vector, grad: Vector) -> Scalar:
+        """‖x − prox(x − ∇f, 1)‖, which is 0 just where f + g is stationary.
+
+        With y = x − ∇f, the difference is also ∇f + (y − prox(y)). Rounding y loses the smaller of
+        x and ∇f, so each entry takes the form in which that one stands by itself.
+        """
+        y, one = x - grad, jnp.ones((), x.dtype)
+        nearest = self.prox(y, one)
+        exact = getattr(self.unweighted, "_shrinkage", None)
+        shrinkage = y - nearest if exact is None else self._flat(exact, y, one)
+        small_x = (nearest == 0) | (jnp.abs(x) < jnp.abs(grad))
+        return norm(jnp.where(small_x, x - nearest, grad + shrinkage))
+
+    def _flat(self, fn: Callable, x: Vector, scale: Scalar) -> Vector:
+        result = fn(self.layout.unflatten(x), self._weighted(scale))
+        return self.layout.flatten(result, "The result of prox")
+
+    def _weighted(self, value: Scalar) -> Scalar:
+        return value if self.weight is None else self.weight * value
+
+
+def gradient_mapping(prox: Callable | None, x: Tree, grad: Tree, scale: Scalar) -> Tree:
+    """(x − prox(x − scale·∇f))/scale. As scale → 0, it is the shortest element of ∇f + ∂g."""
+    if prox is None:
+        return grad
+    new = prox(jax.tree.map(lambda x, grad: x - scale * grad, x, grad), scale)
+    return jax.tree.map(lambda x, new: (x - new) / scale, x, new)

@@ -1,0 +1,64 @@
+"""The numbers that may vary by lane, under names such as "beta" and "eps.initial"."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.tracing import replace
+
+
+class Parametrised(eqx.Module):
+    """A part of the dynamics or of a method that has parameters of its own."""
+
+    @property
+    def _parameters(self) -> dict[str, Tree]:
+        """By name. Their leaves may vary by lane."""
+        return vars(self)
+
+    def _with(self, **parameters: Tree) -> Self:
+        return replace(self, **parameters)
+
+
+def by_name(parts: Mapping[str, Any]) -> dict[str, Tree]:
+    """The parts that are real numbers, and the parameters of those that have some.
+
+    Arrays inside a user's own function, a network's weights say, are shared by all lanes.
+    """
+    found = {}
+    for name, part in parts.items():
+        if isinstance(part, Parametrised):
+            found |= {f"{name}.{key}": value for key, value in part._parameters.items()}
+        elif isinstance(part, float) or eqx.is_array(part):
+            found[name] = part
+    return found
+
+
+def with_named(parts: Mapping[str, Any], values: Mapping[str, Tree]) -> dict[str, Any]:
+    """Those of the parts that `values` change, which has some of the names of `by_name`."""
+    changed: dict[str, Any] = {}
+    for key, value in values.items():
+        name, _, own = key.partition(".")
+        changed[name] = changed.get(name, parts[name])._with(**{own: value}) if own else value
+    return changed
+
+
+def broadcast_shape(parameters: Mapping[str, Tree]) -> tuple[int, ...]:
+    """That of the lanes."""
+    shapes = [
+        (name.partition(".")[0], leaf.shape)
+        for name, value in parameters.items()
+        for leaf in jax.tree.leaves(value)
+        if getattr(leaf, "shape", ())
+    ]
+    try:
+        return np.broadcast_shapes(*(shape for _, shape in shapes)) if shapes else ()
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes)
+        raise ValueError(
+            f"The parameter shapes do not broadcast: {found}. "
+            "For a grid, give each its own axis, as in e0[:, None] and a0[None, :]."
+        ) from None
