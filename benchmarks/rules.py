@@ -18,7 +18,7 @@ from common import TINY, geometric_mean, header, in_fresh_process, peak_gb, row,
 import vmdin_jax as vm
 
 LANES = 4 if TINY else 256
-SIZES = {4: 3} if TINY else {60: 1000, 10_000: 100}  # n, and the steps for it
+SIZES = {4: 3} if TINY else {60: 1000, 10_000: 40}  # n, and the steps for it
 
 
 def momentum(f, x, before, k, size, friction):

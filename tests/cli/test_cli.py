@@ -21,6 +21,7 @@ def broken(x, c): return x.nonsense
 def vector(x, c): return x
 def nan(x, c): return jnp.nan * x[0]
 def at_least_two(x, scale): return jnp.maximum(x, 2)
+rule = vm.Rule(lambda f, x, _, k, a, b: (x - a * b * f.grad(x), None), 1, a=[0.1, 0.2], b=1)
 """
 
 
@@ -233,3 +234,36 @@ def test_baselines_inside_the_sweep_equal_those_run_apart(vmdin):
     first, second = vm.load("a/sweep.npz"), vm.load("b/sweep.npz")
     assert repr(first.dynamics) == repr(second.dynamics)
     np.testing.assert_allclose(first.grad_norms, second.grad_norms, rtol=1e-12)
+
+
+def test_a_classic_and_a_rule_from_a_file_are_swept(vmdin):
+    line = "sweep model.py:loss --steps 1 --method heavy-ball --step-size 0.1,0.2"
+    for flags, names, count in (
+        (f"{line} --set momentum=0.1:0.9:3", ["step_size"], 6),
+        ("sweep model.py:loss --method model.py:rule --set b=0.5,1", ["a", "b"], 4),
+    ):
+        code, out, _ = vmdin(flags)
+        table = rows("vmdin-sweep/sweep.csv")
+        assert code == 0 and len(table) == count and "#1" in out
+        for row in table:
+            size = np.prod([float(row[name]) for name in names])
+            x = np.array([2, 3]) - size * np.sinh([2, 3])
+            assert float(row["value"]) == pytest.approx(np.cosh(x).sum())
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--method fista --eps 1", "--eps does not apply"),
+        ("--method heavy-ball --prox l1:1", "no prox"),
+        ("--method fista --set friction=1", "friction"),
+        ("--method model.py:rule --set c=1", "'a', 'b'"),
+        ("--method model.py:loss", "not a vm.Rule"),
+        ("--method optax:eve", "no such optimiser"),
+        ("--method adam", "optax:NAME"),
+        ("--set momentum=1", "--set does not apply"),
+    ],
+)
+def test_a_mistake_about_a_rule_is_named(vmdin, flags, message):
+    code, _, said = vmdin(f"sweep model.py:loss {flags}")
+    assert code == 2 and message in said

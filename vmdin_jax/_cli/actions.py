@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 import vmdin_jax as vm
-from vmdin_jax._cli import loading, pictures, report
-from vmdin_jax._cli.flags import POWER_LAW
+from vmdin_jax._cli import loading, pictures, report, rules
+from vmdin_jax._cli.flags import DISCRETISATIONS, POWER_LAW
 from vmdin_jax._cli.method_choice import chosen_method
 from vmdin_jax._cli.output_folder import outputs
 from vmdin_jax._runtime.memory import require
@@ -26,6 +26,10 @@ _UNFINISHED = vm.Status.LITTLE_PROGRESS, vm.Status.THIN_LAYER, vm.Status.INTERRU
 def sweep(options: argparse.Namespace) -> str | None:
     if options.top < 1:
         raise ValueError(f"--top must be at least 1, but is {options.top}.")
+    if options.method not in DISCRETISATIONS:
+        return rules.sweep(options)
+    if options.set:
+        raise ValueError(f"--set does not apply to --method {options.method}, which has its flags.")
     # β and the step size become axes only if they vary.
     ranges = {name: getattr(options, name) for name in (*POWER_LAW, "beta", "step_size")}
     axes = {name: values for name, values in ranges.items() if name in POWER_LAW or len(values) > 1}

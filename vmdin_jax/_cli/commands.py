@@ -15,7 +15,8 @@ def sweep(parser: argparse.ArgumentParser) -> None:
     The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. They are ranked by the final gradient
     norm, or with --gtol by steps. A range is LOW:HIGH:COUNT, a list such as 0,0.1,1, or one number.
     Writes sweep.csv, with a row for each run; sweep.png, with a heat map and convergence curves;
-    and sweep.npz, which vm.load opens.
+    and sweep.npz, which vm.load opens. A classic method or a rule has no schedules, and its own
+    parameters are swept instead.
 
     examples:
       vmdin sweep power50 --n 50
@@ -24,6 +25,8 @@ def sweep(parser: argparse.ArgumentParser) -> None:
       vmdin sweep quadratic --method flow --eps 1e-8:1:9
       vmdin sweep my_model.py:loss --steps 500 --checkpoint chunks
       vmdin sweep my_model.py:loss --method hessian-free --prox l1:0.1
+      vmdin sweep gaussian --method heavy-ball --step-size 1e-4:0.01:9 --set momentum=0.5,0.8,0.9
+      vmdin sweep my_model.py:loss --method my_model.py:rule --set size=0.01:1:9
     """
     flags.add_problem(parser)
     flags.add_schedules(parser, swept=True)

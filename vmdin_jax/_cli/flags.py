@@ -12,6 +12,16 @@ PDES = (
     "poisson", "burgers",
     "standard-burgers", "allen-cahn", "korteweg-de-vries", "wave", "convection", "helmholtz",
 )  # fmt: skip
+DISCRETISATIONS = "scheme", "flow", "hessian-free"
+CLASSICS = {
+    "gradient-descent": "GradientDescent",
+    "heavy-ball": "HeavyBall",
+    "fista": "FISTA",
+    "pogm": "POGM",
+    "igahd": "IGAHD",
+    "inna": "INNA",
+    "lbfgs": "LBFGS",
+}
 # Each flag's symbol, how its range is spaced, and its defaults for `sweep` and for `tune`.
 POWER_LAW: dict[str, tuple[str, Callable, str, str]] = {
     "eps": ("ε₀", np.geomspace, "0.01:3:16", "1"),
@@ -19,6 +29,14 @@ POWER_LAW: dict[str, tuple[str, Callable, str, str]] = {
     "eps_exponent": ("a", np.linspace, "1", "1"),
     "alpha_exponent": ("b", np.linspace, "2", "2"),
 }
+
+
+class Noted(argparse.Action):
+    """Stores the value, and notes in `given` that it is no default."""
+
+    def __call__(self, parser: Any, options: Any, value: Any, flag: Any = None) -> None:
+        setattr(options, self.dest, value)
+        options.given = {*options.given, self.dest}
 
 
 def numbers(text: str) -> np.ndarray:
@@ -48,6 +66,21 @@ def ranges(spacing: Callable) -> Callable[[str], np.ndarray]:
         return np.unique(spacing(low, high, count))
 
     return parse
+
+
+def setting(text: str) -> tuple[str, Any]:
+    """NAME=RANGE, or NAME=WORD."""
+    name, _, value = text.partition("=")
+    if not name or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not like momentum=0.5,0.9")
+    return name.replace("-", "_"), value if value.isalpha() else ranges(np.geomspace)(value)
+
+
+def method_name(text: str) -> str:
+    if text in (*DISCRETISATIONS, *CLASSICS) or text.startswith("optax:") or ".py:" in text:
+        return text
+    names = ", ".join((*DISCRETISATIONS, *CLASSICS))
+    raise argparse.ArgumentTypeError(f"{text!r} is none of {names}, optax:NAME or FILE.py:NAME")
 
 
 def widths(text: str) -> tuple[int, ...]:
@@ -87,6 +120,7 @@ def _add_parameter(
     spaced = {None: "", np.geomspace: ", log-spaced", np.linspace: ", evenly spaced"}[spacing]
     group.add_argument(
         "--" + name.replace("_", "-"),
+        action=Noted,
         type=ranges(spacing) if spacing else float,
         default=default,
         metavar="RANGE" if spacing else "X",
@@ -96,23 +130,46 @@ def _add_parameter(
 
 def add_method(parser: argparse.ArgumentParser, swept: bool = False) -> None:
     group = parser.add_argument_group("method")
+    parser.set_defaults(given=set())
+    names = (
+        (*DISCRETISATIONS, *CLASSICS, "optax:NAME", "FILE.py:NAME") if swept else DISCRETISATIONS
+    )
+    others = "; one of vm.methods; an optimiser of optax; or a vm.Rule in a file" * swept
     group.add_argument(
         "--method",
-        choices=("scheme", "flow", "hessian-free"),
+        **{"type": method_name} if swept else {"choices": names},  # type: ignore[arg-type]
+        metavar="{" + ",".join(names) + "}",
         default="scheme",
-        help="the paper's semi-implicit scheme; the ODE itself, saved at the same times; or the "
-        "scheme that takes gradients only (default: %(default)s)",
+        help="the paper's semi-implicit scheme; the ODE itself, saved at the same times; the "
+        f"scheme that takes gradients only{others} (default: %(default)s)",
     )
+    if swept:
+        group.add_argument(
+            "--set",
+            type=setting,
+            action="append",
+            default=[],
+            metavar="NAME=RANGE",
+            help="a parameter of a method without dynamics, such as momentum=0.5,0.9, "
+            "restart=gradient or prox.weight=0.01:1:9; each range is an axis, log-spaced",
+        )
     _add_parameter(group, "step_size", "γ", "0.1", np.geomspace if swept else None)
     group.add_argument("--gtol", type=float, help="stop a run once ‖∇f‖ is this small")
-    group.add_argument("--steps", type=int, default=200, help="how many (default: %(default)s)")
-    group.add_argument("--rtol", type=float, help="relative tolerance of the flow (default: 1e-6)")
     group.add_argument(
-        "--prox",
-        help="for hessian-free, a penalty to add: l1:WEIGHT, elastic-net:L1,L2, or FILE.py:NAME",
+        "--steps", type=int, action=Noted, default=200, help="how many (default: %(default)s)"
     )
     group.add_argument(
-        "--lipschitz", type=float, help="for hessian-free, that of ∇f (default: estimated)"
+        "--rtol", type=float, action=Noted, help="relative tolerance of the flow (default: 1e-6)"
+    )
+    group.add_argument(
+        "--prox",
+        help="for a proximal method, a penalty: l1:WEIGHT, elastic-net:L1,L2, or FILE.py:NAME",
+    )
+    group.add_argument(
+        "--lipschitz",
+        type=float,
+        action=Noted,
+        help="for hessian-free, that of ∇f (default: estimated)",
     )
 
 

@@ -18,7 +18,12 @@ def chosen_method(options: argparse.Namespace, step_size: Any, runs: int, flags:
     """For so many `runs` at once, which those `flags` set."""
     for name, owner in ("rtol", "flow"), ("prox", "hessian-free"), ("lipschitz", "hessian-free"):
         if getattr(options, name) is not None and options.method != owner:
-            raise ValueError(f"--{name} applies to --method {owner} only.")
+            others = " Of the classics, gradient-descent, fista and pogm take one." * (
+                name == "prox"
+            )
+            raise ValueError(
+                f"Among the schemes, --{name} applies to --method {owner} only.{others}"
+            )
     remedy = f"Lower --steps or {flags}."
     require(runs * 32 * (options.steps + 32), f"{runs:,} runs of {options.steps:,} steps", remedy)
     scheme = vm.SemiImplicit(step_size, options.steps, gtol=options.gtol)
@@ -28,11 +33,15 @@ def chosen_method(options: argparse.Namespace, step_size: Any, runs: int, flags:
         ts = scheme.step_size * np.arange(scheme.num_steps + 1)
         return vm.Flow(ts, options.rtol, gtol=options.gtol)
     if options.method == "hessian-free":
-        prox = options.prox and _prox(options.prox)
+        prox = options.prox and chosen_prox(options.prox)
         return vm.HessianFree(
             step_size, options.steps, prox, lipschitz=options.lipschitz, gtol=options.gtol
         )
     return scheme
+
+
+def chosen_prox(spec: str, weight: Any = None) -> Callable:
+    return _prox(spec) if weight is None else vm.prox.Weighted(_prox(spec), weight)
 
 
 def _prox(spec: str) -> Callable:

@@ -10,6 +10,7 @@ import numpy as np
 import vmdin_jax as vm
 from vmdin_jax._cli.report import Paths, label
 from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._verbs.tables import settings
 from vmdin_jax._verbs.trajectory import ranking
 from vmdin_jax.problems import PDEProblem, Problem
 
@@ -50,6 +51,24 @@ def sweep(
         if by_steps and best.arrived:
             steps = [int(path.stats["steps"]) for path in curves.values() if path.arrived]
             right.set(xlim=(0, 1.1 * max(*steps, 1)), ylim=(paths.method.gtol / 10 or None, None))
+
+
+def rule_sweep(
+    file: Path, title: str, paths: vm.Trajectory, best: vm.Trajectory, by: str | None
+) -> None:
+    """With a heat map through the best lane, if two parameters vary."""
+    by = by if by in paths.table() else None
+    index = np.unravel_index(ranking(paths, by)[0], paths.shape)
+    varying = [axis for axis, size in enumerate(paths.shape) if size > 1][:2]
+    plane = tuple(slice(None) if axis in varying else i for axis, i in enumerate(index))
+    count = 2 if len(varying) == 2 else 1
+    with _panels(file, f"{title}: {paths.ok.size} settings", count, (5.5 * count, 5)) as panels:
+        if count == 2:
+            effort = "steps" if paths.arrived.any() else "grad_norm"
+            vm.plot.heatmap(paths[plane], panels[0], quantity=by or effort)
+        named = ", ".join(f"{name} = {value:.3g}" for name, value in settings(best).items())
+        curves = {"all settings": paths} if paths.shape else {}
+        vm.plot.convergence(curves | {named or "the run": best}, panels[-1], against="steps")
 
 
 def tune(file: Path, p: Problem, tuned: vm.Tuned, paths: Paths) -> None:

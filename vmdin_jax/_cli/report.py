@@ -21,6 +21,7 @@ from vmdin_jax import (
 from vmdin_jax._cli.flags import POWER_LAW
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._runtime.tracing import replace
+from vmdin_jax._verbs.tables import settings
 from vmdin_jax.problems import Problem
 
 Paths = dict[str, Trajectory]
@@ -80,7 +81,7 @@ def label(path: Trajectory) -> str:
     eps, alpha = (
         _formula(s, "{:.3g}/(1+t)^{{{:.3g}}}") for s in (path.dynamics.eps, path.dynamics.alpha)
     )
-    step = rf",\ \gamma = {path.method.step_size:.3g}" if isinstance(path.method, FixedStep) else ""
+    step = rf",\ \gamma = {path.method.clock[1]:.3g}" if isinstance(path.method, FixedStep) else ""
     return rf"$\varepsilon = {eps},\ \alpha = {alpha}{step}$"
 
 
@@ -100,6 +101,26 @@ def print_table(rows: Paths, more: dict[str, list[str]] | None = None) -> None:
     }
     if "nan" in columns["γ"]:  # the flow has no step size
         del columns["γ"]
+    print_columns(columns)
+
+
+def print_settings(paths: list[Trajectory]) -> None:
+    """Of lanes without dynamics, best first."""
+    rows = [settings(path) for path in paths]
+    print_columns(
+        {
+            "": [f"#{i + 1}" for i in range(len(paths))],
+            **{name: [f"{row[name]:.3g}" for row in rows] for name in rows[0]},
+            "steps": [str(path.stats["steps"]) for path in paths],
+            "gradients": [str(path.stats["gradients"]) for path in paths],
+            "‖∇f‖": [f"{path.grad_norm:.3e}" for path in paths],
+            "f": [f"{path.value:.8g}" for path in paths],
+            "status": [_status(path) for path in paths],
+        }
+    )
+
+
+def print_columns(columns: dict[str, list[str]]) -> None:
     cells = [[name, *column] for name, column in columns.items()]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
     print("", *("  ".join(line).rstrip() for line in zip(*padded, strict=True)), "", sep="\n")
@@ -115,8 +136,12 @@ def write_csv(file: Path, paths: Trajectory) -> None:
     table = paths.table()
     own = "eps.initial", "alpha.initial", "eps.exponent", "alpha.exponent"
     leading = {flag: table[name] for flag, name in zip(POWER_LAW, own, strict=True)}
-    columns = leading | {name: table[name] for name in ("value", "grad_norm", "status")} | table
-    with file.open("w", newline="") as stream:
+    outcome = {name: table[name] for name in ("value", "grad_norm", "status")}
+    write_columns(file, leading | outcome | table)
+
+
+def write_columns(file: Path, columns: dict[str, np.ndarray]) -> None:
+    with file.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream)
         writer.writerow(columns)
         writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))

@@ -8,7 +8,7 @@ from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._linear.sparse import Banded, Sparse
-from vmdin_jax._linear.spectrum import SharedSpectrum, costs, is_costly
+from vmdin_jax._linear.spectrum import SharedSpectrum, costs, has_matrix_products, is_costly
 from vmdin_jax._linear.squares import QR, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.layout import Layout
@@ -66,10 +66,9 @@ def default_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering
 
 def runs_alone(solver: LinearSolver, objective: Oracle, n: int) -> bool:
     """Whether lanes should run one after another, and not side by side."""
-    structure, storage = objective.structure, solver.storage(n)
-    if isinstance(solver, SharedSpectrum):
-        # Only matrix products gain from company. Alone, a lane has a spectrum of its own.
-        return is_costly(objective, n) and structure.flops < 16 * structure.floats
+    storage = solver.storage(n)
+    if isinstance(solver, SharedSpectrum):  # alone, a lane has a spectrum of its own
+        return is_costly(objective, n) and not has_matrix_products(objective)
     # Batched LAPACK calls gain nothing, and two at once can deadlock jaxlib's thread pool.
     return storage.dense and storage.per_lane > SMALL**2
 

@@ -39,6 +39,11 @@ def is_costly(objective: Oracle, n: int) -> bool:
     return objective.structure.flops > _COSTLY * (n**2 + 100 * n)
 
 
+def has_matrix_products(objective: Oracle) -> bool:
+    """Whether they are most of its work. Only they gain from running lanes side by side."""
+    return objective.structure.flops >= 16 * objective.structure.floats
+
+
 def is_mostly_constant(objective: Oracle, n: int) -> bool:
     """Whether the part of the Hessian that varies costs less than a product with a matrix. CG then
     takes too few iterations to repay any bookkeeping."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.system import LinearSolver, Report, System, invert
 from vmdin_jax._model.composite import Penalty
 from vmdin_jax._model.oracle import Oracle, evaluate, finite_for_derivatives
@@ -48,7 +49,7 @@ class Surroundings(NamedTuple):
     """What the driver has ready for a step."""
 
     objective: Oracle  # with all its batches
-    index: Count  # of this step's batch
+    batch_index: Count
     batch: Oracle
     local: Oracle  # the same, or only good near `x`: a sum of squares has its J there
     x: Vector  # the iterate, as the very array at which f was evaluated
@@ -95,7 +96,7 @@ class CountedOracle:
 
     @property
     def first_batch(self) -> Flag:
-        return self._around.index == 0
+        return self._around.batch_index == 0
 
     @property
     def report(self) -> Report:
@@ -113,7 +114,7 @@ class CountedOracle:
         if self._is_iterate(x):
             return self._known[1]  # type: ignore[index]
         value, grad, finite = evaluate(self._around.batch, x, self._fallback(x))
-        return Evaluation(*self._if_active((value, grad)), finite)
+        return Evaluation(self._if_active(value), self._if_active(grad), finite)
 
     def value(self, x: Vector) -> Scalar:
         return self.evaluate(x, "evaluations").value
@@ -123,7 +124,7 @@ class CountedOracle:
 
     def earlier_grad(self, x: Vector) -> Vector:
         """On the batch before this one, if there is one. It is not counted."""
-        batch = self._around.objective.batch(jnp.maximum(self._around.index - 1, 0))
+        batch = self._around.objective.batch(jnp.maximum(self._around.batch_index - 1, 0))
         return evaluate(batch, x, self._around.x)[1]
 
     def hvp(self, x: Vector, v: Vector) -> Vector:
@@ -141,13 +142,19 @@ class CountedOracle:
         self.count(proxes=1)
         return self.penalty.prox(x, scale)
 
+    @property
+    def prox_if_any(self) -> Callable | None:
+        return None if self.penalty is None else self.prox
+
     def solve(self, x: Vector, shift: Scalar, scale: Scalar, b: Vector) -> Vector:
         """(shift·I + scale·∇²f(x))⁻¹ b."""
         solver, memory = self._around.solver, self._around.memory
         assert solver is not None and self.tally.solves is not None
         shift, scale, b = select(self.active, (shift, scale, b), (1, 0, 0))
         system, guess = System(*self._near(x), shift, scale), self.tally.solves.solution
-        return self._solved(lambda: invert(solver, system, memory)(b, guess), shift, b)
+        return self._if_active(
+            self._solved(lambda: invert(solver, system, memory)(b, guess), shift)
+        )
 
     def solve_for_velocity(
         self,
@@ -171,16 +178,14 @@ class CountedOracle:
         given = shift, scale, mass, v, gamma, grad
         shift, scale, *parts = select(self.active, given, (1, 0, 1, 0, 0, 0))
         system = System(f, x, shift, scale)
-        v = self._solved(lambda: solver.step(system, memory, *parts), shift, parts[1])
+        v = self._solved(lambda: solver.step(system, memory, *parts), shift)
         return v if units is None else v * units
 
-    def _solved(
-        self, solve: Callable[[], tuple[Vector, Report]], shift: Scalar, given: Vector
-    ) -> Vector:
+    def _solved(self, solve: Callable[[], tuple[Vector, Report]], shift: Scalar) -> Vector:
         assert self._around.solver is not None and self.tally.solves is not None
-        direct = self._around.solver.storage(given.size).per_lane > 0
+        direct = self._around.solver.storage(self._around.x.size).per_lane > 0
         if direct:  # a factorisation takes its time even if no lane needs it, as at the very end
-            idle = jnp.zeros_like(given), Report.of(True)
+            idle = jnp.zeros_like(self._around.x), Report.of(True)
             d, report = jax.lax.cond(any_lane(self.active), solve, lambda: idle)
         else:
             d, report = solve()
@@ -189,7 +194,7 @@ class CountedOracle:
         )
         solves = Solves(jax.lax.stop_gradient(d), self.tally.solves.report.and_then(report))
         self.tally = self.tally._replace(solves=solves)
-        return self._if_active(_passing_on_nan(d, shift + given))
+        return d if isinstance(self._around.solver, Eigenbasis) else _passing_on_nan(d, shift)
 
     def _is_iterate(self, x: Vector) -> bool:
         return self._known is not None and x is self._known[0]
@@ -211,9 +216,11 @@ class CountedOracle:
 
 
 @jax.custom_jvp
-def _passing_on_nan(d: Vector, given: Vector) -> Vector:
-    """d. A solve turns a right-hand side of NaN into 0, which would pass for a derivative."""
+def _passing_on_nan(d: Vector, shift: Scalar) -> Vector:
+    """d. `invert` turns a cotangent of NaN into 0, which would pass for a derivative."""
     return d
 
 
-_passing_on_nan.defjvp(lambda primals, tangents: (primals[0], tangents[0] + 0 * tangents[1]))
+@_passing_on_nan.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    return primals[0], tangents[0] + 0 * tangents[1]

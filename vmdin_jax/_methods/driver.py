@@ -27,7 +27,7 @@ from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.derivatives import isolated, zero_unless
 from vmdin_jax._runtime.lanes import lane_max
-from vmdin_jax._runtime.numerics import norm, select
+from vmdin_jax._runtime.numerics import quick_norm, select
 
 if TYPE_CHECKING:
     from vmdin_jax._methods.fixed_step import FixedStep
@@ -52,7 +52,7 @@ class Move(NamedTuple):
     """Where a step ends."""
 
     x: Vector
-    v: Vector | None = None  # None is the difference of the iterates, over the time of the step
+    v: Any = None  # None is the difference of the iterates, over the time of the step
     state: Tree = None  # the method's own, for its next step
     evaluation: Evaluation | None = None  # of f at x, if the method has it
     failed: Any = False  # whether it has given up on finding a point where f is finite
@@ -140,9 +140,10 @@ class Driver(NamedTuple):
         at = Iterate(k, t, self.time(k + 1)[0], gamma, last.x, last.v, self.dynamics)
         around = Surroundings(f, index, batch, local, x, self.solver, memory)
         guess = s.tally.solves and s.tally.solves.solution
-        own = method, self.penalty, at, last, found, s.move.state, guess, stepping
+        measures = last.value, last.grad_norm
+        own = method, self.penalty, at, measures, found, s.move.state, guess, stepping
         move, tally, valid = _isolated(f, _advance, stepping, own, around)
-        report = tally.report
+        tally, report = jax.lax.stop_gradient(tally), tally.report
         moving = stepping & valid & report.finite & ~move.failed
         if self.patience:  # x itself may be to blame
             counted = CountedOracle(around, self.penalty, method.counts, guess=guess)
@@ -200,7 +201,7 @@ class Driver(NamedTuple):
 
 def measured(penalty: Penalty | None, x: Vector, found: Evaluation) -> tuple[Scalar, Scalar]:
     if penalty is None:
-        return found.value, norm(found.grad)
+        return found.value, quick_norm(found.grad)
     return found.value + penalty.value(x), penalty.stationarity(x, found.grad)
 
 
@@ -212,10 +213,10 @@ def snapshot(penalty: Penalty | None, at: Iterate, found: Evaluation) -> Snapsho
 def _advance(own: tuple, around: Surroundings) -> tuple[tuple[Move, Tally, Flag], Flag]:
     """The method's step, its tally, and whether it had valid coefficients; and whether it is
     sound."""
-    method, penalty, at, last, found, state, guess, stepping = own
+    method, penalty, at, (value, grad_norm), found, state, guess, stepping = own
     valid = at.gamma > 0
     if at.dynamics is not None:
-        now = Snapshot(at.t, at.x, at.v, last.value, found.grad, last.grad_norm)
+        now = Snapshot(at.t, at.x, at.v, value, found.grad, grad_norm)
         c = coefficients(at.dynamics, at.t, now)
         at, valid = at._replace(coefficients=c), valid & c.admissible
     known, active = (at.x, found), stepping & valid
@@ -223,7 +224,7 @@ def _advance(own: tuple, around: Surroundings) -> tuple[tuple[Move, Tally, Flag]
     move = method.advance(f, at, state)
     tally = f.tally._replace(counts=active * f.tally.counts)
     move = move._replace(failed=jnp.asarray(move.failed))
-    return (move, tally, valid), valid & jnp.all(jnp.isfinite(move.x))
+    return (move, tally, valid), valid & jnp.isfinite(jnp.sum(move.x))
 
 
 def _isolated(f: Oracle, fn: Any, wanted: Flag, own: Tree, shared: Tree) -> Tree:
@@ -246,14 +247,17 @@ def run(method: "FixedStep", task: Task) -> Run:
         if memory is not None:
             s, memory = _refreshed(driver, f.batch(first + k), memory, s, k < last_step)
         due = s.running & (k <= last_step)
-        return while_running(
-            task, due, lambda s: driver.step(f, first + k, memory, s, k), s, effort
-        ), memory
 
+        def advance(s: Lane) -> Lane:
+            return driver.step(f, first + k, memory, s, k)
+
+        return while_running(task, due, advance, s, effort, may_idle), memory
+
+    # Without a tolerance, the lanes of a chunk seldom all stop early.
+    may_finish = method.gtol is not None
+    may_idle = may_finish or solver is not None or (task.saving.every or 1) > 1
     start = driver.start(f, first, task.v0, task.state), solver and solver.init(f, x0)
-    (end, _), saved = march(
-        last_step, task.saving, step, start, _step_bytes(task, start[0]), method.gtol is not None
-    )
+    (end, _), saved = march(task, last_step, step, start, _step_bytes(task, start[0]), may_finish)
 
     last = end.last
     if f.sampled:

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, ClassVar, Self
 
-import equinox as eqx
-
 from vmdin_jax._methods import driver
 from vmdin_jax._methods.counted import CountedOracle
 from vmdin_jax._methods.driver import Iterate, Move
@@ -18,12 +16,14 @@ class FixedStep(Method):
     A subclass has the fields `num_steps`, `step_size` and `t0`, and implements `advance`.
     """
 
-    num_steps: eqx.AbstractVar[int]
+    solves: ClassVar[bool] = False
     counts: ClassVar[tuple[str, ...]] = ("gradients",)  # which become `stats`, beside the steps
     resumes: ClassVar[bool] = False  # whether a result keeps its state, for a later run
 
     if TYPE_CHECKING:
 
+        @property
+        def num_steps(self) -> int: ...
         @property
         def patience(self) -> int | None: ...
 

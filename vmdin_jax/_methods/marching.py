@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._methods.task import Point, Saving, Task
+from vmdin_jax._methods.task import Point, Task
 from vmdin_jax._model.oracle import KEEP
 from vmdin_jax._runtime.annotations import Count, Flag, Tree
 from vmdin_jax._runtime.lanes import any_lane, in_groups
@@ -17,12 +17,18 @@ _TAPE_BYTES = 2**28  # above this, the backward pass recomputes steps instead of
 
 
 def while_running(
-    task: Task, running: Flag, step: Callable[[Tree], Tree], state: Tree, effort: Count | int = 0
+    task: Task,
+    running: Flag,
+    step: Callable[[Tree], Tree],
+    state: Tree,
+    effort: Count,
+    may_idle: bool,
 ) -> Tree:
     """step(state), which must leave a lane as it is unless that lane is `running`.
 
     Lanes are regrouped, so that stopped ones cost nothing and those that take a similar `effort` go
-    together. The backward pass stores the inputs of the step, its solves and the values named KEEP.
+    together. If all lanes `may_idle`, a branch skips such steps; it costs a copy of the state.
+    The backward pass stores the inputs of the step, its solves and the values named KEEP.
     """
     named = jax.checkpoint_policies.save_only_these_names(KEEP)
 
@@ -32,14 +38,16 @@ def while_running(
     def unless_stopped(state: Tree) -> Tree:
         if task.group < task.lanes:
             return in_groups(running * (1 + jnp.int32(effort)), task.group, step, state)
+        if not may_idle:
+            return step(state)
         return jax.lax.cond(any_lane(running), step, lambda state: state, state)
 
     return jax.checkpoint(unless_stopped, policy=policy, prevent_cse=False)(state)
 
 
 def march(
+    task: Task,
     num_steps: int,
-    saving: Saving,
     step: Callable[[Tree, Count], Tree],
     state: tuple,
     step_bytes: int,
@@ -51,15 +59,18 @@ def march(
     beyond that, and must then do nothing. Records after a lane has stopped mean nothing. Unless the
     run `may_finish` early, nothing looks whether it has.
     """
-    count = num_steps + 1
+    count, saving = num_steps + 1, task.saving
     every = saving.every or count
     every = count if every >= max(2, num_steps) else every
 
     def point(state: tuple) -> Point:
         return state[0].last
 
-    def running(state: tuple) -> Flag:
-        return state[0].running
+    def goes_on(state: tuple, index: Count) -> Flag:
+        wanted = True if task.interrupted is None else ~task.interrupted(index)
+        return any_lane(state[0].running) & wanted
+
+    may_finish |= task.interrupted is not None
 
     def stretch(state: Tree, i: Count) -> tuple[Tree, Tree]:
         """`every` steps, and the record of the first."""
@@ -71,11 +82,11 @@ def march(
             state = step(carry[0], jnp.where(j < every, i * every + j, count))
             return (state, select(j == 0, point(state), carry[1])), None
 
-        inner = (lambda carry: running(carry[0])) if may_finish else None
+        inner = (lambda carry, j: goes_on(carry[0], j)) if may_finish else None
         (state, first), _ = _scan(one, (state, point(state)), every, step_bytes, inner)
         return state, saving.record(first)
 
-    outer = running if may_finish else None
+    outer = goes_on if may_finish else None
     state, saved = _scan(stretch, state, -(-count // every), every * step_bytes, outer)
     if num_steps % every:
         last = saving.record(point(state))
@@ -84,12 +95,12 @@ def march(
 
 
 def _scan(
-    body: Callable, state: Tree, length: int, step_bytes: int, running: Callable | None
+    body: Callable, state: Tree, length: int, step_bytes: int, goes_on: Callable | None
 ) -> tuple[Tree, Tree]:
     """`lax.scan` over 0, …, length − 1 and perhaps beyond, in blocks of about √length if that
     helps. A finished run skips a block at a time, and a long tape keeps one state a block."""
     fits = length * step_bytes <= _TAPE_BYTES
-    if length <= 1 or (running is None and fits):
+    if length <= 1 or (goes_on is None and fits):
         return jax.lax.scan(body, state, jnp.arange(length, dtype=np.int32))
 
     size = math.isqrt(length)
@@ -99,10 +110,10 @@ def _scan(
         def run(state: Tree) -> tuple[Tree, Tree]:
             return jax.lax.scan(body, state, first + jnp.arange(size, dtype=np.int32))
 
-        if running is None:
+        if goes_on is None:
             return run(state)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, state)[1])
-        needed = (first == 0) | any_lane(running(state))
+        needed = (first == 0) | goes_on(state, first)
         return jax.lax.cond(needed, run, lambda state: (state, zeros), state)
 
     each = block if fits else jax.checkpoint(block, prevent_cse=False)

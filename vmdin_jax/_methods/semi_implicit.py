@@ -65,6 +65,7 @@ class SemiImplicit(FixedStep):
     cooldown: tuple[Parameter, Parameter] | None = added()
     patience: int | None = added(static=True)
     _scales: Vector | None = added()  # of the variables, where `train` found some far from 1
+    solves: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
     counts: ClassVar[tuple[str, ...]] = "gradients", "cg_iterations", "factorizations"
 

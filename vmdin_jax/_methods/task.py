@@ -17,7 +17,7 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.parameters import by_name, with_named
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.tracing import replace
 
 
@@ -67,6 +67,7 @@ class Task(NamedTuple):
     layout: Layout
     lanes: int  # how many run side by side; it steers speed and memory, not results
     group: int  # how many of those take a step together
+    interrupted: Callable[[Count], Flag] | None = None  # if so, the result no longer matters
 
 
 class Method(eqx.Module):

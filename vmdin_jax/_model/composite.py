@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.penalties import PENALTIES, Weighted, applied
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree, Vector
-from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.numerics import quick_norm
 from vmdin_jax._runtime.tracing import replace, trace
 
 
@@ -79,7 +79,7 @@ class Penalty(eqx.Module):
         exact = getattr(self.unweighted, "_shrinkage", None)
         shrinkage = y - nearest if exact is None else self._flat(exact, y, one)
         small_x = (nearest == 0) | (jnp.abs(x) < jnp.abs(grad))
-        return norm(jnp.where(small_x, x - nearest, grad + shrinkage))
+        return quick_norm(jnp.where(small_x, x - nearest, grad + shrinkage))
 
     def _flat(self, fn: Callable, x: Vector, scale: Scalar) -> Vector:
         result = fn(self.layout.unflatten(x), self._weighted(scale))

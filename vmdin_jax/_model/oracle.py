@@ -184,7 +184,8 @@ def guarded(fn: Callable, objective: Oracle, x: Vector, fallback: Vector) -> tup
 
 def _flagged(fn: Callable, objective: Oracle, x: Vector) -> tuple[Tree, Flag]:
     value, grad, *_ = results = fn(objective, x)
-    return results, jnp.isfinite(value) & jnp.all(jnp.isfinite(x) & jnp.isfinite(grad))
+    # A sum is faster than a test of each entry, and NaN or inf in any of them spoils it.
+    return results, jnp.isfinite(value) & jnp.isfinite(jnp.sum(x)) & jnp.isfinite(jnp.sum(grad))
 
 
 @eqx.filter_custom_jvp

@@ -28,7 +28,7 @@ def by_name(parts: Mapping[str, Any]) -> dict[str, Tree]:
 
     Arrays inside a user's own function, a network's weights say, are shared by all lanes.
     """
-    found = {}
+    found: dict[str, Tree] = {}
     for name, part in parts.items():
         if isinstance(part, Parametrised):
             found |= {f"{name}.{key}": value for key, value in part._parameters.items()}

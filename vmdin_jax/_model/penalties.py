@@ -40,7 +40,11 @@ class L1(eqx.Module):
 
     def value(self, x: Tree) -> Scalar:
         """g(x)."""
-        return _total(lambda x, w: w * jnp.abs(x), x, self.weight)
+
+        def part(x: Array, w: Array) -> Array:  # one weight for all saves a pass over x
+            return w * jnp.abs(x) if jnp.ndim(w) else w * jnp.sum(jnp.abs(x))
+
+        return _total(part, x, self.weight)
 
 
 class ElasticNet(eqx.Module):
@@ -188,8 +192,8 @@ def _by_entry(weight: Tree, groups: Tree) -> Tree:
             return jnp.where(level, w, jnp.nan if by_group is None else by_group)
         if not level and by_group is None:
             raise ValueError(
-                f"weight must be one number, or one for each of the {count} groups, or the same for "
-                f"all entries of a group; but it has shape {w.shape}, and differs within a group."
+                f"weight must be one number, or one for each of the {count} groups, or the same "
+                f"for all entries of a group; but it has shape {w.shape}, and differs within one."
             )
         return w if level else by_group
 

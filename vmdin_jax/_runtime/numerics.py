@@ -1,6 +1,6 @@
 """Small array helpers that stay accurate at the ends of the floating-point range."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.lanes import any_lane
 
 
 def magnitude(x: Vector) -> Scalar:
@@ -25,12 +26,27 @@ def norm(x: Vector) -> Scalar:
     return size * jnp.sqrt(unit @ unit)
 
 
-@norm.defjvp
-def _(primals: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
+@jax.custom_jvp
+def quick_norm(x: Vector) -> Scalar:
+    """The same, for a hot loop. Scaling takes five times as long as the sum of squares, so it waits
+    until a lane needs it."""
+    squares, limits = x @ x, jnp.finfo(x.dtype)
+    in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+    root = jnp.sqrt(squares)
+    return jax.lax.cond(
+        any_lane(~in_range), lambda: jnp.where(in_range, root, norm(x)), lambda: root
+    )
+
+
+def _norm_jvp(norm: Callable, primals: tuple[Vector], tangents: tuple[Vector]) -> tuple:
     (x,), (dx,) = primals, tangents
     length = norm(x)
     smooth = (length > 0) & jnp.isfinite(length)
     return length, (jnp.where(smooth, x, 0) / jnp.where(smooth, length, 1)) @ dx
+
+
+norm.defjvp(lambda primals, tangents: _norm_jvp(norm, primals, tangents))
+quick_norm.defjvp(lambda primals, tangents: _norm_jvp(quick_norm, primals, tangents))
 
 
 def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:

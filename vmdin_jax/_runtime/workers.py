@@ -3,18 +3,28 @@
 XLA keeps a loop of small operations on one core, but runs calls from different threads at once.
 """
 
+import atexit
+import collections
 import contextlib
 import functools
+import itertools
 import os
+import signal
+import sys
 import threading
 from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, ClassVar
 
 import jax
+import numpy as np
+from jax.tree_util import Partial
 from threadpoolctl import ThreadpoolController
 
+from vmdin_jax._runtime.annotations import Count, Flag
 from vmdin_jax._runtime.compiling import Compiled
+
+_dropped: list[Future] = []  # calls that may still run
 
 
 def cores() -> int:
@@ -24,11 +34,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_all(program: Compiled, calls: Sequence[tuple], threads: bool = True) -> Generator:
-    """`program(*arguments)` for each of `calls`, in order and as NumPy arrays."""
+def run_all(
+    program: Compiled,
+    calls: Sequence[tuple],
+    threads: bool = True,
+    patient: bool = False,
+    brake: "Brake | None" = None,
+) -> Generator:
+    """`program(*arguments)` for each of `calls`, in order and as NumPy arrays.
+
+    After Ctrl-C no further call begins. If the caller is `patient`, the results of those that run
+    still come before the interrupt. Otherwise they are dropped, and only a `brake` can end them.
+    """
     workers = min(cores(), len(calls)) if threads else 1
     with one_blas_thread() if len(calls) > 1 or not threads else contextlib.nullcontext():
-        if workers <= 1:
+        if not (threads and calls):
             yield from (jax.device_get(program(*arguments)) for arguments in calls)
             return
         executable, x64 = program.executable(*calls[0]), jax.enable_x64.value
@@ -37,8 +57,70 @@ def run_all(program: Compiled, calls: Sequence[tuple], threads: bool = True) -> 
             with jax.enable_x64(x64), jax.transfer_guard("allow"):  # both are local to a thread
                 return jax.device_get(executable(*arguments))
 
-        with ThreadPoolExecutor(workers) as pool:
-            yield from pool.map(compute, calls)
+        pool = ThreadPoolExecutor(workers)
+        futures = collections.deque(pool.submit(compute, arguments) for arguments in calls)
+        try:
+            while futures:
+                try:
+                    futures[0].result()
+                except KeyboardInterrupt:
+                    pool.shutdown(wait=False, cancel_futures=True)
+                    if patient:
+                        yield from _awaited([f for f in futures if not f.cancelled()])
+                    raise
+                yield futures.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            _drop([future for future in futures if future.running()], brake)
+
+
+def _awaited(begun: list[Future]) -> Iterator:
+    _tell("Interrupted. Waiting for the running chunks, to keep them. Ctrl-C again drops them.")
+    yield from (future.result() for future in begun)
+
+
+def _drop(running: list[Future], brake: "Brake | None") -> None:
+    if brake is not None:
+        brake.pull()
+    _dropped[:] = [future for future in (*_dropped, *running) if not future.done()]
+    if wait(running, timeout=1).not_done:
+        _tell("The running chunks cannot be stopped. Python is waiting for them before it exits.")
+
+
+@atexit.register
+def _end_safely() -> None:
+    """Ctrl-C has cut short Python's wait for them, and to shut JAX down under them would crash."""
+    if not all(future.done() for future in _dropped):
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGINT)
+
+
+class Brake:
+    """A flag that compiled code can read. It knows the brake by a number, so any brake will do."""
+
+    _tickets = itertools.count()
+    _released: ClassVar[set[int]] = set()
+
+    def __init__(self) -> None:
+        self._ticket = next(self._tickets)
+        self._released.add(self._ticket)
+        self.is_pulled = Partial(_is_pulled, np.int32(self._ticket))
+
+    def pull(self) -> None:
+        self._released.discard(self._ticket)
+
+
+def _is_pulled(ticket: Count, step: Count) -> Flag:
+    """The step keeps the compiler from asking only once."""
+    return jax.pure_callback(_look_up, jax.ShapeDtypeStruct((), bool), ticket, step)
+
+
+def _look_up(ticket: Count, step: Count) -> np.bool_:
+    return np.bool_(int(ticket) not in Brake._released)
+
+
+def _tell(text: str) -> None:
+    print(f"\n{text}", file=sys.stderr, flush=True)
 
 
 _blas_lock = threading.Lock()

@@ -37,6 +37,7 @@ class Request(NamedTuple):
     every: int | None
     observe: Callable | None
     watch: Callable | None = None  # is told of each saved time, rounded, and of f there
+    interrupted: Callable | None = None  # is asked now and then, with the number of a step
     state: Tree = None  # of the run that this one continues
 
 

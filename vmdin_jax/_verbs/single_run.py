@@ -20,7 +20,12 @@ from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._linear.sparse import Banded, Sparse
-from vmdin_jax._linear.spectrum import SharedSpectrum, is_costly, is_mostly_constant
+from vmdin_jax._linear.spectrum import (
+    SharedSpectrum,
+    has_matrix_products,
+    is_costly,
+    is_mostly_constant,
+)
 from vmdin_jax._linear.system import LinearSolver, Storage
 from vmdin_jax._methods.diagonalised import run_diagonalised
 from vmdin_jax._methods.fixed_step import FixedStep
@@ -53,6 +58,7 @@ class Plan:
     result: int  # what one lane returns
     serial: bool  # whether lanes run one after another
     group: int | None  # how many lanes take a step together; None is all that run side by side
+    products: bool  # whether f is mostly products with matrices, which lanes then share
     flops: float  # of one lane's run, roughly
 
 
@@ -89,6 +95,7 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
         result=2 * x.nbytes + kept + per_time * saved_count(method.intervals, r.every),
         serial=serial,
         group=_group(method, solver, f, x.size),
+        products=not method.solves and has_matrix_products(task.objective),
         flops=evaluations * (task.objective.structure.flops + 100 * x.size),
     )
 
@@ -145,7 +152,7 @@ def _task(r: Request, lanes: int) -> Task:
 
 def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
     """Run one lane. The result holds arrays alone, until `complete` fills in the rest."""
-    task = _task(r, lanes)._replace(group=plan.group or lanes)
+    task = _task(r, lanes)._replace(group=plan.group or lanes, interrupted=r.interrupted)
     f, n = task.objective, task.x0.size
     if solver := (plan.solver or r.method.linear_solver) if r.method.solves else None:
         solver = bound(resolved(solver, f, n), r.args, lanes)

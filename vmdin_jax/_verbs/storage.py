@@ -41,8 +41,8 @@ _RESULTS = Trajectory, Minimum, Tuned
 _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
     Family, Feedback,
-    SemiImplicit, HessianFree, Rule, GradientDescent, HeavyBall, FISTA, POGM, IGAHD, INNA, LBFGS, Optax,
-    CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
+    SemiImplicit, HessianFree, Rule, GradientDescent, HeavyBall, FISTA, POGM, IGAHD, INNA, LBFGS,
+    Optax, CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
     Projection, L1, ElasticNet, GroupLasso, Weighted, Box, Network,
 )  # fmt: skip
 

@@ -18,6 +18,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Vector
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.tracing import replace
 
 
 class _Momentum(NamedTuple):
@@ -62,7 +63,6 @@ class HessianFree(FixedStep):
     lipschitz: Parameter | None
     t0: Parameter
     gtol: Parameter | None = added()
-    solves: ClassVar[bool] = False
     counts: ClassVar[tuple[str, ...]] = "safeguarded_steps", "rejected_steps", "gradients"
 
     def __init__(
@@ -93,8 +93,9 @@ class HessianFree(FixedStep):
         if f.sampled:  # a continued run rebuilds z as the step before left it
             back = jnp.where(f.first_batch, 0, at.gamma)
             t, grad = t - back, f.earlier_grad(x - back * at.v)
-        c = coefficients(at.dynamics, t, snapshot(f.penalty, at._replace(x=x), found))
-        z = first_z(c, at.gamma, lipschitz, f.penalty and f.prox, x, at.v, grad)
+        undamped = replace(at.dynamics, alpha=0.0)  # z has no use for α
+        c = coefficients(undamped, t, snapshot(f.penalty, at._replace(x=x), found))
+        z = first_z(c, at.gamma, lipschitz, f.prox_if_any, x, at.v, grad)
         return Move(x, at.v, (_Momentum(z, c.eps), guard), self._for_the_driver(f, found))
 
     def advance(self, f: CountedOracle, at: Iterate, state: tuple) -> Move:
@@ -106,7 +107,7 @@ class HessianFree(FixedStep):
         weights = Weights.of(at.dynamics, c, at.t, at.next_t, at.gamma)
         floor = self.lipschitz if guard is None else guard.floor(weights)
         weights, raised = weights.at_least(jnp.asarray(floor, at.x.dtype))
-        x, move, z = step(weights, f.penalty and f.prox, at.x, z, here.grad)
+        x, move, z = step(weights, f.prox_if_any, at.x, z, here.grad)
         new = Move(x, move / at.gamma, _Momentum(z, c.eps))
         if guard is None:
             f.count(safeguarded_steps=raised)

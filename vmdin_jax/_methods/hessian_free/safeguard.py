@@ -17,7 +17,8 @@ from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.numerics import norm, select
 
 _FAR_ABOVE = 4  # times the limit
-_LONGEST_HOLD = 2**28
+_MARGIN = 0.9  # of the limit, for a run that has been unstable; it would go on ringing just below
+_FIRST_HOLD, _LONGEST_HOLD = 8, 2**28  # steps
 _MOST_FAILURES = 8  # steps into non-finite values that no curvature explains: f ends at a wall
 
 
@@ -34,7 +35,7 @@ class Safeguard(NamedTuple):
         slope, length = norm(grad), jnp.finfo(x.dtype).eps ** (1 / 3) * (1 + norm(x))
         nearby = f.evaluate(x - length * grad / jnp.where(slope > 0, slope, 1))
         lipschitz = norm(jnp.where(nearby.finite, nearby.grad - grad, 0)) / length
-        return cls(lipschitz, jax.lax.stop_gradient(slope), *map(jnp.int32, (0, 8, 0)))
+        return cls(lipschitz, jax.lax.stop_gradient(slope), *map(jnp.int32, (0, _FIRST_HOLD, 0)))
 
     @property
     def gives_up(self) -> Flag:
@@ -42,9 +43,12 @@ class Safeguard(NamedTuple):
 
     def floor(self, weights: Weights) -> Scalar:
         """L if it acts on a step with these weights, and otherwise 0."""
-        limit = jnp.where(weights.inertia > 0, weights.limit, 0)
+        limit = jnp.where(weights.inertia > 0, self._limit(weights), 0)
         tolerated = jnp.where(self.hold > 0, limit, _FAR_ABOVE * limit)
         return jnp.where(self.lipschitz > tolerated, self.lipschitz, 0)
+
+    def _limit(self, weights: Weights) -> Scalar:
+        return jnp.where(self.next_hold > _FIRST_HOLD, _MARGIN * weights.limit, weights.limit)
 
     def after(
         self, weights: Weights, x: Vector, new_x: Vector, old: Evaluation, new: Evaluation
@@ -55,7 +59,7 @@ class Safeguard(NamedTuple):
         to change. So it settles near a minimiser, where a steady decay would wake stiff modes
         again.
         """
-        scale, limit, finite = weights.scale, weights.limit, new.finite
+        scale, limit, finite = weights.scale, self._limit(weights), new.finite
         new_x, new = select(finite, (new_x, new), (x, old))
         move = new_x - x
         change, noise, length = new.grad - old.grad, 16 * jnp.finfo(x.dtype).eps, norm(move)

@@ -93,14 +93,14 @@ class Rule(Stepwise):
         }
         self.first_step = None
 
-    def step(self, f: Any, x: Vector, state: Tree, k: Any, /, **parameters: Any) -> Any:
+    def step(self, *args: Any, **parameters: Any) -> Any:
         """The next x and state."""
         assert self._step is not None
-        return self._step(f, x, state, k, **parameters)
+        return self._step(*args, **parameters)
 
-    def init(self, f: Any, x: Vector, /, **parameters: Any) -> Tree:
+    def init(self, *args: Any, **parameters: Any) -> Any:
         """The first state."""
-        return None if self._init is None else self._init(f, x, **parameters)
+        return None if self._init is None else self._init(*args, **parameters)
 
     def __getattr__(self, name: str) -> Any:
         given = vars(self).get("parameters", {}) | dict(vars(self).get("_settings", ()))

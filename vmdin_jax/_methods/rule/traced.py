@@ -1,7 +1,7 @@
 """A rule as two programs, which the driver runs like any other method."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,9 +25,14 @@ _SOLVES = "solves", "cg_iterations", "factorizations"
 class Stepwise(FixedStep):
     """A method whose time is the number of its step."""
 
-    first_step: eqx.AbstractVar[Parameter | None]  # of a run that continues another
     needs_dynamics: ClassVar[bool] = False
     resumes: ClassVar[bool] = True
+
+    if TYPE_CHECKING:
+
+        @property
+        def first_step(self) -> Parameter | None:
+            """Of a run that continues another."""
 
     @property
     def clock(self) -> tuple[Parameter, Parameter]:
@@ -189,7 +194,7 @@ def _require_alike(state: Tree, before: Tree) -> None:
         got, had = (jax.tree.map(lambda a: f"shape {a.shape}", tree) for tree in (state, before))
         raise ValueError(
             f"step must return a state with the structure and shapes of the one it was given, "
-            f"{had}, but returned {got}. The first state comes from init=, and without that is None."
+            f"{had}, but returned {got}. The first state comes from init=, or else is None."
         )
 
 
@@ -215,4 +220,5 @@ def _restored(leaves: list, types: Tree) -> Tree:
             return leaf
         return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))
 
-    return jax.tree.structure(types).unflatten(map(restore, leaves, jax.tree.leaves(types)))
+    likes, treedef = jax.tree.flatten(types)
+    return jax.tree.unflatten(treedef, map(restore, leaves, likes))

@@ -27,7 +27,7 @@ from vmdin_jax._verbs.request import (
 from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
 from vmdin_jax._verbs.sweep.chunks import Grid, chunked, continuing, with_grid
 from vmdin_jax._verbs.sweep.fingerprint import fingerprint
-from vmdin_jax._verbs.sweep.running import mesh_of, run_at_once, run_from_host
+from vmdin_jax._verbs.sweep.running import is_long, mesh_of, run_at_once, run_from_host
 from vmdin_jax._verbs.trajectory import Trajectory, with_instances
 
 _SAVES = 8  # how often a small sweep tries to write to its checkpoint
@@ -113,6 +113,8 @@ def _run(
     chunks = chunked(r, grid, chunk_size, workers, pieces=_SAVES if folder else 1)
     if chunks.size == grid.size and devices is None and not folder:
         mesh = None  # one chunk has nothing to share out
-    if is_tracing() or (chunks.size == grid.size and not (mesh or folder or progress)):
+    if is_tracing() or (
+        chunks.size == grid.size and not (mesh or folder or progress or is_long(r))
+    ):
         return run_at_once(r, chunks, mesh)
     return run_from_host(r, chunks, mesh, folder, progress)

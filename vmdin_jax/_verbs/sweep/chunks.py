@@ -169,7 +169,8 @@ def chunked(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces
     if chunk_size is not None:
         count = -(-pool // checks.count("chunk_size", chunk_size, 1))
     else:
-        fast = max(_CACHE_BYTES // plan.state, 128 if plan.shared else 1)
+        shares = plan.shared or (plan.products and sharing > 1)
+        fast = max(_CACHE_BYTES // plan.state, 128 if shares else 1)
         fast = 8 if plan.serial else fast
         most = max(1, min(fast, CHUNK_BYTES // (plan.working + plan.result)))
         count = -(-pool // most)

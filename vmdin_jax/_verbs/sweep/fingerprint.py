@@ -135,7 +135,7 @@ def _functions(r: Request, layout: Layout) -> dict[str, Callable]:
     if schedules := [s for s in parts if callable(s) and not isinstance(s, Schedule)]:
         found["schedules"] = lambda t, x, args: [schedule(t) for schedule in schedules]
     if isinstance(rule := r.method, Rule):
-        found["rule"] = lambda t, x, args: _first_steps(rule, layout, t, x)
+        found["rule"] = lambda t, x, args: _first_steps(rule, layout, x)
     prox: Any = r.method.prox
     if isinstance(prox, Weighted):
         factor, prox = prox.per_instance, prox.prox
@@ -149,17 +149,19 @@ def _functions(r: Request, layout: Layout) -> dict[str, Callable]:
     return found
 
 
-def _first_steps(rule: Rule, layout: Layout, t: Scalar, x: Vector) -> Vector:
-    """Three of them, with t/10 for each parameter, on a stand-in for f."""
-
-    def ask(question: str, x: Vector, *others: Any) -> list:
-        vector = jnp.tanh(x + sum(others))
-        value = jnp.sum(jnp.logaddexp(x, -x))
-        return {"value": [value], "g": [value], "value_and_grad": [value, vector]}.get(
-            question, [vector]
-        )
-
-    f, values = RuleObjective(layout, ask), jax.tree.map(lambda _: t / 10, by_name(rule.parameters))
+def _first_steps(rule: Rule, layout: Layout, x: Vector) -> Vector:
+    """Three of the first lane's, on a quadratic, where any loop in the rule should end."""
+    w = 1 + np.cos(np.arange(x.size)).astype(x.dtype) / 2
+    answers: dict[str, Callable] = {
+        "value": lambda x: [w @ x**2 / 2],
+        "value_and_grad": lambda x: [w @ x**2 / 2, w * x],
+        "hvp": lambda x, v: [w * v],
+        "solve": lambda x, shift, scale, b: [b / (shift + scale * w)],
+        "g": lambda x: [x @ x / 2],
+        "prox": lambda x, scale: [x / (1 + scale)],
+    }
+    f = RuleObjective(layout, lambda question, *operands: answers[question](*operands))
+    values = jax.tree.map(lambda a: jnp.ravel(a)[0], by_name(rule.parameters))
     state = rule._first_state(f, x, values)
     for k in range(3):
         x, state = rule._next(f, x, state, jnp.asarray(k), values)

@@ -12,15 +12,17 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
+from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._runtime.compiling import Compiled, is_tracing
 from vmdin_jax._runtime.progress import progress_bar
-from vmdin_jax._runtime.workers import run_all
+from vmdin_jax._runtime.workers import Brake, run_all
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.checkpoint import Checkpoint
 from vmdin_jax._verbs.sweep.chunks import Chunks
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _BY_CHUNK, _EVERYWHERE = PartitionSpec("chunks"), PartitionSpec()
+_LONG = 4000  # steps
 
 
 def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
@@ -85,6 +87,12 @@ def run_at_once(r: Request, chunks: Chunks, mesh: Mesh | None) -> Trajectory:
     return jax.tree.map(assemble, _run(r, chunks, jnp.asarray(lanes), mesh))
 
 
+def is_long(r: Request) -> bool:
+    """Whether its loop should look out for Ctrl-C. That keeps a program out of the cache on
+    disk."""
+    return isinstance(r.method, FixedStep) and r.method.num_steps >= _LONG
+
+
 def run_from_host(
     r: Request,
     chunks: Chunks,
@@ -94,6 +102,8 @@ def run_from_host(
 ) -> Trajectory:
     """A chunk on each core or device at a time, gathered in NumPy."""
     lanes, grid = chunks.lanes(), chunks.grid
+    brake = Brake() if mesh is None and is_long(r) else None
+    r = r._replace(interrupted=None if brake is None else brake.is_pulled)
     r = jax.tree.map(lambda leaf: _placed(leaf, mesh) if eqx.is_array(leaf) else leaf, r)
     shapes = _run.shapes(r, chunks, _in_rounds(lanes, mesh)[0], mesh)
     whole = jax.tree.map(lambda a: np.zeros((grid.size, *a.shape[2:]), a.dtype), shapes)
@@ -106,7 +116,9 @@ def run_from_host(
 
     def each_chunk() -> Generator:
         calls = [(r, chunks, own, mesh) for own in _in_rounds(lanes, mesh)] if len(lanes) else []
-        for paths in run_all(_run, calls, threads=mesh is None):
+        for paths in run_all(
+            _run, calls, threads=mesh is None, patient=keeper is not None, brake=brake
+        ):
             yield from zip(*jax.tree.leaves(paths), strict=True)
 
     # Closing stops the workers, which an interrupt here would otherwise leave running.

@@ -131,8 +131,8 @@ def tune(
     steps, starts = checks.count("steps", steps), checks.count("starts", starts, 1)
     if starts > _MOST_STARTS:
         raise ValueError(
-            f"starts must be at most {_MOST_STARTS:,}, since 40 runs are sampled for each. To scan a "
-            "wide range, use vm.sweep."
+            f"starts must be at most {_MOST_STARTS:,}, since 40 runs are sampled for each. "
+            "To scan a wide range, use vm.sweep."
         )
     save = "all" if callable(loss) else LOSSES[loss][1]
     given_request = request(f, x0, dynamics, method, args, v0, save, 1, None)
