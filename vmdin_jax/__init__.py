@@ -23,10 +23,12 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._methods.rule import Rule
     from vmdin_jax._methods.semi_implicit import SemiImplicit
     from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
+    from vmdin_jax._model.feedback import Feedback
     from vmdin_jax._model.least_squares import LeastSquares
     from vmdin_jax._model.losses import Sampled, Terms
-    from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
+    from vmdin_jax._model.schedules import Constant, Exponential, Family, Power, Spline, Steps
     from vmdin_jax._model.status import Status
+    from vmdin_jax._verbs.compare import Comparison, compare
     from vmdin_jax._verbs.minimize import Minimum, minimize
     from vmdin_jax._verbs.solve import solve
     from vmdin_jax._verbs.storage import load, save
@@ -40,6 +42,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CG",
     "VMDIN",
+    "Comparison",
     "Constant",
     "Dense",
     "Eigenbasis",
@@ -60,9 +63,11 @@ __all__ = [
     "Sparse",
     "Spline",
     "Status",
+    "Steps",
     "Terms",
     "Trajectory",
     "Tuned",
+    "compare",
     "load",
     "minimize",
     "save",
@@ -88,8 +93,10 @@ _NAMES_BY_MODULE = {
     "_model.dynamics": ("VMDIN", "LevenbergMarquardt", "Newton"),
     "_model.least_squares": ("LeastSquares",),
     "_model.losses": ("Sampled", "Terms"),
-    "_model.schedules": ("Constant", "Exponential", "Family", "Feedback", "Power", "Spline"),
+    "_model.schedules": ("Constant", "Exponential", "Family", "Power", "Spline", "Steps"),
+    "_model.feedback": ("Feedback",),
     "_model.status": ("Status",),
+    "_verbs.compare": ("Comparison", "compare"),
     "_verbs.minimize": ("Minimum", "minimize"),
     "_verbs.solve": ("solve",),
     "_verbs.storage": ("load", "save"),

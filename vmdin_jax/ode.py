@@ -23,9 +23,12 @@ from vmdin_jax._model.dynamics import (
     VMDIN,
     LevenbergMarquardt,
     Newton,
+    checked_dynamics,
     coefficients,
     one_lane,
+    require_functions_of_time,
     traced_dynamics,
+    with_vectors_found,
 )
 from vmdin_jax._model.layout import Layout, split_start
 from vmdin_jax._model.traced_objective import refuse_sampled, trace_objective, usable_args
@@ -51,7 +54,8 @@ def position_velocity(
 
         ẋ = v,      ε v̇ = −α v − β ∇²f(x) v − ∇f(x)
 
-    Where ε = 0, ẋ is the Levenberg–Marquardt velocity. Only `Rosenbrock` then keeps v equal to it.
+    The further terms of `VMDIN` join ∇f. Where ε = 0, ẋ is the Levenberg–Marquardt velocity. Only
+    `Rosenbrock` then keeps v equal to it.
 
     >>> import diffrax
     >>> term, y0 = vm.ode.position_velocity(lambda x: x**2 / 2, 1.0, vm.VMDIN(1, 0, beta=0))
@@ -60,12 +64,11 @@ def position_velocity(
     -1.0
     """
     source, layout, x, v = _prepare(f, x0, args, v0)
-    values = coefficients(one_lane(dynamics), jnp.asarray(t0, x.dtype))
+    dynamics = _traced(dynamics, layout)
+    values = coefficients(dynamics, jnp.asarray(t0, x.dtype))
     if checks.is_traced(values) or values.eps == 0:
         v, _ = source.flat(layout.unflatten(x)).velocity(x, v, values)
-    term = diffrax.ODETerm(
-        PositionVelocityField(source, _as_arrays(traced_dynamics(dynamics, layout)))
-    )
+    term = diffrax.ODETerm(PositionVelocityField(source, dynamics))
     return term, (layout.unflatten(x), layout.unflatten(v))
 
 
@@ -82,7 +85,9 @@ def hessian_free(
 
         ε ẋ + β∇f(x) + ν x + y = 0,      ẏ + ν′x + (ν x + y)/β = 0,      ν = α − ε′ − ε/β.
 
-    It needs ε > 0 and β > 0. It divides a small difference by ε, and so loses digits as ε → 0.
+    With the further terms of `VMDIN`, (scale − β′)/β takes the place of 1/β, and ẏ gains
+    tikhonov·x − force. It needs ε > 0 and a continuous β > 0. It divides a small difference by ε,
+    and so loses digits as ε → 0.
 
     >>> import diffrax
     >>> term, y0 = vm.ode.hessian_free(lambda x: x**2 / 2, 1.0, vm.VMDIN(1, 1))
@@ -92,10 +97,11 @@ def hessian_free(
     """
     source, layout, x, v = _prepare(f, x0, args, v0)
     t = jnp.asarray(t0, x.dtype)
-    c = coefficients(one_lane(dynamics), t)
+    dynamics = _traced(dynamics, layout)
+    c = coefficients(dynamics, t)
     checks.real("eps(t0), for the Hessian-free system,", c.eps, "positive")
     checks.real("beta, for the Hessian-free system,", c.beta, "positive")
-    field = HessianFreeField(source, _as_arrays(traced_dynamics(dynamics, layout)))
+    field = HessianFreeField(source, dynamics)
     grad = source.flat(layout.unflatten(x), second_order=False).objective.grad(x)
     y = -c.eps * v - c.beta * grad - field.nu(t) * x
     return diffrax.ODETerm(field), (layout.unflatten(x), layout.unflatten(y))
@@ -129,8 +135,13 @@ def newton(f: Callable, x0: Tree, beta: Parameter = 1.0, *, args: tuple = ()) ->
 
 def _first_order(f: Callable, x0: Tree, dynamics: VMDIN, args: tuple) -> _Problem:
     source, layout, x, _ = _prepare(f, x0, args, None)
-    field = LevenbergMarquardtField(source, _as_arrays(traced_dynamics(one_lane(dynamics), layout)))
+    field = LevenbergMarquardtField(source, _traced(dynamics, layout))
     return diffrax.ODETerm(field), layout.unflatten(x)
+
+
+def _traced(dynamics: VMDIN, layout: Layout) -> VMDIN:
+    dynamics = one_lane(with_vectors_found(checked_dynamics(dynamics), layout, has_lanes=False))
+    return _as_arrays(traced_dynamics(require_functions_of_time(dynamics, "An ODE"), layout))
 
 
 def _prepare(f: Callable, x0: Tree, args: tuple, v0: Tree) -> tuple[Source, Layout, Vector, Vector]:

@@ -78,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 0
         code, message = 1, f"error: {failure}"
     except (ValueError, TypeError, OSError) as error:
-        code, message = 2, f"error: {str(error).splitlines()[0]}"
+        code, message = 2, f"error: {(str(error).strip() or repr(error)).splitlines()[0]}"
     except KeyboardInterrupt:
         advice = "; the same command resumes" if getattr(options, "checkpoint", None) else ""
         code, message = 130, f"interrupted{advice}"

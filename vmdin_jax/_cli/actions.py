@@ -7,6 +7,7 @@ import math
 import re
 import threading
 import time
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,9 +15,10 @@ import numpy as np
 
 import vmdin_jax as vm
 from vmdin_jax._cli import loading, pictures, report, rules
+from vmdin_jax._cli.comparing import compare as compare
 from vmdin_jax._cli.flags import DISCRETISATIONS, POWER_LAW
 from vmdin_jax._cli.method_choice import chosen_method
-from vmdin_jax._cli.output_folder import outputs
+from vmdin_jax._cli.output_folder import outputs, require_writable
 from vmdin_jax._runtime.memory import require
 from vmdin_jax._verbs.tune.losses import area
 
@@ -42,7 +44,7 @@ def sweep(options: argparse.Namespace) -> str | None:
     uncounted = {"flow": ("gradients",), "hessian-free": ("cg_iterations", "factorizations")}
     if by in uncounted.get(options.method, ()):
         raise ValueError(f"--rank-by {by}: --method {options.method} does not count those.")
-    options.out.mkdir(parents=True, exist_ok=True)
+    require_writable(options.out, "sweep")
 
     start = time.perf_counter()
     # matplotlib loads while the compiler has Python waiting.
@@ -77,7 +79,7 @@ def tune(options: argparse.Namespace) -> str | None:
     given = vm.VMDIN(eps, vm.Power(options.alpha, options.alpha_exponent), options.beta)
     method = chosen_method(options, options.step_size, 40 * options.starts, "--starts")
     p = loading.objective(options)
-    options.out.mkdir(parents=True, exist_ok=True)
+    require_writable(options.out, "tune")
     tuned = vm.tune(
         p.f,
         p.x0,
@@ -92,6 +94,20 @@ def tune(options: argparse.Namespace) -> str | None:
     if not tuned.ok:
         return f"every run failed. {tuned.message}"
 
+    with outputs(options.out) as folder:
+        vm.save(folder / "tune.npz", tuned)
+        paths = _report_tuning(options, p, given, method, tuned)
+        pictures.tune(folder / "tune.png", p, tuned, paths)
+    return None
+
+
+def _report_tuning(
+    options: argparse.Namespace,
+    p: vm.problems.Problem,
+    given: vm.VMDIN,
+    method: Any,
+    tuned: vm.Tuned,
+) -> report.Paths:
     paths = {
         "given": vm.solve(p.f, p.x0, given, method, args=p.args, save="summary"),
         "tuned": vm.solve(p.f, p.x0, tuned.dynamics, tuned.method, args=p.args, save="summary"),
@@ -106,14 +122,12 @@ def tune(options: argparse.Namespace) -> str | None:
     print("dynamics = " + re.sub(r"\b(?=[A-Z]\w+\()", "vm.", repr(tuned.dynamics)))
     if "step_size" in tuned.trails:
         print(f"step_size = {tuned.method.step_size}")
-    with outputs(options.out) as folder:
-        vm.save(folder / "tune.npz", tuned)
-        pictures.tune(folder / "tune.png", p, tuned, paths)
-    return None
+    return paths
 
 
 def minimize(options: argparse.Namespace) -> str | None:
     p = loading.objective(options)
+    require_writable(options.out, "minimum")
     found = vm.minimize(
         p.f, p.x0, p.args, gtol=options.gtol, max_steps=options.max_steps, progress=options.verbose
     )
@@ -133,7 +147,7 @@ def train(options: argparse.Namespace) -> str | None:
     p = loading.network(options)
     if steps is None and seconds is None and target is None:
         steps, seconds = (None, 60) if isinstance(p.f, vm.Terms) else (2500, None)
-    options.out.mkdir(parents=True, exist_ok=True)
+    require_writable(options.out, "train")
     start = time.perf_counter()
     path = vm.train(
         p.f, p.x0, steps, p.args, seconds=seconds, target=target, checkpoint=options.checkpoint
@@ -163,7 +177,7 @@ def train(options: argparse.Namespace) -> str | None:
 def reproduce(options: argparse.Namespace) -> None:
     from vmdin_jax._cli.figures import distances, overview, speeds  # matplotlib is slow to import
 
-    options.out.mkdir(parents=True, exist_ok=True)
+    require_writable(options.out, "figure?", "table1", "claims")
     overview.run(options.out)
     claims, flow = [], options.method == "flow"
     for claim in itertools.chain(distances.run(options.out, flow), speeds.run(options.out, flow)):

@@ -75,6 +75,49 @@ def tune(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-tune")
 
 
+def compare(parser: argparse.ArgumentParser) -> None:
+    """Compare methods, each at its best setting, and write the figures and tables for a paper.
+
+    The competitors are the classics and the paper's dynamics, each with a grid of settings, unless
+    the model file defines `runs` as for vm.compare. It may also define `batch`, `prox`, `g` and
+    `minimum`. Writes the gap against steps, calls and seconds, and a performance profile, as PDF
+    and PNG; table.csv and table.tex; and compare.npz, which vm.load opens.
+
+    examples:
+      vmdin compare lasso
+      vmdin compare log-sum-exp --n 50 --instances 8 --tol 1e-10
+      vmdin compare my_model.py:loss --prox l1:0.1
+    """
+    parser.add_argument(
+        "problem",
+        nargs="?",
+        default="lasso",
+        help=f"{', '.join((*flags.FAMILIES, *flags.PROBLEMS))}, or FILE.py:NAME (default: "
+        "%(default)s). NAME is as for vmdin sweep, or a vm.problems.Instances",
+    )
+    parser.add_argument("--instances", type=int, help="of a built-in problem (default: 16)")
+    parser.add_argument("--n", type=int, help="its number of variables")
+    parser.add_argument("--seed", type=int, help="its random seed (default: 0)")
+    parser.add_argument("--prox", help="a penalty: l1:WEIGHT, elastic-net:L1,L2, or FILE.py:NAME")
+    parser.set_defaults(given=set())
+    parser.add_argument(
+        "--steps", type=int, default=500, action=flags.Noted, help="the most (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--tol",
+        type=float,
+        default=1e-6,
+        help="the gap that counts as solved (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--holdout",
+        type=float,
+        default=0.5,
+        help="the share of instances to score on (default: %(default)s)",
+    )
+    flags.add_output(parser, "vmdin-compare")
+
+
 def minimize(parser: argparse.ArgumentParser) -> None:
     """Minimise an objective, with no schedule to choose.
 
@@ -148,4 +191,4 @@ def reproduce(parser: argparse.ArgumentParser) -> None:
     flags.add_output(parser, "vmdin-figures")
 
 
-COMMANDS = sweep, tune, minimize, train, reproduce
+COMMANDS = sweep, tune, compare, minimize, train, reproduce

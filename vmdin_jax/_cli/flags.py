@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 PROBLEMS = "log-sum-exp", "gaussian", "power50", "pseudo-huber", "quadratic"
+FAMILIES = "lasso", "nonnegative-least-squares", "sparse-logistic", "deblurring"
 PDES = (
     "poisson", "burgers",
     "standard-burgers", "allen-cahn", "korteweg-de-vries", "wave", "convection", "helmholtz",

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,9 +10,10 @@ import jax
 import numpy as np
 
 from vmdin_jax import problems
-from vmdin_jax._cli.flags import PDES, PROBLEMS
+from vmdin_jax._cli.flags import FAMILIES, PDES, PROBLEMS
 from vmdin_jax._cli.user_files import as_script, guarded, lookup
 from vmdin_jax._model.layout import Layout, restore, split_start
+from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.memory import require
 
@@ -25,16 +27,44 @@ def objective(options: argparse.Namespace) -> problems.Problem:
         require(24 * sizes.get("n", 0) ** 2, "The matrix of that problem", "Lower --n.")
         problem = built_in(**({} if options.x0 is None else {"n": len(options.x0)}) | sizes)
     else:
-        problem = _from_file(options.problem, _OBJECTIVES, sizes)
+        problem = _from_file(options.problem, _OBJECTIVES, sizes)[0]
+        if isinstance(problem, problems.Instances):
+            raise TypeError(f"{options.problem} holds several instances. Use vmdin compare.")
     if options.x0 is not None:
         problem = problem._replace(x0=_in_place_of(problem, options.x0))
     return problem if built_in and options.x0 is None else _checked(problem, options.problem)
 
 
+def family(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """A problem or its instances, and what else its file defines."""
+    sizes, name = _given(options, "instances", "n", "seed"), options.problem.replace("_", "-")
+    if name not in (*FAMILIES, *PROBLEMS):
+        problem, module = _from_file(options.problem, (*FAMILIES, *PROBLEMS), sizes)
+        if problem.x0 is None:
+            raise ValueError(f"{options.problem} has no start. Define x0 in the file.")
+        return problem, module
+    count, n = checks.count("--instances", sizes.pop("instances", 16), 1), sizes.pop("n", None)
+    n = n if n is None else checks.count("--n", n, 1)
+    require(
+        24 * count * (n or 250) ** (1 if name == "deblurring" else 2),
+        "Those problems",
+        "Lower --n or --instances.",
+    )
+    make = getattr(problems, name.replace("-", "_"))
+    if name in PROBLEMS:
+        each = [make(n or 100, seed=sizes.get("seed", 0) + i) for i in range(count)]
+        x0, args = jax.tree.map(lambda *leaves: np.stack(leaves), *(p[1:3] for p in each))
+        return problems.Problem(each[0].f, x0, args), {"batch": ("x0", "args")}
+    if n is not None:  # with the default's proportions
+        rows = -(-n // 2) if name == "lasso" else 2 * n
+        sizes |= {"side": math.isqrt(n)} if name == "deblurring" else {"m": rows, "n": n}
+    return make(instances=count, **sizes), {}
+
+
 def network(options: argparse.Namespace) -> problems.Problem:
     sizes = _given(options, "widths", "batch_size", "seed")
     if not (built_in := _NETWORKS.get(options.problem.replace("_", "-"))):
-        return _checked(_from_file(options.problem, _NETWORKS, sizes), options.problem)
+        return _checked(_from_file(options.problem, _NETWORKS, sizes)[0], options.problem)
     rows, widths = 2 * sizes.get("batch_size", 64), sizes.get("widths", (32,))
     memory = 8 * (rows**2 + 8 * len(widths) * max(widths) * (max(widths) + rows + 2048))
     require(memory, "That network and batch", "Lower --widths or --batch-size.")
@@ -76,7 +106,8 @@ def _as_jax(leaf: Any) -> Any:
     return jax.numpy.asarray(leaf) if hasattr(leaf, "shape") else leaf
 
 
-def _from_file(spec: str, built_in: Iterable[str], sizes: dict[str, Any]) -> problems.Problem:
+def _from_file(spec: str, built_in: Iterable[str], sizes: dict[str, Any]) -> tuple[Any, dict]:
+    """The problem, and all that the file defines."""
     if sizes and ":" in spec:
         flag = next(iter(sizes)).replace("_", "-")
         raise ValueError(f"--{flag} applies to built-in problems only.")
@@ -88,14 +119,14 @@ def _from_file(spec: str, built_in: Iterable[str], sizes: dict[str, Any]) -> pro
     found, module = lookup(spec)
     if callable(found) and _takes_no_arguments(found):
         found = as_script(file, found)
-    if isinstance(found, problems.Problem):
-        return found
+    if isinstance(found, problems.Problem | problems.Instances):
+        return found, module
     if not callable(found):
         raise TypeError(f"{spec} is a {type(found).__name__}, not a function or a Problem.")
     args = module.get("args", ())
     if not isinstance(args, tuple):
         raise TypeError(f"args in {file} must be a tuple, as in args = (data,).")
-    return problems.Problem(found, module.get("x0"), args)
+    return problems.Problem(found, module.get("x0"), args), module
 
 
 def _takes_no_arguments(fn: Callable) -> bool:

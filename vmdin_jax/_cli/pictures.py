@@ -1,6 +1,7 @@
-"""The pictures of `vmdin sweep`, `tune` and `train`."""
+"""The pictures of `vmdin sweep`, `tune`, `compare` and `train`."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,10 @@ def sweep(
     with _panels(file, f"{title}: {paths.ok.size} schedules") as (left, right):
         vm.plot.heatmap(paths[plane], left, quantity=by or effort)
         vm.plot.convergence(
-            {"all schedules": paths} | curves, right, against="steps" if by_steps else "time"
+            {"all schedules": paths} | curves,
+            right,
+            against="steps" if by_steps else "time",
+            math=True,
         )
         if by_steps and best.arrived:
             steps = [int(path.stats["steps"]) for path in curves.values() if path.arrived]
@@ -85,6 +89,23 @@ def tune(file: Path, p: Problem, tuned: vm.Tuned, paths: Paths) -> None:
             left.plot(tuned.history)
             left.set(xlabel="iteration", ylabel="best loss")
         vm.plot.convergence(paths, right)
+
+
+def comparison(folder: Path, result: vm.Comparison) -> None:
+    """As wide as a column of text, and without titles, which are for captions."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    efforts: tuple = "steps", "calls", "seconds"
+    drawings = {
+        f"gap-{name}": functools.partial(vm.plot.convergence, against=name) for name in efforts
+    }
+    for name, draw in (drawings | {"profile": vm.plot.profile}).items():
+        figure = Figure(figsize=(4.8, 4.2), layout="constrained")
+        draw(result, figure.subplots())
+        figure.savefig(folder / f"{name}.png", dpi=150)
+        with rc_context({"pdf.fonttype": 42}):  # journals refuse matplotlib's default, Type 3
+            figure.savefig(folder / f"{name}.pdf")
 
 
 def train(file: Path, title: str, p: Problem, path: vm.Trajectory) -> None:

@@ -81,7 +81,7 @@ def label(path: Trajectory) -> str:
     eps, alpha = (
         _formula(s, "{:.3g}/(1+t)^{{{:.3g}}}") for s in (path.dynamics.eps, path.dynamics.alpha)
     )
-    step = rf",\ \gamma = {path.method.clock[1]:.3g}" if isinstance(path.method, FixedStep) else ""
+    step = rf",\ \gamma = {path.method.timing[1]:.3g}" if isinstance(path.method, FixedStep) else ""
     return rf"$\varepsilon = {eps},\ \alpha = {alpha}{step}$"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import vmdin_jax as vm
 from vmdin_jax._cli import flags, loading, pictures, report
 from vmdin_jax._cli.method_choice import chosen_prox
-from vmdin_jax._cli.output_folder import outputs
+from vmdin_jax._cli.output_folder import outputs, require_writable
 from vmdin_jax._cli.user_files import lookup
 from vmdin_jax._runtime.tracing import replace
 
@@ -21,7 +21,7 @@ def sweep(options: argparse.Namespace) -> str | None:
     method, p, by = chosen_rule(options), loading.objective(options), options.rank_by
     if by in ("cg_iterations", "factorizations") and options.method in flags.CLASSICS:
         raise ValueError(f"--rank-by {by}: --method {options.method} does not count those.")
-    options.out.mkdir(parents=True, exist_ok=True)
+    require_writable(options.out, "sweep")
     start = time.perf_counter()
     paths = vm.sweep(p.f, p.x0, method=method, args=p.args, checkpoint=options.checkpoint)
     paths, seconds = jax.device_get(paths), time.perf_counter() - start

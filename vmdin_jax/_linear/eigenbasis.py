@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System
+from vmdin_jax._linear.system import Drive, LinearSolver, Report, Solve, Storage, System
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane, from_best_lane
@@ -40,11 +40,9 @@ class Eigenbasis(LinearSolver):
         diagonal = system.operator()(jnp.ones_like(system.x))
         return lambda b, guess: (b / diagonal, Report.of(True))
 
-    def step(
-        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
-    ) -> tuple[Vector, Report]:
+    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         """A division needs neither scaling nor a derivative rule, which would cost as much."""
-        diagonal, b = system.operator()(jnp.ones_like(v)), mass * v - gamma * grad
+        diagonal, b = system.operator()(jnp.ones_like(drive.v)), drive.total
         solved = ~jnp.any((diagonal == 0) & (b != 0))
         d = jnp.where(solved, b / jnp.where(diagonal == 0, 1, diagonal), 0)
         return d, Report.of(solved)._replace(finite=solved)
@@ -92,6 +90,11 @@ class Frame(NamedTuple):
 
     def out_of(self, u: Vector) -> Vector:
         return jnp.matmul(u, self.basis.T, precision="highest")
+
+    @property
+    def origin(self) -> Vector:
+        """The y of x = 0."""
+        return self.objective.start - self.into(self.start)
 
     def point(self, y: Vector) -> Vector:
         """x, measured from the start or from the centre: the nearer one leaves less rounding."""

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.squares import GramSolver, SquaresSolver
-from vmdin_jax._linear.system import Report, Solve, Storage, System
+from vmdin_jax._linear.system import Drive, Report, Solve, Storage, System
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Rows
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
@@ -50,12 +50,10 @@ class Geodesic(SquaresSolver):
     def prepare(self, system: System, memory: Tree) -> Solve:
         return self.solver.prepare(system, memory)
 
-    def step(
-        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
-    ) -> tuple[Vector, Report]:
+    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         local = linearised(system.objective, system.x)
         inverse = self.solver.damped_inverse(system, local.jacobian)
-        v, report = self.solver.step(system, inverse, mass, v, gamma, grad)
+        v, report = self.solver.step(system, inverse, drive)
         straight, size = self.reach * v, local.r @ local.r
         change = local.jacobian.times(straight)
 

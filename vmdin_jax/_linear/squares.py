@@ -17,11 +17,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from vmdin_jax._linear.dense import SMALL, cholesky, factorise, from_inverse_factor, substitute
-from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System, invert
+from vmdin_jax._linear.system import Drive, LinearSolver, Report, Solve, Storage, System, invert
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Jacobian, Rows
 from vmdin_jax._model.oracle import Quadratic
-from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Tree, Vector
 from vmdin_jax._runtime.numerics import diagonal_of
 
 _JITTER = 32  # units of roundoff
@@ -41,18 +41,22 @@ class QR(SquaresSolver):
         factor, _, regular = _triangularised(system, jnp.zeros(self.rows, system.x.dtype))
         return lambda b, guess: (substitute(factor.T, b), Report.of(regular))
 
-    def step(
-        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
-    ) -> tuple[Vector, Report]:
+    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         local = linearised(system.objective, system.x)
-        system, p = system._replace(objective=local), _momentum(system, mass, v)
+        system, p = system._replace(objective=local), _momentum(system, drive)
+        gamma, push = drive.gamma, 0 if drive.push is None else drive.push
         target = gamma * local.r + system.scale * local.jacobian.times(p)
         factor, projected, regular = _triangularised(*jax.lax.stop_gradient((system, target)))
         regular &= jnp.all(jnp.isfinite(projected))
 
         def imbalance(d: Vector) -> Vector:
             pushed = system.scale * local.jacobian.times(d) + gamma * local.r
-            return system.shift * d - mass * v + local.jacobian.transposed_times(pushed)
+            return (
+                system.shift * d
+                - drive.mass * drive.v
+                - push
+                + local.jacobian.transposed_times(pushed)
+            )
 
         def tangent_solve(product: Callable, b: Vector) -> Vector:
             def solve(_: Callable, b: Vector) -> Vector:
@@ -60,7 +64,10 @@ class QR(SquaresSolver):
 
             return jax.lax.custom_linear_solve(product, b, solve, symmetric=True)
 
-        answer = jnp.where(regular, p - _back_substitute(factor, projected), 0)
+        answer = p - _back_substitute(factor, projected)
+        if drive.push is not None:  # which is not in the form of a residual
+            answer += substitute(factor.T, jax.lax.stop_gradient(drive.push))
+        answer = jnp.where(regular, answer, 0)
         d = jax.lax.custom_root(
             imbalance, jax.lax.stop_gradient(answer), lambda _, d: d, tangent_solve
         )
@@ -104,14 +111,18 @@ class GramSolver(SquaresSolver):
     @abc.abstractmethod
     def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse: ...
 
-    def step(
-        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
-    ) -> tuple[Vector, Report]:
+    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         """`memory` is the damped inverse, if the caller has it already."""
-        local, p = linearised(system.objective, system.x), _momentum(system, mass, v)
+        local, p = linearised(system.objective, system.x), _momentum(system, drive)
+        if drive.push is not None:
+            p += drive.push / jnp.where(system.shift > 0, system.shift, 1)
         inverse = memory or self.damped_inverse(system, local.jacobian)
-        d, report = inverse(gamma * local.r + system.scale * local.jacobian.times(p))
-        return p - d, report
+        d, report = inverse(drive.gamma * local.r + system.scale * local.jacobian.times(p))
+        if drive.push is None:
+            return p - d, report
+        held = (system.shift > 0) | ~jnp.any(drive.push)  # or nothing resists it where J is blind
+        report = report.and_then(Report.of(held)._replace(finite=held))
+        return jnp.where(held, p - d, 0), report
 
 
 class Woodbury(GramSolver):
@@ -190,9 +201,9 @@ class _Definite(LinearSolver):
         return lambda b, guess: (solve(b), Report.of(definite))
 
 
-def _momentum(system: System, mass: Scalar, v: Vector) -> Vector:
+def _momentum(system: System, drive: Drive) -> Vector:
     """p = εv/shift, the velocity that remains where J has no say."""
-    return mass / jnp.where(system.shift > 0, system.shift, 1) * v
+    return drive.mass / jnp.where(system.shift > 0, system.shift, 1) * drive.v
 
 
 def least_squares(table: Array) -> tuple[Vector, Callable[[Vector], Vector], Vector]:

@@ -32,6 +32,22 @@ class System(NamedTuple):
         return self.shift * identity + self.scale * self.objective.hessian(self.x)
 
 
+class Drive(NamedTuple):
+    """The right-hand side b = mass·v − gamma·grad + push, where `grad` is the gradient of the
+    system's objective. Kept in these parts, it costs a sum of squares no digits."""
+
+    mass: Scalar
+    v: Vector
+    gamma: Scalar
+    grad: Vector
+    push: Vector | None = None
+
+    @property
+    def total(self) -> Vector:
+        b = self.mass * self.v - self.gamma * self.grad
+        return b if self.push is None else b + self.push
+
+
 class Report(NamedTuple):
     """How one solve went."""
 
@@ -95,11 +111,9 @@ class LinearSolver(eqx.Module):
         """The memory for a step at x, and whether it took a factorisation."""
         return memory, jnp.array(False)
 
-    def step(
-        self, system: System, memory: Tree, mass: Scalar, v: Vector, gamma: Scalar, grad: Vector
-    ) -> tuple[Vector, Report]:
-        """M⁻¹(mass·v − gamma·grad), where `grad` is the gradient of the system's objective."""
-        return invert(self, system, memory)(mass * v - gamma * grad, v)
+    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
+        """M⁻¹b."""
+        return invert(self, system, memory)(drive.total, drive.v)
 
 
 def invert(

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from vmdin_jax._linear.eigenbasis import Eigenbasis
-from vmdin_jax._linear.system import LinearSolver, Report, System, invert
+from vmdin_jax._linear.system import Drive, LinearSolver, Report, System, invert
 from vmdin_jax._model.composite import Penalty
 from vmdin_jax._model.oracle import Oracle, evaluate, finite_for_derivatives
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.derivatives import zero_unless
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import select
 
@@ -157,28 +158,20 @@ class CountedOracle:
         )
 
     def solve_for_velocity(
-        self,
-        x: Vector,
-        shift: Scalar,
-        scale: Scalar,
-        mass: Scalar,
-        v: Vector,
-        gamma: Scalar,
-        grad: Vector,
-        units: Vector | None = None,
+        self, x: Vector, shift: Scalar, scale: Scalar, drive: Drive, units: Vector | None = None
     ) -> Vector:
-        """`solve` for b = mass·v − gamma·∇f(x). Given in parts, b costs a sum of squares no digits.
-
-        With `units` D, the shift and the mass are multiples of D⁻², and not of I.
-        """
+        """`solve`, for a right-hand side in parts. With `units` D, the shift and the mass are
+        multiples of D⁻², and not of I."""
         solver, memory, (f, x) = self._around.solver, self._around.memory, self._near(x)
         assert solver is not None
         if units is not None:
-            f, v, grad = f.rescaled(x, units), v / units, grad * units
-        given = shift, scale, mass, v, gamma, grad
-        shift, scale, *parts = select(self.active, given, (1, 0, 1, 0, 0, 0))
-        system = System(f, x, shift, scale)
-        v = self._solved(lambda: solver.step(system, memory, *parts), shift)
+            f, push = f.rescaled(x, units), None if drive.push is None else drive.push * units
+            drive = drive._replace(v=drive.v / units, grad=drive.grad * units, push=push)
+        shift, (scale, drive) = (
+            jnp.where(self.active, shift, 1),
+            zero_unless(self.active, (scale, drive)),
+        )
+        v = self._solved(lambda: solver.step(System(f, x, shift, scale), memory, drive), shift)
         return v if units is None else v * units
 
     def _solved(self, solve: Callable[[], tuple[Vector, Report]], shift: Scalar) -> Vector:

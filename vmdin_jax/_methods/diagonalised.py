@@ -1,7 +1,9 @@
 """Running any method on a quadratic in the eigenbasis of its Hessian."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -9,8 +11,9 @@ from jax.tree_util import Partial
 from vmdin_jax._linear.eigenbasis import Frame, diagonalise
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.task import Method, Point, Run, Task
-from vmdin_jax._model.schedules import Feedback, Snapshot
-from vmdin_jax._runtime.annotations import Flag, Tree
+from vmdin_jax._model.dynamics import VMDIN, schedules
+from vmdin_jax._model.feedback import Feedback, Snapshot
+from vmdin_jax._runtime.annotations import Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.tracing import replace
 
@@ -22,12 +25,6 @@ def run_diagonalised(method: Method, task: Task, fallback: LinearSolver) -> Run:
     def restored(point: Point) -> Point:
         return point._replace(x=frame.point(point.x), v=frame.out_of(point.v))
 
-    closed_loops = {
-        name: replace(schedule, fn=Partial(_in_user_coordinates, frame, schedule.fn))
-        for name, schedule in vars(task.dynamics).items()
-        if isinstance(schedule, Feedback)
-    }
-
     def in_eigenbasis() -> tuple[Run, Flag]:
         """The run, and whether the gradient of f at its end bears it out."""
         saving = task.saving._replace(record=lambda point: task.saving.record(restored(point)))
@@ -37,7 +34,7 @@ def run_diagonalised(method: Method, task: Task, fallback: LinearSolver) -> Run:
                 x0=frame.objective.start,
                 v0=frame.into(task.v0),
                 saving=saving,
-                dynamics=replace(task.dynamics, **closed_loops),
+                dynamics=_in_frame(frame, task.dynamics),
             )
         )
         stats = run.stats | {"factorizations": jnp.int32(1)}
@@ -54,6 +51,32 @@ def run_diagonalised(method: Method, task: Task, fallback: LinearSolver) -> Run:
     return jax.lax.cond(confirmed, lambda: run, in_place)
 
 
-def _in_user_coordinates(frame: Frame, fn: Callable, s: Snapshot, /, **parameters: Tree) -> Tree:
-    s = s._replace(x=frame.point(s.x), v=frame.out_of(s.v), grad=frame.out_of(s.grad))
-    return fn(s, **parameters)
+def _in_frame(frame: Frame, dynamics: VMDIN) -> VMDIN:
+    """The terms that know of the user's coordinates."""
+    changed: dict[str, Any] = {}
+    for name, loop in schedules(dynamics).items():
+        if isinstance(loop, Feedback):
+            init = loop.init and _OnUserCoordinates(frame, loop.init)
+            changed[name] = replace(loop, fn=_OnUserCoordinates(frame, loop.fn), init=init)
+    if dynamics.force is not None:
+        changed["force"] = Partial(_force_in_frame, frame, dynamics.force)
+    if dynamics.tikhonov is not None:
+        changed["_centre"] = frame.origin
+    return replace(dynamics, **changed)
+
+
+def _force_in_frame(frame: Frame, force: Callable, t: Scalar) -> Vector:
+    return frame.into(force(t))
+
+
+class _OnUserCoordinates(eqx.Module):
+    frame: Frame
+    program: Any
+
+    def __call__(self, s: Snapshot, /, *memory: Tree, **parameters: Tree) -> Tree:
+        x, v, grad = self.frame.point(s.x), self.frame.out_of(s.v), self.frame.out_of(s.grad)
+        return self.program(s._replace(x=x, v=v, grad=grad), *memory, **parameters)
+
+    @property
+    def shapes(self) -> Tree:
+        return self.program.shapes

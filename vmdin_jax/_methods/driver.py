@@ -15,14 +15,15 @@ from jaxtyping import Array, Int
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.squares import SquaresSolver
 from vmdin_jax._linear.system import LastSolve, LinearSolver
+from vmdin_jax._methods.clock import Clock, coefficients_at, is_restart_due
 from vmdin_jax._methods.counted import CountedOracle, Evaluation, Solves, Surroundings, Tally
 from vmdin_jax._methods.marching import march, while_running
 from vmdin_jax._methods.task import Point, Run, Task, saved_indices
 from vmdin_jax._model.composite import Penalty
-from vmdin_jax._model.dynamics import coefficients
+from vmdin_jax._model.dynamics import schedules
+from vmdin_jax._model.feedback import Feedback, Snapshot
 from vmdin_jax._model.gauss_newton import expanded
 from vmdin_jax._model.oracle import Oracle, evaluate, finite_for_derivatives, guarded
-from vmdin_jax._model.schedules import Snapshot
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.derivatives import isolated, zero_unless
@@ -40,12 +41,21 @@ class Iterate(NamedTuple):
 
     k: Count  # steps since the start of this run
     t: Scalar
-    next_t: Scalar
     gamma: Scalar  # the time of this step
     x: Vector
     v: Vector
     dynamics: Any
+    clock: Clock | None
+    next_t: Scalar
+    restarted: Any = False  # whether v has just been set to 0
     coefficients: Any = None  # those of the dynamics, here
+
+    @property
+    def schedule_times(self) -> tuple[Scalar, Scalar]:
+        """What the schedules' clock reads at both ends of the step."""
+        if self.clock is None:
+            return self.t, self.next_t
+        return self.clock.reading(self.t), self.clock.reading(self.next_t)
 
 
 class Move(NamedTuple):
@@ -70,6 +80,8 @@ class Lane(NamedTuple):
     skipped: Count
     counts: Int[Array, " kinds"]  # up to `last`
     tally: Tally  # of the step after `last`
+    clock: Clock | None = None
+    restarts: Count | None = None
 
     @classmethod
     def before(cls, move: Move, t0: Scalar, v0: Vector, tally: Tally) -> "Lane":
@@ -97,20 +109,59 @@ class Driver(NamedTuple):
     solver: LinearSolver | None
     x0: Vector
     patience: int = 0  # how many batches in a row may be non-finite
+    clock: Clock | None = None  # at the start
+    varying: tuple[Vector, Vector] | None = (
+        None  # the time and the size of each step, if that varies
+    )
+    measures: bool = True  # whether anything reads ‖∇f‖ on the way
+
+    @classmethod
+    def of(cls, method: "FixedStep", task: Task) -> "Driver":
+        t0, size = method.timing
+        earlier = task.state["clock"] if isinstance(task.state, dict) else None
+        t0, patience = (
+            jnp.asarray(t0, task.x0.dtype),
+            (method.patience or 0) * task.objective.sampled,
+        )
+        clock, varying = Clock.of(method, task.dynamics, t0, earlier), None
+        if clock is not None and callable(size):
+            ks = (clock.taken + jnp.arange(method.num_steps + 2)).astype(t0.dtype)
+            sizes = jax.vmap(lambda k: jnp.asarray(size(k), t0.dtype))(ks)
+            varying = t0 + jnp.append(0, jnp.cumsum(sizes[:-1])), sizes
+        closed = task.dynamics and any(
+            isinstance(s, Feedback) for s in schedules(task.dynamics).values()
+        )
+        measures = bool(
+            task.saving.grad_norms or method.gtol is not None or method.solves or closed
+        )
+        parts = task.dynamics, task.penalty, task.solver, task.x0
+        return cls(method, *parts, patience, clock, varying, measures)
 
     def time(self, k: Count | int) -> tuple[Scalar, Scalar]:
         """tₖ and γ."""
-        t0, gamma = (jnp.asarray(time, self.x0.dtype) for time in self.method.clock)
+        if self.varying is not None:
+            return self.varying[0][k], self.varying[1][k]
+        t0, gamma = (jnp.asarray(time, self.x0.dtype) for time in self.method.timing)
         return t0 + k * gamma, gamma
 
+    def first_batch(self) -> Count:
+        """The number of the first step, which picks its batch. All lanes see the same."""
+        if self.clock is not None and self.varying is not None:
+            return lane_max(self.clock.taken)
+        t0, gamma = self.time(0)
+        return lane_max(jnp.where(gamma > 0, jnp.round(t0 / gamma), 0).astype(np.int32))
+
     def start(self, f: Oracle, index: Count, v0: Vector, state: Tree = None) -> Lane:
-        """On the batch of that index. `state` is that of an earlier run, to go on from."""
+        """On the batch of that index. `state` is the method's from an earlier run, to go on
+        from."""
         (t0, gamma), none = self.time(0), jnp.int32(0)
         around = Surroundings.at(f, self.x0, self.solver, index)
-        counted = CountedOracle(around, self.penalty, self.method.counts, guess=self._guess(v0))
-        at = Iterate(none, t0, t0 + gamma, gamma, self.x0, v0, self.dynamics)
+        guess = None if self.solver is None else v0
+        counted = CountedOracle(around, self.penalty, self.method.counts, guess=guess)
+        at = Iterate(none, t0, gamma, self.x0, v0, self.dynamics, self.clock, t0 + gamma)
         move = self.method.start(counted, at) if state is None else Move(self.x0, state=state)
-        return Lane.before(move, t0, v0, counted.tally)
+        lane = Lane.before(move, t0, v0, counted.tally)
+        return lane._replace(clock=self.clock, restarts=none if self.method.restart_test else None)
 
     def step(self, f: Oracle, index: Count, memory: Tree, s: Lane, k: Count) -> Lane:
         """Judge xₖ on the batch of that index, and find xₖ₊₁ unless the lane ends here."""
@@ -122,9 +173,12 @@ class Driver(NamedTuple):
         kept = s.running & (found.finite | first)
         v = s.move.v
         if v is None:
-            v = jnp.where(first, s.last.v, (s.move.x - s.last.x) / gamma)
+            v = jnp.where(first, s.last.v, (s.move.x - s.last.x) / self.time(k - 1)[1])
         here = Point(t, s.move.x, v, *self.measure(s.move.x, found, s.running))
-        last = select(kept, here, s.last)
+        here = here if self.measures else here._replace(grad_norm=jnp.zeros_like(t))
+        last, restarted = select(kept, here, s.last), jnp.array(False)
+        if method.restart_test:
+            s, last, restarted = self._restarted(s, last, found.grad, kept & ~first)
 
         # A batch that is not finite is skipped, while patience lasts.
         bad_batches = jnp.where(found.finite, 0, s.bad_batches + 1)
@@ -137,12 +191,14 @@ class Driver(NamedTuple):
         continuing = reached & (k < method.num_steps) & ~jnp.asarray(arrived)
 
         stepping = continuing & ~skipped
-        at = Iterate(k, t, self.time(k + 1)[0], gamma, last.x, last.v, self.dynamics)
+        at = Iterate(
+            k, t, gamma, last.x, last.v, self.dynamics, s.clock, self.time(k + 1)[0], restarted
+        )
         around = Surroundings(f, index, batch, local, x, self.solver, memory)
         guess = s.tally.solves and s.tally.solves.solution
         measures = last.value, last.grad_norm
         own = method, self.penalty, at, measures, found, s.move.state, guess, stepping
-        move, tally, valid = _isolated(f, _advance, stepping, own, around)
+        move, tally, clock, valid = _isolated(f, _advance, stepping, own, around)
         tally, report = jax.lax.stop_gradient(tally), tally.report
         moving = stepping & valid & report.finite & ~move.failed
         if self.patience:  # x itself may be to blame
@@ -170,6 +226,8 @@ class Driver(NamedTuple):
             + solver_work * tally.counts
             + (reached & ~solver_work) * s.tally.counts,
             tally=tally,
+            clock=select(moving & stepping, clock, s.clock),
+            restarts=s.restarts,
         )
 
     def measure(self, x: Vector, found: Evaluation, wanted: Flag) -> tuple[Scalar, Scalar]:
@@ -182,8 +240,14 @@ class Driver(NamedTuple):
 
         return isolated(sound_if_finite, wanted, (self.penalty, x, found))
 
-    def _guess(self, v: Vector) -> Vector | None:
-        return None if self.solver is None else v
+    def _restarted(self, s: Lane, last: Point, grad: Vector, may: Flag) -> tuple[Lane, Point, Flag]:
+        """The lane and its new point after the test for a restart, and whether that called for
+        one."""
+        assert s.clock is not None and s.restarts is not None
+        uphill = grad if self.penalty is None else self.penalty.residual(last.x, grad)
+        due = may & is_restart_due(self.method.restart_test, s.last, last, uphill)
+        s = s._replace(clock=s.clock.set_back(due, last.t), restarts=s.restarts + due)
+        return s, last._replace(v=jnp.where(due, 0, last.v)), due
 
     def _evaluate(
         self, f: Oracle, move: Move, fallback: Vector
@@ -196,13 +260,17 @@ class Driver(NamedTuple):
             f, found = zero_unless(finite, f), Evaluation(value, grad, finite)
         else:
             found = Evaluation(*evaluate(f, move.x, fallback))
+            if (
+                not self.measures
+            ):  # the compiler then drops the gradient, unless the method takes it
+                found = found._replace(finite=jnp.isfinite(found.value + 0 * jnp.sum(move.x)))
         return f, finite_for_derivatives(move.x, found.finite, fallback), found
 
 
 def measured(penalty: Penalty | None, x: Vector, found: Evaluation) -> tuple[Scalar, Scalar]:
     if penalty is None:
         return found.value, quick_norm(found.grad)
-    return found.value + penalty.value(x), penalty.stationarity(x, found.grad)
+    return found.value + penalty.value(x), quick_norm(penalty.residual(x, found.grad))
 
 
 def snapshot(penalty: Penalty | None, at: Iterate, found: Evaluation) -> Snapshot:
@@ -210,21 +278,21 @@ def snapshot(penalty: Penalty | None, at: Iterate, found: Evaluation) -> Snapsho
     return Snapshot(at.t, at.x, at.v, value, found.grad, grad_norm)
 
 
-def _advance(own: tuple, around: Surroundings) -> tuple[tuple[Move, Tally, Flag], Flag]:
-    """The method's step, its tally, and whether it had valid coefficients; and whether it is
-    sound."""
+def _advance(own: tuple, around: Surroundings) -> tuple[tuple, Flag]:
+    """The method's step, its tally, the clock, and whether it had valid coefficients; and whether
+    it is sound."""
     method, penalty, at, (value, grad_norm), found, state, guess, stepping = own
-    valid = at.gamma > 0
+    valid, clock = at.gamma > 0, at.clock
     if at.dynamics is not None:
         now = Snapshot(at.t, at.x, at.v, value, found.grad, grad_norm)
-        c = coefficients(at.dynamics, at.t, now)
+        c, clock = coefficients_at(at.dynamics, clock, now)
         at, valid = at._replace(coefficients=c), valid & c.admissible
     known, active = (at.x, found), stepping & valid
     f = CountedOracle(around, penalty, method.counts, active=active, known=known, guess=guess)
     move = method.advance(f, at, state)
     tally = f.tally._replace(counts=active * f.tally.counts)
     move = move._replace(failed=jnp.asarray(move.failed))
-    return (move, tally, valid), valid & jnp.isfinite(jnp.sum(move.x))
+    return (move, tally, clock, valid), valid & jnp.isfinite(jnp.sum(move.x))
 
 
 def _isolated(f: Oracle, fn: Any, wanted: Flag, own: Tree, shared: Tree) -> Tree:
@@ -235,11 +303,8 @@ def _isolated(f: Oracle, fn: Any, wanted: Flag, own: Tree, shared: Tree) -> Tree
 
 def run(method: "FixedStep", task: Task) -> Run:
     f, solver, x0, last_step = task.objective, task.solver, task.x0, method.num_steps
-    patience = (method.patience or 0) * f.sampled
-    driver = Driver(method, task.dynamics, task.penalty, solver, x0, patience)
-    t0, gamma = driver.time(0)
-    # The number of the first step picks its batch. All lanes see the same.
-    first = lane_max(jnp.where(gamma > 0, jnp.round(t0 / gamma), 0).astype(np.int32))
+    driver = Driver.of(method, task)
+    first, patience = driver.first_batch(), driver.patience
 
     def step(carry: tuple[Lane, Tree], k: Count) -> tuple[Lane, Tree]:
         s, memory = carry
@@ -253,14 +318,20 @@ def run(method: "FixedStep", task: Task) -> Run:
 
         return while_running(task, due, advance, s, effort, may_idle), memory
 
+    def point(carry: tuple[Lane, Tree]) -> Point:
+        return carry[0].last._replace(stats=dict(zip(method.counts, carry[0].counts, strict=True)))
+
     # Without a tolerance, the lanes of a chunk seldom all stop early.
     may_finish = method.gtol is not None
     may_idle = may_finish or solver is not None or (task.saving.every or 1) > 1
-    start = driver.start(f, first, task.v0, task.state), solver and solver.init(f, x0)
-    (end, _), saved = march(task, last_step, step, start, _step_bytes(task, start[0]), may_finish)
+    earlier = task.state if method.resumes else None
+    start = driver.start(f, first, task.v0, earlier), solver and solver.init(f, x0)
+    (end, _), saved = march(
+        task, last_step, step, point, start, _step_bytes(task, start[0]), may_finish
+    )
 
     last = end.last
-    if f.sampled:
+    if f.sampled or not driver.measures:
         finite_at = jax.lax.stop_gradient(last.x) if patience else None
         found = Evaluation(*evaluate(f.evaluation(finite_at), last.x, x0))
         value, grad_norm = driver.measure(last.x, found, jnp.array(True))
@@ -268,10 +339,14 @@ def run(method: "FixedStep", task: Task) -> Run:
     stats = {"steps": end.steps} | dict(zip(method.counts, end.counts, strict=True))
     if patience:
         stats["skipped_steps"] = end.skipped
+    if end.restarts is not None:
+        stats["restarts"] = end.restarts
     spoiled = (end.skipped > last_step / 2) | ~jnp.isfinite(last.value + last.grad_norm)
     code = first_failure((end.code != 0, end.code), (spoiled, Status.NON_FINITE))
     ks = jnp.asarray(saved_indices(last_step, task.saving.every), np.int32)
     state = end.move.state if method.resumes else None
+    if end.clock is not None:  # with varying steps, the saved times do not show `every`
+        state = {"clock": end.clock._asdict(), "every": ks[min(1, len(ks) - 1)]}
     return Run(last, driver.time(ks)[0], saved, ks <= end.steps, code, stats, state)
 
 

@@ -6,6 +6,8 @@ from vmdin_jax._methods import driver
 from vmdin_jax._methods.counted import CountedOracle
 from vmdin_jax._methods.driver import Iterate, Move
 from vmdin_jax._methods.task import Method, Run, Task
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.schedules import traced_schedule
 from vmdin_jax._runtime.annotations import Parameter, Tree
 from vmdin_jax._runtime.tracing import replace
 
@@ -50,9 +52,20 @@ class FixedStep(Method):
         return self.num_steps
 
     @property
-    def clock(self) -> tuple[Parameter, Parameter]:
-        """The time of the start, and that of a step."""
+    def timing(self) -> tuple[Parameter, Parameter]:
+        """The time of the start, and that of a step: a number, or a schedule of k."""
         return self.t0, self.step_size  # type: ignore[attr-defined]
+
+    @property
+    def restart_test(self) -> str | None:
+        """The field `restart`, of a method with dynamics."""
+        return getattr(self, "restart", None) if self.needs_dynamics else None
+
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Method:
+        method = super().traced(layout, args, forward_mode)
+        if not callable(step_size := self.timing[1]):
+            return method
+        return replace(method, step_size=traced_schedule("step_size", step_size, layout))
 
     def resumes_from(self, earlier: Method) -> bool:
         """Whether it can go on from the state of a run of that method."""

@@ -49,22 +49,20 @@ def march(
     task: Task,
     num_steps: int,
     step: Callable[[Tree, Count], Tree],
+    point: Callable[[Tree], Point],
     state: tuple,
     step_bytes: int,
     may_finish: bool,
 ) -> tuple[Tree, Tree]:
     """The last state, and the records of the saved times. A state begins with a `Lane`.
 
-    `step(state, k)` leaves xₖ as that lane's `last`, for k = 0, …, num_steps. It may be called
+    `step(state, k)` leaves a state whose `point` is xₖ, for k = 0, …, num_steps. It may be called
     beyond that, and must then do nothing. Records after a lane has stopped mean nothing. Unless the
     run `may_finish` early, nothing looks whether it has.
     """
     count, saving = num_steps + 1, task.saving
     every = saving.every or count
     every = count if every >= max(2, num_steps) else every
-
-    def point(state: tuple) -> Point:
-        return state[0].last
 
     def goes_on(state: tuple, index: Count) -> Flag:
         wanted = True if task.interrupted is None else ~task.interrupted(index)

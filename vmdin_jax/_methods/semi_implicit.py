@@ -6,11 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from vmdin_jax._linear.choice import checked
-from vmdin_jax._linear.system import LinearSolver
+from vmdin_jax._linear.system import Drive, LinearSolver
+from vmdin_jax._methods.clock import checked_restart
 from vmdin_jax._methods.counted import CountedOracle
 from vmdin_jax._methods.driver import Iterate, Move
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._model.dynamics import Coefficients
+from vmdin_jax._model.schedules import number_or_schedule
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Vector
 from vmdin_jax._runtime.encoding import added
@@ -25,10 +27,11 @@ def velocity(
     grad: Vector,
     units: Vector | None = None,
 ) -> Vector:
-    """vₖ₊₁ = ((ε + γα) I + γβ ∇²f)⁻¹ (ε vₖ − γ ∇f), which is the paper's recurrence for xₖ₊₁ with
-    vₖ = (xₖ − xₖ₋₁)/γ."""
-    shift, scale = c.eps + gamma * c.alpha, gamma * c.beta
-    return f.solve_for_velocity(x, shift, scale, c.eps, v, gamma, grad, units)
+    """vₖ₊₁ = ((ε + γα) I + γβ ∇²f)⁻¹ (ε vₖ − γ·scale·∇f + γ·push), which is the paper's recurrence
+    for xₖ₊₁ with vₖ = (xₖ − xₖ₋₁)/γ."""
+    push = c.push(x)
+    drive = Drive(c.eps, v, c.scaled(gamma), grad, None if push is None else gamma * push)
+    return f.solve_for_velocity(x, c.eps + gamma * c.alpha, gamma * c.beta, drive, units)
 
 
 class SemiImplicit(FixedStep):
@@ -36,10 +39,12 @@ class SemiImplicit(FixedStep):
 
         ((εₖ + γαₖ) I + γβ ∇²f(xₖ)) vₖ₊₁ = εₖ vₖ − γ ∇f(xₖ),      xₖ₊₁ = xₖ + γ vₖ₊₁
 
-    With ε = 0 it is the Levenberg–Marquardt iteration, and with ε = α = 0 damped Newton.
+    With ε = 0 it is the Levenberg–Marquardt iteration, and with ε = α = 0 damped Newton. The
+    further terms of `VMDIN` join ∇f(xₖ), as scale·∇f(xₖ) + tikhonov·xₖ − force(tₖ).
 
     Args:
-        step_size: γ > 0. In a `sweep`, an array of them is one more axis.
+        step_size: γ > 0. In a `sweep`, an array of them is one more axis. `Steps`, or any
+            schedule of k, lets it vary along the run.
         num_steps: how many steps to take.
         t0: the start time.
         gtol: stop at the first xₖ with ‖∇f‖ ≤ gtol. Later times hold NaN.
@@ -51,6 +56,9 @@ class SemiImplicit(FixedStep):
             before each is taken back, and `stats["skipped_steps"]` counts them. A run that skips
             most of its steps fails. With any patience, examples that a NaN in their own data
             spoils are left out of each batch.
+        restart: a test at each xₖ that sets v to 0, and the schedules' clock back to t0: "speed",
+            if ‖vₖ‖ < ‖vₖ₋₁‖; "gradient", if ⟨∇f(xₖ), vₖ⟩ > 0; or "function", if f(xₖ) > f(xₖ₋₁).
+            `stats["restarts"]` counts them. Step sizes, batches and the force keep the run's time.
 
     >>> path = vm.solve(lambda x: x**2, 8.0, vm.Newton(), vm.SemiImplicit(0.5, 3))
     >>> path.xs.round(6).tolist()
@@ -65,6 +73,7 @@ class SemiImplicit(FixedStep):
     cooldown: tuple[Parameter, Parameter] | None = added()
     patience: int | None = added(static=True)
     _scales: Vector | None = added()  # of the variables, where `train` found some far from 1
+    restart: str | None = added(static=True)
     solves: ClassVar[bool] = True
     equivariant: ClassVar[bool] = True
     counts: ClassVar[tuple[str, ...]] = "gradients", "cg_iterations", "factorizations"
@@ -79,15 +88,16 @@ class SemiImplicit(FixedStep):
         linear_solver: LinearSolver | None = None,
         cooldown: tuple[float, float] | None = None,
         patience: int | None = None,
+        restart: str | None = None,
     ):
-        self.step_size = checks.real("step_size", step_size, "positive")
+        self.step_size = number_or_schedule("step_size", step_size, "positive")
         self.num_steps = checks.count("num_steps", num_steps)
         self.t0 = checks.real("t0", t0)
         self.gtol = checks.optional("gtol", gtol, "non-negative")
         self.linear_solver = checked(linear_solver)
         self.cooldown = None if cooldown is None else checks.interval("cooldown", cooldown)
         self.patience = None if patience is None else checks.count("patience", patience)
-        self._scales = None
+        self._scales, self.restart = None, checked_restart(restart)
 
     def start(self, f: CountedOracle, at: Iterate) -> Move:
         if self._scales is not None and (self._scales.shape != at.x.shape or not f.squares):

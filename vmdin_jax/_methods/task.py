@@ -27,11 +27,13 @@ class Point(NamedTuple):
     v: Vector
     value: Scalar
     grad_norm: Scalar
+    stats: dict[str, Count] | None = None  # so far; a fixed-step method gives them to `record`
 
 
 class Saving(NamedTuple):
     every: int | None  # None keeps the first and last time alone
     record: Callable[[Point], Tree]
+    grad_norms: bool = True  # whether it reads them
 
 
 def saved_indices(last: int, every: int | None) -> Int[np.ndarray, " times"]:

@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.penalties import PENALTIES, Weighted, applied
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree, Vector
-from vmdin_jax._runtime.numerics import quick_norm
 from vmdin_jax._runtime.tracing import replace, trace
 
 
@@ -68,8 +67,8 @@ class Penalty(eqx.Module):
         """As its scale vanishes, a prox becomes the projection on the domain of g."""
         return self.prox(x, jnp.asarray(jnp.finfo(x.dtype).tiny ** 0.9, x.dtype))
 
-    def stationarity(self, x: Vector, grad: Vector) -> Scalar:
-        """‖x − prox(x − ∇f, 1)‖, which is 0 just where f + g is stationary.
+    def residual(self, x: Vector, grad: Vector) -> Vector:
+        """x − prox(x − ∇f, 1), which is 0 just where f + g is stationary.
 
         With y = x − ∇f, the difference is also ∇f + (y − prox(y)). Rounding y loses the smaller of
         x and ∇f, so each entry takes the form in which that one stands by itself.
@@ -79,7 +78,7 @@ class Penalty(eqx.Module):
         exact = getattr(self.unweighted, "_shrinkage", None)
         shrinkage = y - nearest if exact is None else self._flat(exact, y, one)
         small_x = (nearest == 0) | (jnp.abs(x) < jnp.abs(grad))
-        return quick_norm(jnp.where(small_x, x - nearest, grad + shrinkage))
+        return jnp.where(small_x, x - nearest, grad + shrinkage)
 
     def _flat(self, fn: Callable, x: Vector, scale: Scalar) -> Vector:
         result = fn(self.layout.unflatten(x), self._weighted(scale))

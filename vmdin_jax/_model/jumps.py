@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._model.dynamics import VMDIN, may_jump, slope
+from vmdin_jax._model.dynamics import VMDIN, jumping_terms, slope
 from vmdin_jax._runtime.annotations import Scalar
 from vmdin_jax._runtime.numerics import select
 
@@ -16,17 +16,18 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # of order 8, above that 
 def unexplained(schedule: Callable, start: Scalar, end: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """s(end) − s(start) − ∫ s′, which is the size of any jump between, and s at both ends."""
     half = (end - start) / 2
-    slopes = jax.vmap(lambda t: slope(schedule, t))(start + half * (1 + _NODES.astype(half.dtype)))
     before, after = jax.vmap(lambda t: jnp.asarray(schedule(t), t.dtype))(jnp.stack([start, end]))
-    return after - before - half * (slopes @ _WEIGHTS.astype(half.dtype)), before, after
+    nodes = start + half * (1 + _NODES.astype(half.dtype))
+    slopes = jax.vmap(lambda t: slope(schedule, t, scalar=not before.ndim))(nodes)
+    return after - before - half * (_WEIGHTS.astype(half.dtype) @ slopes), before, after
 
 
 def jumps_between(dynamics: VMDIN, start: Scalar, end: Scalar) -> Scalar:
-    """The largest relative jump of ε or α, or 0 if that is within rounding error."""
+    """The largest relative jump of a term, or 0 if that is within rounding error."""
     largest = jnp.zeros_like(start)
-    for schedule in filter(may_jump, (dynamics.eps, dynamics.alpha)):
-        jump, before, after = unexplained(schedule, start, end)
-        largest = jnp.fmax(largest, jnp.abs(jump) / (jnp.abs(before) + jnp.abs(after)))
+    for term in jumping_terms(dynamics).values():
+        jump, before, after = (jnp.max(jnp.abs(a)) for a in unexplained(term, start, end))
+        largest = jnp.fmax(largest, jump / (before + after))
     return jnp.where(largest > jnp.finfo(start.dtype).eps ** (2 / 3), largest, 0)
 
 

@@ -90,7 +90,7 @@ class Oracle(eqx.Module):
 
     def plus_derivative_along(self, u: Vector) -> "Oracle":
         """f(x) + ⟨∇f(x), u⟩, whose gradient is ∇f(x) + ∇²f(x) u."""
-        return _PlusDerivative(self, u)
+        return PlusDerivative(self, u)
 
     def in_units(self, x: Vector, residual: Scalar) -> "Oracle":
         """y ↦ f(x·y)/residual², whose derivatives stay in range where those of f would not."""
@@ -117,11 +117,12 @@ class Quadratic(Oracle):
         return self.matrix
 
 
-class _PlusDerivative(Oracle):
-    """f(x) + ⟨∇f(x), u⟩."""
+class PlusDerivative(Oracle):
+    """weight·f(x) + ⟨∇f(x), u⟩."""
 
     base: Oracle
     u: Vector
+    weight: Scalar | None = None  # None is 1
 
     def __call__(self, x: Vector) -> Scalar:
         return self.value_and_grad(x)[0]
@@ -137,7 +138,8 @@ class _PlusDerivative(Oracle):
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         value, (grad, product) = self.base(x), self.base.linearize(x)
-        return value + grad @ self.u, grad + product(self.u)
+        weight = 1 if self.weight is None else self.weight
+        return weight * value + grad @ self.u, weight * grad + product(self.u)
 
 
 class _Rescaled(Oracle):

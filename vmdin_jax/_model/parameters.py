@@ -1,7 +1,7 @@
 """The numbers that may vary by lane, under names such as "beta" and "eps.initial"."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,36 @@ class Parametrised(eqx.Module):
 
     def _with(self, **parameters: Tree) -> Self:
         return replace(self, **parameters)
+
+
+class Row(NamedTuple):
+    """A parameter that is a vector for each lane, along its last axis."""
+
+    entries: Any
+
+
+def map_lanes(fn: Callable[[Any, tuple[int, ...]], Any], parameters: Tree) -> Tree:
+    """fn(array, the shape that one lane has of it), for each array in `parameters`."""
+
+    def apply(node: Any) -> Any:
+        return Row(fn(node.entries, node.entries.shape[-1:])) if _is_row(node) else fn(node, ())
+
+    return jax.tree.map(apply, parameters, is_leaf=_is_row)
+
+
+def _is_row(node: Any) -> bool:
+    return type(node) is Row
+
+
+def lanes_of(array: Any, own: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of `array` that are not a lane's `own`."""
+    shape = getattr(array, "shape", ())
+    return shape[: len(shape) - len(own)]
+
+
+def one_lane_of(parameters: Tree, dtype: Any) -> Tree:
+    """The shapes that a lane sees."""
+    return map_lanes(lambda _, own: jax.ShapeDtypeStruct(own, dtype), parameters)
 
 
 def by_name(parts: Mapping[str, Any]) -> dict[str, Tree]:
@@ -49,10 +79,10 @@ def with_named(parts: Mapping[str, Any], values: Mapping[str, Tree]) -> dict[str
 def broadcast_shape(parameters: Mapping[str, Tree]) -> tuple[int, ...]:
     """That of the lanes."""
     shapes = [
-        (name.partition(".")[0], leaf.shape)
+        (name.partition(".")[0], shape)
         for name, value in parameters.items()
-        for leaf in jax.tree.leaves(value)
-        if getattr(leaf, "shape", ())
+        for node in jax.tree.leaves(value, is_leaf=_is_row)
+        if (shape := node.entries.shape[:-1] if _is_row(node) else getattr(node, "shape", ()))
     ]
     try:
         return np.broadcast_shapes(*(shape for _, shape in shapes)) if shapes else ()

@@ -1,8 +1,10 @@
-"""Schedules: the functions of time that serve as mass ε(t) and damping α(t)."""
+"""Schedules: the functions of time that serve as mass ε(t), damping α(t) and the like."""
 
 import abc
+import contextlib
+import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,11 @@ import numpy as np
 from jax.tree_util import Partial
 
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.parameters import Parametrised
+from vmdin_jax._model.parameters import Parametrised, Row, one_lane_of
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree
+from vmdin_jax._runtime.annotations import Parameter, Tree
 from vmdin_jax._runtime.compiling import split
+from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.tracing import replace, trace
 
 
@@ -100,11 +103,12 @@ class Exponential(Schedule):
 
 
 class Spline(Schedule):
-    """A positive, non-increasing curve through the knots (times[i], values[i]).
+    """A positive curve through the knots (times[i], values[i]), non-increasing unless `rising`.
 
     log s(t) is a cubic Hermite spline. Its slope at an inner knot is the harmonic mean of the two
-    neighbouring secants, which keeps it monotone. It is flat at the last knot and constant beyond
-    it, and continues along the first secant before the first knot, so s is C¹ everywhere.
+    neighbouring secants, which keeps it monotone between knots. It is flat at a peak or a dip, and
+    at the last knot, and constant beyond it, and continues along the first secant before the first
+    knot, so s is C¹ everywhere.
 
     The last axis of `values` runs over the knots; leading axes are lanes of a sweep.
 
@@ -115,8 +119,10 @@ class Spline(Schedule):
 
     times: tuple[Parameter, ...]
     values: tuple[Parameter, ...]  # one leaf a knot, so that leaves broadcast like any parameter
+    rising: bool | None = added(static=True)  # whether it may, also when it is tuned
 
-    def __init__(self, times: Parameter, values: Parameter):
+    def __init__(self, times: Parameter, values: Parameter, *, rising: bool = False):
+        self.rising = True if rising else None
         times, values = checks.real("times", times), checks.real("values", values, "positive")
         if np.ndim(times) != 1 or len(times) < 2 or np.shape(values)[-1:] != np.shape(times):
             raise ValueError(
@@ -125,8 +131,8 @@ class Spline(Schedule):
             )
         if not checks.is_traced(times) and np.any(np.diff(times) <= 0):
             raise ValueError("times must be strictly increasing: sort the knots.")
-        if not checks.is_traced(values) and np.any(np.diff(values) > 0):
-            raise ValueError("values must not increase. For a rising schedule, pass a function.")
+        if not rising and not checks.is_traced(values) and np.any(np.diff(values) > 0):
+            raise ValueError("values must not increase. To let them, pass rising=True.")
         self.times = tuple(times[i] for i in range(len(times)))
         self.values = tuple(values[..., i][()] for i in range(len(times)))
 
@@ -137,6 +143,7 @@ class Spline(Schedule):
         secants = jnp.diff(logs, axis=0) / widths
         left, right = secants[:-1], secants[1:]
         inner = 2 * left * right / jnp.where(left + right == 0, 1, left + right)
+        inner = jnp.where(left * right > 0, inner, 0) if self.rising else inner
         slopes = jnp.concatenate([secants[:1], inner, jnp.zeros_like(secants[:1])])
 
         u = (t - times[:-1]) / widths
@@ -147,13 +154,56 @@ class Spline(Schedule):
         before = logs[0] + slopes[0] * (t - times[0])
         return jnp.exp(jnp.where(t < times[0], before, jnp.where(t < times[-1], inside, logs[-1])))
 
-    __repr__ = Schedule.__repr__
+    @property
+    def _parameters(self) -> dict[str, Tree]:
+        return {"times": self.times, "values": self.values}
+
+    def __repr__(self) -> str:
+        return (
+            f"Spline({show(self.times)}, {show(self.values)}{', rising=True' * bool(self.rising)})"
+        )
+
+
+class Steps(Schedule):
+    """A value for each step of a fixed-step method. The last one holds from then on.
+
+        s at step k = values[k]
+
+    It may rise, and serves as a step size or as a parameter of a `Rule` too. The last axis of
+    `values` runs over the steps; leading axes are lanes of a sweep. It is called with k, not t.
+
+    >>> method = vm.methods.GradientDescent(vm.Steps([0.25, 0.125]), 3)
+    >>> vm.solve(lambda x: x**2, 16.0, method=method).xs.tolist()
+    [16.0, 8.0, 6.0, 4.5]
+    """
+
+    values: Parameter
+
+    def __init__(self, values: Parameter):
+        self.values = checks.real("values", values)
+        if not np.shape(self.values)[-1:] > (0,):
+            raise ValueError("values must hold one or more steps, along the last axis.")
+
+    def __call__(self, k: Parameter) -> Parameter:
+        return jnp.take(jnp.asarray(self.values), jnp.round(k).astype(np.int32), -1, mode="clip")
+
+    @property
+    def _parameters(self) -> dict[str, Tree]:
+        return {"values": Row(self.values)}
+
+    def _with(self, **parameters: Tree) -> Self:
+        return replace(self, **{name: row.entries for name, row in parameters.items()})
+
+    def __repr__(self) -> str:
+        return f"Steps({_shown_whole(self.values)})"
 
 
 class Family(Schedule):
     """Your own schedule `fn(t, **parameters)`, whose parameters sweep and tune.
 
-    `fn` sees one number for each parameter, so it need not broadcast.
+    `fn` sees one number for each parameter, so it need not broadcast. But it sees an array whole,
+    as a vector, in `solve` and `tune`, which have no lanes; and in a `sweep` if it cannot do with a
+    number. The axes before the last are then those of the lanes.
 
     >>> round(float(vm.Family(lambda t, e0: e0 / jnp.log2(2 + t), e0=3.0)(6.0)), 6)
     1.0
@@ -161,83 +211,75 @@ class Family(Schedule):
 
     fn: Callable
     parameters: dict[str, Parameter]
+    _vectors: tuple[str, ...] | None = added(static=True)  # the parameters that `fn` sees whole
 
     def __init__(self, fn: Callable, /, **parameters: Parameter):
         self.fn = checks.function("fn", fn)
         self.parameters = {name: checks.real(name, value) for name, value in parameters.items()}
+        self._vectors = None
 
     def __call__(self, t: Parameter) -> Parameter:
         return self.fn(t, **self.parameters)
 
     @property
     def _parameters(self) -> dict[str, Tree]:
-        return self.parameters
+        return self.parameters | {name: Row(self.parameters[name]) for name in self._vectors or ()}
 
     def _with(self, **parameters: Tree) -> Self:
-        return replace(self, parameters=self.parameters | parameters)
+        return replace(self, parameters=self.parameters | self._plain(parameters))
+
+    @staticmethod
+    def _plain(parameters: dict[str, Tree]) -> dict[str, Tree]:
+        return {name: p.entries if isinstance(p, Row) else p for name, p in parameters.items()}
 
     def _traced(self, name: str, layout: Layout) -> Self:
-        one_lane = jax.tree.map(lambda _: layout.scalar, self.parameters)
+        one_lane = self._plain(one_lane_of(self._parameters, layout.dtype))
         call = Partial(lambda fn, t, parameters: fn(t, **parameters), self.fn)
         return replace(self, fn=trace(name, call, layout.scalar, one_lane))
 
+    def _with_vectors_found(self, works: Callable[["Family"], bool], has_lanes: bool) -> Self:
+        """The fewest arrays that `fn` must see whole for the schedule to work."""
+        arrays = [name for name, value in self.parameters.items() if np.ndim(value)]
+        if not arrays or self._vectors is not None:
+            return self
+        for size in range(0 if has_lanes else len(arrays), len(arrays) + 1):
+            for names in itertools.combinations(arrays, size):
+                candidate = replace(self, _vectors=names or None)
+                with contextlib.suppress(Exception):  # the call's own trace reports a real fault
+                    if works(candidate):
+                        return candidate
+        return self
+
     def __repr__(self) -> str:
-        named = (f"{name}={show(value)}" for name, value in self.parameters.items())
+        named = (
+            f"{name}={(_shown_whole if name in (self._vectors or ()) else show)(value)}"
+            for name, value in self.parameters.items()
+        )
         return f"{type(self).__name__}({', '.join([show(self.fn), *named])})"
 
 
-class Snapshot(NamedTuple):
-    """What a `Feedback` sees. x, v and grad are pytrees like x0."""
-
-    t: Scalar
-    x: Tree
-    v: Tree
-    value: Scalar
-    grad: Tree
-    grad_norm: Scalar
-
-
-class Feedback(Family):
-    """A closed-loop schedule `fn(state, **parameters)`, for the fixed-step methods.
-
-    `state` has `t`, `x`, `v`, `value`, `grad` and `grad_norm` at the start of the step. Those of a
-    `Sampled` objective are of that step's batch. The parameters sweep and tune, and derivatives of
-    a run pass through the state. The paper's theorems do not cover closed loops.
-
-    >>> alpha = vm.Feedback(lambda state, c: c * state.grad_norm**0.5, c=1.0)
-    >>> path = vm.solve(lambda x: x**2, 2.0, vm.LevenbergMarquardt(alpha), vm.SemiImplicit(1.0, 1))
-    >>> float(path.x.round(12))  # α = √4, so the step is 4/(2 + 2)
-    1.0
-    """
-
-    def __init__(self, fn: Callable, /, **parameters: Parameter):
-        super().__init__(fn, **parameters)
-
-    def __call__(self, state: Any) -> Parameter:
-        if not hasattr(state, "grad_norm"):
-            raise TypeError(
-                "A Feedback schedule is no function of time. It needs the state of a run of "
-                "vm.SemiImplicit or vm.HessianFree."
-            )
-        return self.fn(state, **self.parameters)
-
-    def _traced(self, name: str, layout: Layout) -> Self:
-        def call(fn: Callable, layout: Layout, flat: Snapshot, parameters: dict) -> Tree:
-            trees = {part: layout.tree(getattr(flat, part)) for part in ("x", "v", "grad")}
-            return fn(flat._replace(**trees), **parameters)
-
-        vector, scalar = layout.vector, layout.scalar
-        state = Snapshot(t=scalar, x=vector, v=vector, value=scalar, grad=vector, grad_norm=scalar)
-        one_lane = jax.tree.map(lambda _: scalar, self.parameters)
-        return replace(self, fn=trace(name, Partial(call, self.fn, layout), state, one_lane))
-
-    __repr__ = Family.__repr__
-
-
 def as_schedule(name: str, value: Any) -> Callable:
-    if callable(value):
-        return checks.function(name, value)
-    return Constant(checks.real(name, value, "non-negative"))
+    value = number_or_schedule(name, value, "non-negative")
+    return value if callable(value) else Constant(value)
+
+
+def number_or_schedule(name: str, value: Any, sign: checks.Sign) -> Any:
+    """The sign of a function is taken on trust."""
+    if isinstance(value, Steps):
+        checks.real(name, value.values, sign)
+    return checks.function(name, value) if callable(value) else checks.real(name, value, sign)
+
+
+def traced_schedule(name: str, schedule: Any, layout: Layout) -> Any:
+    """As a program, if it is the user's own."""
+    if isinstance(schedule, Schedule):
+        return schedule._traced(name, layout)
+    return trace(name, schedule, layout.scalar) if callable(schedule) else schedule
+
+
+def _shown_whole(vector: Any) -> str:
+    short = np.ndim(vector) == 1 and len(vector) <= 8 and not checks.is_traced(vector)
+    return show(tuple(np.asarray(vector)) if short else vector)
 
 
 def show(value: Any) -> str:

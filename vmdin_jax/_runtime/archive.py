@@ -24,7 +24,8 @@ def write(path: Path, kind: str, structure: Any, arrays: dict[str, np.ndarray]) 
     """Write beside `path`, then rename, so that any earlier file stays whole until this one is."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    path = path.resolve()  # a link keeps pointing at the result
+    require_replaceable(path)
+    given, path = path, path.resolve()  # a link keeps pointing at the result
     header = dict(zip(_HEADER, (kind, VERSION, json.dumps(structure)), strict=True))
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -39,8 +40,21 @@ def write(path: Path, kind: str, structure: Any, arrays: dict[str, np.ndarray]) 
             partial.chmod(mode)  # which the umask may have narrowed
         partial.replace(path)
         _sync(path.parent)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        raise type(error)(f"Cannot write {given}: {error.strerror}.") from error
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # it is gone, or could never be made
+            partial.unlink()
+
+
+def require_replaceable(path: Path) -> None:
+    """A rename would replace even a file that its owner has protected."""
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
+    if path.exists() and not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+        raise PermissionError(f"Cannot write {path}: it is read-only. Use another name.")
 
 
 def _sync(folder: Path) -> None:

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.task import Method
-from vmdin_jax._model.dynamics import traced_dynamics
+from vmdin_jax._model.dynamics import traced_dynamics, with_vectors_found
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.traced_objective import trace_objective, usable_args
 from vmdin_jax._runtime import checks
@@ -38,6 +38,7 @@ class Request(NamedTuple):
     observe: Callable | None
     watch: Callable | None = None  # is told of each saved time, rounded, and of f there
     interrupted: Callable | None = None  # is asked now and then, with the number of a step
+    counting: bool = False  # whether `observed` is to hold the oracle calls so far
     state: Tree = None  # of the run that this one continues
 
 
@@ -51,6 +52,7 @@ def request(
     save: Any,
     every: Any,
     observe: Any,
+    has_lanes: bool = False,
 ) -> Request:
     if isinstance(dynamics, Method) and method is None:
         raise TypeError("The third argument is the dynamics. Pass the method by name, as method=.")
@@ -61,14 +63,15 @@ def request(
     method.check(f, dynamics)
     f = _absent if f is None else f
     checks.objective(f, args)
-    if save not in ("all", "summary", "last"):
-        raise ValueError(f'save must be "all", "summary" or "last", not {save!r}.')
+    if save not in ("all", "summary", "values", "last"):
+        raise ValueError(f'save must be "all", "summary", "values" or "last", not {save!r}.')
     if observe is not None and not callable(observe):
         raise TypeError(f"observe must be a function of (t, x, v), not {observe!r}.")
     every = checks.count("every", every, 1)
     x0, fixed = split_start(x0)
     v0 = None if v0 is None else split_start(v0, "v0")[0]
     args = usable_args(f, args, Layout(x0, fixed))
+    dynamics = dynamics and with_vectors_found(dynamics, Layout(x0, fixed), has_lanes)
     every = None if save == "last" else every
     return Request(f, x0, fixed, v0, args, dynamics, method, save, every, observe)
 
@@ -100,7 +103,8 @@ def from_its_end(r: Request, earlier: Trajectory) -> Request:
         return r
     if r.method.resumes and not r.method.resumes_from(earlier.method):
         return r  # another rule starts afresh, from that x
-    state = earlier._state if r.method.resumes else None
+    # Any other method takes over the schedules' clock, and has no use for the state of a rule.
+    state = earlier._state if r.method.resumes or isinstance(earlier._state, dict) else None
     return r._replace(method=r.method.starting_at(earlier.t), state=state)
 
 

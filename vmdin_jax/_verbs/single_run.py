@@ -27,17 +27,22 @@ from vmdin_jax._linear.spectrum import (
     is_mostly_constant,
 )
 from vmdin_jax._linear.system import LinearSolver, Storage
+from vmdin_jax._methods.counted import Evaluation
 from vmdin_jax._methods.diagonalised import run_diagonalised
+from vmdin_jax._methods.driver import measured
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.task import Method, Point, Run, Saving, Task, saved_count
 from vmdin_jax._model.composite import Penalty
+from vmdin_jax._model.dynamics import at_step
+from vmdin_jax._model.feedback import Feedback
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._model.schedules import Feedback
+from vmdin_jax._model.oracle import Oracle, evaluate
 from vmdin_jax._model.status import Status, first_failure
-from vmdin_jax._runtime.annotations import Count, Tree
+from vmdin_jax._runtime.annotations import Count, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.memory import require, require_hessian
+from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._verbs.calls import oracle_calls
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.trajectory import Trajectory
 
@@ -129,14 +134,20 @@ def plan_for(
     return dataclasses.replace(plan, group=None) if for_grad and r.method.gtol is None else plan
 
 
-def _task(r: Request, lanes: int) -> Task:
+def _task(r: Request, lanes: int, solver_name: str | None = None) -> Task:
     """Without its linear solver."""
     layout = Layout(r.x0)
     x0 = layout.flatten(r.x0)
     v0 = jnp.zeros_like(x0) if r.v0 is None else layout.flatten(r.v0, "v0")
 
     def record(point: Point) -> dict[str, Tree]:
-        saved: dict[str, Tree] = {"values": point.value, "grad_norms": point.grad_norm}
+        saved: dict[str, Tree] = {"values": point.value}
+        if r.save != "values":
+            saved["grad_norms"] = point.grad_norm
+        if r.counting and point.stats is not None:
+            # In the eigenbasis, the one Hessian is taken before the run.
+            before = x0.size * (solver_name == "Eigenbasis")
+            saved["observed"] = oracle_calls(point.stats, x0.size, solver_name) + before
         if r.save == "all":
             saved |= {"xs": layout.unflatten(point.x), "vs": layout.unflatten(point.v)}
         if r.observe is not None:
@@ -146,13 +157,17 @@ def _task(r: Request, lanes: int) -> Task:
         return jax.tree.map(jnp.asarray, saved)
 
     objective = r.f.oracle(r.args, x0, r.method.second_order)
-    penalty, saving = Penalty.of(r.method.prox, r.method.g, layout, r.args), Saving(r.every, record)
+    penalty, saving = (
+        Penalty.of(r.method.prox, r.method.g, layout, r.args),
+        Saving(r.every, record, r.save != "values"),
+    )
     return Task(objective, penalty, r.dynamics, x0, v0, r.state, saving, None, layout, lanes, lanes)
 
 
 def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
     """Run one lane. The result holds arrays alone, until `complete` fills in the rest."""
-    task = _task(r, lanes)._replace(group=plan.group or lanes, interrupted=r.interrupted)
+    name = type(plan.solver or r.method.linear_solver).__name__
+    task = _task(r, lanes, name)._replace(group=plan.group or lanes, interrupted=r.interrupted)
     f, n = task.objective, task.x0.size
     if solver := (plan.solver or r.method.linear_solver) if r.method.solves else None:
         solver = bound(resolved(solver, f, n), r.args, lanes)
@@ -176,7 +191,7 @@ def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
         xs=saved.get("xs"),
         vs=saved.get("vs"),
         values=saved["values"],
-        grad_norms=saved["grad_norms"],
+        grad_norms=saved.get("grad_norms"),
         observed=saved.get("observed"),
         stats=run.stats,
         dynamics=None,
@@ -196,11 +211,32 @@ def _nan_unless(reached: Bool[Array, " times"], leaf: Array) -> Array:
 
 def _final_code(task: Task, run: Run) -> Count:
     """Also flags a run that blew up, but ended before it could overflow."""
-    value, grad_norm = run.saved["values"][0], run.saved["grad_norms"][0]
-    mass = task.dynamics and task.dynamics.eps
-    eps = 0.0 if mass is None else 1.0 if isinstance(mass, Feedback) else mass(run.ts[0])
-    rose = run.end.value - value > _BLOW_UP * eps * (task.v0 @ task.v0)
+    value = run.saved["values"][0]
+    if task.saving.grad_norms:
+        grad_norm = run.saved["grad_norms"][0]
+    else:
+        found = Evaluation(*evaluate(task.objective.evaluation(), task.x0, task.x0))
+        grad_norm = measured(task.penalty, task.x0, found)[1]
+    mass = task.dynamics and at_step(task.dynamics, jnp.int32(0)).eps
+    eps = 1.0 if isinstance(mass, Feedback) else mass(run.ts[0]) if callable(mass) else mass
+    rose = run.end.value - value > _BLOW_UP * (0 if eps is None else eps) * (task.v0 @ task.v0)
     if task.objective.sampled:  # the first batch may lack an outlier that f holds
         rose &= run.end.value > 2 * jnp.abs(task.objective(task.x0))
+    if task.dynamics is not None:  # a push moves x off a minimiser of f, and that is no divergence
+        grad_norm += _strongest_push(task, run)
     steepened = run.end.grad_norm > _BLOW_UP * grad_norm
     return first_failure((run.code != 0, run.code), (rose & steepened, Status.DIVERGED))
+
+
+def _strongest_push(task: Task, run: Run) -> Scalar:
+    """Roughly, of the force and the Tikhonov term."""
+    force, tikhonov = task.dynamics.force, at_step(task.dynamics, jnp.int32(0)).tikhonov
+    ts, total = jnp.linspace(run.ts[0], run.end.t, 38), jnp.zeros_like(run.end.t)
+    if force is not None:
+        total += jnp.max(jax.vmap(lambda t: norm(force(t)))(ts))
+    if isinstance(tikhonov, Feedback):
+        return total + norm(task.x0)
+    if tikhonov is not None:
+        values = jax.vmap(tikhonov)(ts) if callable(tikhonov) else tikhonov
+        total += jnp.max(values) * norm(task.x0)
+    return total

@@ -31,7 +31,7 @@ def solve(
     *,
     args: tuple = (),
     v0: Tree = None,
-    save: Literal["all", "summary", "last"] = "all",
+    save: Literal["all", "summary", "values", "last"] = "all",
     every: int = 1,
     observe: Callable | None = None,
 ) -> Trajectory:
@@ -53,7 +53,9 @@ def solve(
         args: further arguments of f.
         v0: the initial velocity, like x0. None is zero.
         save: "all" keeps x, v, f and ‖∇f‖ at each saved time; "summary" keeps f and ‖∇f‖; "last"
-            keeps those two at the start and the end only. The final x and v are always kept.
+            keeps those two at the start and the end only. "values" keeps f alone, which spares a
+            first-order method the gradients that it does not take itself. The final x, v and ‖∇f‖
+            are always kept.
         every: save each `every`-th time, and the last.
         observe: a function `observe(t, x, v)`, whose results at saved times become `observed`.
 

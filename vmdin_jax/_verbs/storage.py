@@ -22,25 +22,27 @@ from vmdin_jax._methods.rule import Rule
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.box import Box
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton, Zero
+from vmdin_jax._model.feedback import Feedback
 from vmdin_jax._model.layout import restore, split_start, without_repeats
 from vmdin_jax._model.network import Network
 from vmdin_jax._model.penalties import L1, ElasticNet, GroupLasso, Projection, Weighted
-from vmdin_jax._model.schedules import Constant, Exponential, Family, Feedback, Power, Spline
+from vmdin_jax._model.schedules import Constant, Exponential, Family, Power, Spline, Steps
 from vmdin_jax._runtime import archive, checks, encoding
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._verbs.compare.result import Comparison
 from vmdin_jax._verbs.lane_parameters import lane_shape
 from vmdin_jax._verbs.minimize import Minimum
 from vmdin_jax._verbs.trajectory import STATES, Trajectory, with_instances
 from vmdin_jax._verbs.tune import Tuned
 
 _KIND = "vmdin_jax result"
-_RESULTS = Trajectory, Minimum, Tuned
+_RESULTS = Trajectory, Minimum, Tuned, Comparison
 
 # The names of these classes and of their fields are the file format. To change one, raise the
 # version, and migrate older structures in `load`.
 _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
-    Family, Feedback,
+    Steps, Family, Feedback,
     SemiImplicit, HessianFree, Rule, GradientDescent, HeavyBall, FISTA, POGM, IGAHD, INNA, LBFGS,
     Optax, CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
     Projection, L1, ElasticNet, GroupLasso, Weighted, Box, Network,
@@ -55,10 +57,11 @@ def _stored_classes() -> dict[str, type]:
     return {cls.__name__: cls for cls in (*_STORED, Flow, Rosenbrock)}
 
 
-def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned) -> None:
+def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned | Comparison) -> None:
     """Write a result, with the dynamics and method that made it, to an .npz file at `path`.
 
-    `numpy.load` opens the file without pickle. If writing fails, an earlier file stays whole.
+    `numpy.load` opens the file without pickle. If writing fails, an earlier file stays whole. A
+    read-only one is not replaced.
     Of a function, such as a schedule of your own, only the name is stored.
 
     >>> vm.save("run.npz", vm.solve(jnp.cosh, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 5)))
@@ -67,8 +70,8 @@ def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned) -> None:
     """
     if not isinstance(result, _RESULTS):
         raise TypeError(
-            "Call vm.save(path, result) with the result of solve, sweep, tune or minimize, "
-            f"not a {type(result).__name__}."
+            "Call vm.save(path, result) with the result of solve, sweep, tune, compare or "
+            f"minimize, not a {type(result).__name__}."
         )
     if checks.is_traced(result):
         raise TypeError("result is traced. Return it from jit, vmap or grad, and save it then.")

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from vmdin_jax._model.parameters import Row
 from vmdin_jax._model.status import Status
 from vmdin_jax._verbs.lane_parameters import lane_parameters
 
@@ -13,6 +14,7 @@ _TAKEN = (
     "instance", "method", "status", "ok", "t", "value", "grad_norm", "arrived",
     "v", "ts", "xs", "vs", "values", "grad_norms", "saved",
 )  # fmt: skip
+_MOST_ENTRIES = 16  # of a vector that gets a column for each
 
 
 def settings(paths: Any) -> dict[str, np.ndarray]:
@@ -20,7 +22,10 @@ def settings(paths: Any) -> dict[str, np.ndarray]:
     found = {} if paths.instance is None else {"instance": np.asarray(paths.instance, int)}
     for name, value in lane_parameters(paths).items():
         name = f"method.{name}" if name in (*_TAKEN, *paths.stats) else name
-        if isinstance(value, tuple):  # the knots of a spline
+        if isinstance(value, Row):
+            entries = np.moveaxis(np.asarray(value.entries), -1, 0)
+            value = tuple(entries) if len(entries) <= _MOST_ENTRIES else ()
+        if isinstance(value, tuple):  # as the knots of a spline are
             found |= {f"{name}[{i}]": knot for i, knot in enumerate(value)}
         else:
             found[name] = value
@@ -58,7 +63,9 @@ def dataset(paths: Any) -> Any:
     dims, fixed = tuple(axes), settings(paths)
     data = {name: (dims, np.array(c)) for name, c in columns(paths).items() if name not in axes}
     data |= {
-        n: ((*dims, "saved"), np.asarray(getattr(paths, n))) for n in ("ts", "values", "grad_norms")
+        n: ((*dims, "saved"), np.asarray(getattr(paths, n)))
+        for n in ("ts", "values", "grad_norms")
+        if getattr(paths, n) is not None
     }
     for name, more in ("x", ()), ("v", ()), ("xs", ("saved",)), ("vs", ("saved",)):
         if eqx.is_array(state := getattr(paths, name)):

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._model.layout import partition, restore, without_repeats
+from vmdin_jax._model.parameters import lanes_of, map_lanes
 from vmdin_jax._model.status import Outcome
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.checks import is_traced
@@ -31,6 +32,7 @@ class Trajectory(Outcome):
         ts: the saved times. Index 0 is the start.
         xs, vs: x and v at `ts`, with `save="all"`; otherwise None.
         values, grad_norms: f(x) and ‖∇f(x)‖ at `ts`. Times that a lane never reached hold NaN.
+            With `save="values"`, the second is None.
         observed: the results of `observe` at `ts`, or None.
         status, ok, message: how each lane ended.
         stats: counts of the work done for each lane.
@@ -58,7 +60,7 @@ class Trajectory(Outcome):
     xs: Tree
     vs: Tree
     values: Float[Array, "*lanes times"]
-    grad_norms: Float[Array, "*lanes times"]
+    grad_norms: Any
     observed: Tree
     stats: dict[str, Int[Array, "*lanes"]]
     dynamics: Any
@@ -91,8 +93,39 @@ class Trajectory(Outcome):
 
     @property
     def best(self) -> "Trajectory":
-        """The lane at `best_index`. Its `dynamics` and `method` hold the winning parameters."""
+        """The lane at `best_index`. Its `dynamics` and `method` hold the winning parameters.
+
+        With a `batch`, that is one lane of one instance: see `best_on_average`.
+        """
         return self[self.best_index]
+
+    def best_on_average(self, by: Any = None) -> "Trajectory":
+        """Of a sweep with a `batch`: the lanes, one for each instance, of the best setting over
+        all.
+
+        That is the one with the fewest instances that failed or did not reach `gtol`. Among those
+        it has the least mean of `by`, which is as in `ranked`. None takes the geometric mean of the
+        steps to `gtol`, or without one, of the final gradient norms.
+        """
+        if (
+            self.instance is None
+            or not self.shape
+            or np.any(np.ptp(by_instance(self.instance), axis=1))
+        ):
+            raise ValueError(
+                "best_on_average needs a sweep with batch=, whose first axis is the instances."
+            )
+        good = self.ok if self.method.gtol is None else self.arrived
+        effort = "steps" if isinstance(self.method, FixedStep) else "t"
+        norms = np.log(np.maximum(np.asarray(self.grad_norm, float), 1e-300))
+        own = norms if self.method.gtol is None else np.log1p(np.abs(measure(self, effort)))
+        scores = np.where(good, own if by is None else measure(self, by), 0)
+        keys = np.where(self.ok, norms, 0), scores, ~np.asarray(good), ~np.asarray(self.ok)
+        setting = np.lexsort([by_instance(key).mean(axis=0) for key in keys])[0]
+        index = np.unravel_index(setting, self.shape[1:])
+        best = self[(slice(None), *index)]
+        one = self[(0, *index)]
+        return dataclasses.replace(best, dynamics=one.dynamics, method=one.method)
 
     @property
     def arrived(self) -> Bool[Array, "*lanes"]:
@@ -137,17 +170,18 @@ class Trajectory(Outcome):
         def pick(leaf: Any) -> Any:
             return by_numpy(lambda a: a.reshape(size, *a.shape[len(self.shape) :])[lanes], leaf)
 
-        def pick_parameter(leaf: Any) -> Any:
-            if not np.ndim(leaf):
+        def pick_parameter(leaf: Any, own: tuple) -> Any:
+            if not lanes_of(leaf, own):
                 return leaf
-            return pick((jnp if is_traced((leaf, lanes)) else np).broadcast_to(leaf, self.shape))
+            xp = jnp if is_traced((leaf, lanes)) else np
+            return pick(xp.broadcast_to(leaf, self.shape + own))
 
         moving, fixed = partition(without_repeats({name: getattr(self, name) for name in STATES}))
         blanks: dict[str, Any] = dict.fromkeys([*STATES, "dynamics", "method"])
         rest = dataclasses.replace(self, **blanks)
         return dataclasses.replace(
             jax.tree.map(pick, rest),
-            **changed(self, jax.tree.map(pick_parameter, lane_parameters(self))),
+            **changed(self, map_lanes(pick_parameter, lane_parameters(self))),
             **restore(jax.tree.map(pick, moving), fixed),
         )
 
@@ -165,6 +199,11 @@ class Trajectory(Outcome):
             f"Trajectory({self.status.name}, t={self.t:.4g}, value={self.value:.6g}, "
             f"grad_norm={self.grad_norm:.3g}, {saved})"
         )
+
+
+def by_instance(array: Any) -> np.ndarray:
+    """With a row for each."""
+    return np.reshape(array, (len(array), -1))
 
 
 def with_instances(paths: Trajectory) -> Trajectory:

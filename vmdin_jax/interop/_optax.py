@@ -15,17 +15,27 @@ from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.counted import CountedOracle, Surroundings
 from vmdin_jax._methods.hessian_free.update import Weights, first_z, step
 from vmdin_jax._methods.semi_implicit import velocity
-from vmdin_jax._model.dynamics import VMDIN, Coefficients, coefficients, one_lane, refuse_feedback
+from vmdin_jax._model.dynamics import (
+    VMDIN,
+    Coefficients,
+    at_step,
+    coefficients,
+    flat_force,
+    one_lane,
+    refuse_feedback,
+)
 from vmdin_jax._model.layout import Layout, partition
 from vmdin_jax._model.least_squares import LeastSquares
 from vmdin_jax._model.losses import residual_of
 from vmdin_jax._model.penalties import applied, checked_prox
+from vmdin_jax._model.schedules import Steps
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, numpy_rules
 from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.tracing import replace
 from vmdin_jax.interop._precision import as_given, like, widened
 
 
@@ -61,6 +71,14 @@ def _ticked(s: State, gamma: Scalar) -> State:
     elapsed = s.elapsed + (gamma + s.lost)
     lost = (gamma + s.lost) - (elapsed - s.elapsed)
     return s._replace(steps=optax.safe_increment(s.steps), elapsed=elapsed, lost=lost)
+
+
+def _coefficients(dynamics: VMDIN, s: State, t: Scalar, x: Tree) -> Coefficients:
+    """With the force as a pytree like x."""
+    if dynamics.force is not None:
+        layout = Layout(partition(x)[0])
+        dynamics = replace(dynamics, force=layout.unflatten(flat_force(dynamics.force, layout, t)))
+    return coefficients(at_step(dynamics, s.steps), t)
 
 
 def _next(s: State, gamma: Scalar, momentum: Tree, code: Count) -> State:
@@ -105,16 +123,25 @@ def optax_hessian_free(
     def update(grads: Tree, s: State, params: Tree = None, **ignored: Any) -> tuple[Tree, State]:
         if prox is not None and params is None:
             raise ValueError("With a prox, call update(grads, state, params).")
-        # Without a prox, the move does not depend on x.
+        if dynamics.tikhonov is not None and params is None:
+            raise ValueError("With a Tikhonov term, call update(grads, state, params).")
+        # Otherwise the move does not depend on x.
         x, wide = widened((grads if params is None else params, grads))
         t, gamma = _clock(s, step_size, t0)
-        floor, c = jnp.asarray(lipschitz, t.dtype), coefficients(dynamics, t)
-        valid, next_t = c.admissible & (gamma > 0), _clock(_ticked(s, gamma), gamma, t0)[0]
+        ahead = _ticked(s, gamma)
+        next_t, floor = _clock(ahead, step_size, t0)[0], jnp.asarray(lipschitz, t.dtype)
+        c, after = _coefficients(dynamics, s, t, x), _coefficients(dynamics, ahead, next_t, x)
+        valid = c.admissible & (gamma > 0)
         # What is not valid gives way to numbers with finite derivatives.
-        c, span = select(valid, (c, gamma), (Coefficients(*jnp.ones(3, t.dtype)), 1))
+        c, span = select(valid, (c, gamma), (jax.tree.map(jnp.ones_like, c), 1))
         weights, _ = Weights.of(dynamics, c, t, next_t, span).at_least(floor)
-        at_rest = first_z(c, span, floor, prox, x, None, wide)
-        _, move, z = step(weights, prox, x, select(s.elapsed == 0, at_rest, s.momentum), wide)
+        z = select(s.elapsed == 0, first_z(c, span, floor, prox, x, None, wide)[0], s.momentum)
+        _, move, z, subgradient = step(weights, prox, x, z, wide, c.push(x))
+        # z is −εv − β∂(f + g). Where ε or β changes between steps, it is v that stays continuous.
+        if isinstance(dynamics.eps, Steps):
+            z = optax.tree.add_scale(z, (c.eps - after.eps) / span, move)
+        if callable(dynamics.beta):
+            z = optax.tree.add_scale(z, c.beta - after.beta, subgradient)
         move, z = select(valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
         code = first_failure((~valid, Status.BAD_SCHEDULE))
         return like(grads, move), _next(s, gamma, like(s.momentum, z), code)
@@ -170,7 +197,9 @@ def optax_semi_implicit(
         f = trace_objective(given if residual is None else LeastSquares(given), (), layout)
         states = widened(partition((params, s.momentum, grads))[0])
         traced = traced_solver(solver, Layout(layout.moving, fixed), ())
-        move, v, code = _semi_implicit_step(f, traced, gamma, coefficients(dynamics, t), *states)
+        c = _coefficients(dynamics, s, t, states[0])
+        c = c._replace(force=None if c.force is None else layout.flatten(c.force))
+        move, v, code = _semi_implicit_step(f, traced, gamma, c, *states)
         return like(moving, move), _next(s, gamma, v, code)
 
     return optax.GradientTransformationExtraArgs(_init, update)

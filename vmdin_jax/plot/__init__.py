@@ -1,5 +1,6 @@
 """Pictures of results. Each function draws on `ax`, or on new axes, and returns those axes."""
 
+from vmdin_jax.plot._comparisons import profile
 from vmdin_jax.plot._curves import convergence, distance, losses, trajectories
 from vmdin_jax.plot._maps import heatmap, phase_diagram, solution, tuning
 
@@ -9,6 +10,7 @@ __all__ = [
     "heatmap",
     "losses",
     "phase_diagram",
+    "profile",
     "solution",
     "trajectories",
     "tuning",

@@ -10,11 +10,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.task import saved_indices
 from vmdin_jax._model.dynamics import Zero
 from vmdin_jax._model.layout import partition
 from vmdin_jax._model.schedules import Constant, Exponential, Power
+from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._verbs.calls import oracle_calls
+from vmdin_jax._verbs.compare.result import Comparison
 from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax.plot._comparisons import gap_curves
 from vmdin_jax.plot._style import COLOURS, QUANTITIES, axes, legend
 
 _ABSCISSAS = {"time": "time t", "steps": "steps", "calls": "oracle calls"}
@@ -23,46 +28,70 @@ Paths = Trajectory | Mapping[str, Trajectory]
 
 
 def convergence(
-    paths: Paths,
+    paths: Paths | Comparison,
     ax: Axes | None = None,
     *,
     quantity: str = "grad_norm",
-    against: Literal["time", "steps", "calls"] = "time",
-    minimum: float | None = None,
+    against: Literal["time", "steps", "calls", "seconds"] = "time",
+    minimum: Any = None,
+    band: tuple[float, float] | None = (0.1, 0.9),
+    curves: Mapping[str, tuple[Any, Any]] | None = None,
+    math: bool = False,
 ) -> Axes:
-    """‖∇f(x)‖, or f(x) with `quantity="value"`, along one run or several.
+    """‖∇f(x)‖, or f(x) with `quantity="value"`, along one run or several; or the gaps of `compare`.
 
-    `paths` is a trajectory, or maps labels to trajectories. A sweep is drawn as a grey band of
-    all its lanes. Newton's dynamics is dotted and Levenberg–Marquardt's dashed, as in the paper.
+    `paths` is a trajectory, or maps labels to trajectories. A sweep is drawn as a band of all its
+    lanes: grey if it is the only one, and otherwise in a colour of its own. Newton's dynamics is
+    dotted and Levenberg–Marquardt's dashed, as in the paper. Of a `Comparison` it draws each median
+    over the instances, with a line at the tolerance.
 
     Args:
-        against: the time t; or for fixed-step methods, steps or oracle calls. A call is a gradient
-            or a Hessian-vector product, and a dense Hessian is n of them. A run's calls are spread
-            evenly over its steps, which is exact unless it used CG.
-        minimum: f*, to draw f − f*. What is left of that below the rounding error of f is omitted.
+        against: the time t; or for fixed-step methods, steps or oracle calls, which are as in
+            `compare`. A trajectory's calls are spread evenly over its steps, which is exact unless
+            it used CG or a line search. A comparison has seconds too, and its time is the steps.
+        minimum: f*, to draw f − f*; with a `batch`, it may be one for each instance. What is left
+            of that below the rounding error of f is omitted. It warns if a run goes further below.
+        band: the quantiles between which a comparison is shaded, or None.
+        curves: maps further labels to pairs (x, y) from elsewhere, which are drawn in black.
+        math: whether labels are read as matplotlib's mathematics, between dollar signs. Otherwise
+            they appear as typed.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 50))
     >>> vm.plot.convergence({"Newton": path}).get_xlabel()
     'time t'
     """
+    if isinstance(paths, Comparison):
+        if minimum is not None:
+            raise ValueError("A comparison has its own minimum. Pass minimum= to vm.compare.")
+        gap_curves(paths, ax := axes(ax), against, band)
+    else:
+        _histories(paths, ax := axes(ax), quantity, against, minimum)
+    for (name, (xs, ys)), marker in zip((curves or {}).items(), itertools.cycle("os^Dv")):
+        look: dict[str, Any] = {
+            "color": "black",
+            "linewidth": 0.8,
+            "markersize": 3,
+            "markevery": 0.1,
+        }
+        ax.plot(xs, ys, marker=marker, label=name, **look)
+    return legend(ax, math=math)
+
+
+def _histories(paths: Paths, ax: Axes, quantity: str, against: str, minimum: Any) -> None:
     if quantity not in QUANTITIES:
         raise ValueError(f'quantity must be "grad_norm" or "value", not {quantity!r}.')
     if against not in _ABSCISSAS:
         raise ValueError(f"against must be one of {list(_ABSCISSAS)}, not {against!r}.")
-    ax, positive = axes(ax), True
+    positive = True
     for name, path, style in _styled(paths):
         shown = np.flatnonzero(path.ok) if path.shape else np.array([0])
         shown = shown[:: max(1, len(shown) // 300)]
-        xs, ys = (
-            np.reshape(a, (-1, a.shape[-1]))[shown]
-            for a in (_abscissa(path, against), _ordinate(path, quantity, minimum))
-        )
+        ys = _history(path, quantity) if minimum is None else _gaps(name, path, minimum)
+        xs, ys = (np.reshape(a, (-1, a.shape[-1]))[shown] for a in (_abscissa(path, against), ys))
         positive &= not np.any(ys < 0)
-        for line in ax.plot(xs.T, ys.T, **style)[:1]:
-            line.set_label(name)
+        (ax.plot(xs.T, ys.T, **style) or ax.plot([], [], **style))[0].set_label(name)
     label = QUANTITIES[quantity] if minimum is None else "f(x) − f*"
     ax.set(xlabel=_ABSCISSAS[against], ylabel=label, yscale="log" if positive else "linear")
-    return legend(ax)
 
 
 def _abscissa(path: Trajectory, against: str) -> np.ndarray:
@@ -71,21 +100,48 @@ def _abscissa(path: Trajectory, against: str) -> np.ndarray:
         return ts
     if not isinstance(path.method, FixedStep):
         raise ValueError(f'against="{against}" needs a fixed-step method. A Flow is saved by time.')
-    steps = np.rint((ts - ts[..., :1]) / np.asarray(path.method.clock[1])[..., None])
+    steps = np.broadcast_to(_saved_steps(path), ts.shape)
     if against == "steps":
         return steps
     stats = {name: np.asarray(count, float)[..., None] for name, count in path.stats.items()}
     n = sum(leaf.size for leaf in jax.tree.leaves(partition(path.x)[0])) // np.size(path.ok)
-    kinds = "gradients", "evaluations", "hessian_products", "cg_iterations"
-    calls = sum(stats.get(kind, 0) for kind in kinds) + n * stats.get("factorizations", 0)
-    return 1 + (calls - 1) * steps / np.maximum(stats["steps"], 1)
+    calls = oracle_calls(stats, n, path.linear_solver)
+    first = 0 if path.dynamics is None else 1  # the gradient at the end, which no step uses
+    return first + (calls - first) * steps / np.maximum(stats["steps"], 1)
 
 
-def _ordinate(path: Trajectory, quantity: str, minimum: float | None) -> np.ndarray:
-    if minimum is None:
-        return np.asarray(getattr(path, quantity + "s"))
-    gaps = np.asarray(path.values) - minimum
-    return np.where(gaps > 4 * np.finfo(gaps.dtype).eps * abs(minimum), gaps, np.nan)
+def _saved_steps(path: Trajectory) -> np.ndarray:
+    ts, size, last = np.asarray(path.ts, float), path.method.timing[1], path.method.num_steps
+    if not callable(size):
+        return np.rint((ts - ts[..., :1]) / np.asarray(size)[..., None])
+    return saved_indices(last, int(np.max(path._state["every"])))
+
+
+def _history(path: Trajectory, quantity: str) -> np.ndarray:
+    if (history := getattr(path, quantity + "s")) is None:
+        raise ValueError('This run was saved with save="values". Draw it with quantity="value".')
+    return np.asarray(history)
+
+
+def _gaps(name: str, path: Trajectory, minimum: Any) -> np.ndarray:
+    values, least = np.asarray(path.values), np.asarray(minimum)
+    if least.ndim:
+        instance = None if path.instance is None else np.asarray(path.instance)
+        if least.ndim > 1 or instance is None or instance.max() >= len(least):
+            raise ValueError(
+                "minimum must be one number, or one for each instance of a batch, but it has "
+                f"shape {least.shape}."
+            )
+        least = least[instance][..., None]
+    gaps, noise = values - least, 4 * np.finfo(values.dtype).eps * np.abs(least)
+    # A sum of many terms is off by more than one rounding.
+    if np.any(gaps < -16 * (noise + np.finfo(values.dtype).eps * np.abs(gaps[..., :1]))):
+        checks.warn(
+            f"minimum is too high: {name!r} goes {-np.nanmin(gaps):.3g} below it, and those points "
+            "cannot be drawn.",
+            UserWarning,
+        )
+    return np.where(gaps > noise, gaps, np.nan)
 
 
 def _labelled(paths: Paths) -> Mapping[str, Trajectory]:
@@ -102,10 +158,12 @@ def distance(
     *,
     to: Trajectory | Tree = None,
     bounds: Mapping[str, Any] | None = None,
+    math: bool = False,
 ) -> Axes:
     """‖x(t) − to(t)‖ against time, where `to` is a trajectory, a point, or None for the origin.
 
-    `bounds` maps some of the labels in `paths` to values at their times, drawn dash-dotted.
+    `bounds` maps some of the labels in `paths` to values at their times, drawn dash-dotted. `math`
+    is as in `convergence`.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.5, 2))
     >>> vm.plot.distance(path, to=2.0).lines[0].get_ydata().tolist()
@@ -121,13 +179,14 @@ def distance(
     if bounds:
         ax.plot([], [], "-.", color="0.4", linewidth=0.8, label="bound")
     ax.set(xlabel="time t", ylabel="distance", yscale="log")
-    return legend(ax)
+    return legend(ax, math=math)
 
 
-def losses(path: Trajectory, ax: Axes | None = None) -> Axes:
+def losses(path: Trajectory, ax: Axes | None = None, *, math: bool = False) -> Axes:
     """The loss of each term of a run of `train`, on fresh points, against seconds.
 
     A dotted line marks each change of batch. A run without `stages` shows the loss of its batches.
+    `math` is as in `convergence`.
 
     >>> f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.ones(8), 4)
     >>> vm.plot.losses(vm.train(f, 0.0, 100)).get_xlabel()
@@ -143,13 +202,19 @@ def losses(path: Trajectory, ax: Axes | None = None) -> Axes:
     for row in np.flatnonzero(np.diff(stages["rows"])):
         ax.axvline(stages["seconds"][row], color="0.6", linestyle=":", linewidth=1)
     ax.set(xlabel="seconds", ylabel="loss on fresh points", yscale="log")
-    return legend(ax)
+    return legend(ax, math=math)
 
 
 def trajectories(
-    paths: Paths, ax: Axes | None = None, *, f: Callable | None = None, args: tuple = ()
+    paths: Paths,
+    ax: Axes | None = None,
+    *,
+    f: Callable | None = None,
+    args: tuple = (),
+    math: bool = False,
 ) -> Axes:
     """Trajectories in the plane, over the level lines of f if it is given. x must be a 2-vector.
+    `math` is as in `convergence`.
 
     >>> path = vm.solve(lambda x: x @ x, [1, 2], vm.Newton(), vm.SemiImplicit(0.5, 9))
     >>> vm.plot.trajectories(path, f=lambda x: x @ x).get_xlabel()
@@ -166,14 +231,17 @@ def trajectories(
         levels = np.unique(np.nanquantile(values, np.linspace(0.02, 0.95, 10)))
         ax.contour(*grid, values, levels, colors="0.85", linewidths=0.7, zorder=0)
     ax.set(xlabel="x₁", ylabel="x₂", aspect="equal")
-    return legend(ax)
+    return legend(ax, math=math)
 
 
 def _styled(paths: Paths) -> Iterator[tuple[str, Trajectory, dict[str, Any]]]:
     """As in the paper, Newton's dynamics is dotted and Levenberg–Marquardt's dashed."""
     colours, greys = itertools.cycle(COLOURS), itertools.cycle(("black", "0.55"))
+    several = sum(bool(path.shape) for path in _labelled(paths).values()) > 1
     for name, path in _labelled(paths).items():
-        if path.shape:
+        if path.shape and several:
+            yield name, path, {"color": next(colours), "alpha": 0.5, "linewidth": 0.6, "zorder": 1}
+        elif path.shape:
             yield name, path, {"color": "0.8", "linewidth": 0.5, "zorder": 1}
         elif path.dynamics is None or not _is_zero(path.dynamics.eps):
             yield name, path, {"color": next(colours)}

@@ -19,7 +19,7 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_
     """A quantity over a sweep with two axes: anything that `Trajectory.ranked` takes.
 
     The lane that is best by it has a star. Lanes that failed are grey. So are, in a map of the work
-    done, those that did not limit the method's `gtol`.
+    done, those that did not reach the method's `gtol`.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
     >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))
@@ -100,7 +100,7 @@ def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = Fal
 
 def _axis(axis: Any, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Labels and scales it so that every cell shows. Returns their centres, and their edges."""
-    axis.set_label_text(PARAMETERS.get(name, name))
+    axis.set_label_text(PARAMETERS.get(name, name), parse_math=False)
     ordered = np.sort(values).astype(float)
     if len(ordered) == 1:
         return values, ordered[0] + np.array([-0.5, 0.5])

@@ -1,4 +1,4 @@
-"""Test problems: the paper's objectives, logistic regression, and physics-informed networks."""
+"""Test problems: the paper's objectives, composite families, and physics-informed networks."""
 
 from vmdin_jax.problems._convex import (
     Problem,
@@ -8,6 +8,13 @@ from vmdin_jax.problems._convex import (
     power50,
     pseudo_huber,
     quadratic,
+)
+from vmdin_jax.problems._families import (
+    Instances,
+    deblurring,
+    lasso,
+    nonnegative_least_squares,
+    sparse_logistic,
 )
 from vmdin_jax.problems._networks import PDEProblem, burgers, poisson
 from vmdin_jax.problems._standard import (
@@ -20,20 +27,25 @@ from vmdin_jax.problems._standard import (
 )
 
 __all__ = [
+    "Instances",
     "PDEProblem",
     "Problem",
     "allen_cahn",
     "burgers",
     "convection",
+    "deblurring",
     "gaussian",
     "helmholtz",
     "korteweg_de_vries",
+    "lasso",
     "log_sum_exp",
     "logistic",
+    "nonnegative_least_squares",
     "poisson",
     "power50",
     "pseudo_huber",
     "quadratic",
+    "sparse_logistic",
     "standard_burgers",
     "wave",
 ]

@@ -1,5 +1,6 @@
 """The paper's results as functions. They take one schedule at a time, and compute in float64."""
 
+from vmdin_jax._verbs.compare.rates import Rate, observed_rate
 from vmdin_jax.theory._assumptions import Assumptions, assumptions
 from vmdin_jax.theory._bounds import Bound, general_bound, newton_bound, simple_newton_bound
 from vmdin_jax.theory._energy import dissipation, energy, velocity_bound
@@ -12,6 +13,7 @@ __all__ = [
     "Bound",
     "LogPath",
     "Quadratic",
+    "Rate",
     "Speed",
     "assumptions",
     "compare_speed",
@@ -19,6 +21,7 @@ __all__ = [
     "energy",
     "general_bound",
     "newton_bound",
+    "observed_rate",
     "simple_newton_bound",
     "velocity_bound",
 ]

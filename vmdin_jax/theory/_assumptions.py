@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.schedules import Spline
 from vmdin_jax.theory._calculus import Times, logarithm, sample, slope, tail
+from vmdin_jax.theory._hypotheses import of_the_paper
 
 _HORIZON = 1e6  # how far a user's function is sampled
 
@@ -55,7 +56,8 @@ def assumptions(
     >>> found.region, round(found.c1, 9), round(found.c2_moderate, 9)
     ('mass_dominated', 2.0, 0.5)
     """
-    eps, alpha, beta = one_lane(dynamics).eps, dynamics.alpha, float(dynamics.beta)
+    dynamics = of_the_paper(dynamics)
+    eps, alpha, beta = dynamics.eps, dynamics.alpha, float(dynamics.beta)
     eps_tail, alpha_tail = tail(eps), tail(alpha)
     exact = eps_tail is not None and alpha_tail is not None
     ts = _extrema(dynamics, t0) if exact else t0 + np.append(0, np.geomspace(1e-4, _HORIZON, 2000))

@@ -21,6 +21,7 @@ from vmdin_jax._runtime.numerics import norm
 from vmdin_jax.theory._assumptions import assumptions
 from vmdin_jax.theory._calculus import Mesh, Times, checked_times, sample
 from vmdin_jax.theory._convexity import refutation
+from vmdin_jax.theory._hypotheses import of_the_paper
 
 _NOT_MODERATE = "Assumption 2 fails: α/ε or |ε′|/ε is unbounded."
 
@@ -159,6 +160,7 @@ class _Setting:
         if (mu is None) == (growth is None) or (mu is None and minimum is None):
             raise ValueError("Pass either mu, or both growth and minimum.")
         self.mu = 1.0 if mu is None else float(checks.scalar("mu", mu, "positive"))
+        dynamics = of_the_paper(dynamics)
         self.ts, self.dynamics, self.growth = checked_times(ts), dynamics, growth
         self.assumptions, self.beta = assumptions(dynamics, t0=self.ts[0]), float(dynamics.beta)
 

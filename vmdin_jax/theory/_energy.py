@@ -10,6 +10,7 @@ from vmdin_jax._model.traced_objective import trace_objective, usable_args
 from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax.theory._calculus import Times, sample, slope
+from vmdin_jax.theory._hypotheses import of_the_paper
 
 
 def energy(path: Trajectory, minimum: float = 0.0) -> Times:
@@ -38,7 +39,7 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
     >>> vm.theory.dissipation(f, path).tolist()
     [-5.0]
     """
-    squares, dynamics = _squared_speeds(path), path.dynamics
+    squares, dynamics = _squared_speeds(path), of_the_paper(path.dynamics)
     layout = Layout(*partition(without_repeats(path.x)))
     args = usable_args(f, args, layout)
     program = trace_objective(f, args, layout)
@@ -73,6 +74,9 @@ def _squared_speeds(path: Trajectory) -> Times:
         raise TypeError("path is the run of a rule, and has no dynamics to give it an energy.")
     if path.shape or path.vs is None:
         raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
+    of_the_paper(path.dynamics)
+    if getattr(path.method, "restart", None):
+        raise ValueError("This run is outside the paper's hypotheses, which allow no restart.")
     leaves = jax.tree.leaves(partition(without_repeats(path.vs))[0])
     flat = np.hstack([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves])
     return np.sum(flat**2, axis=1)

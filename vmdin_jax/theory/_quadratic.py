@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp
 
-from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar
 from vmdin_jax.theory._calculus import (
@@ -22,6 +22,7 @@ from vmdin_jax.theory._calculus import (
     sample,
     slope,
 )
+from vmdin_jax.theory._hypotheses import of_the_paper
 
 Modes = Float[np.ndarray, "times *modes"]
 """One column for each eigenvalue, in rising order; no such axis for a single eigenvalue."""
@@ -99,7 +100,8 @@ class Quadratic:
 
     def __init__(self, hessian: Any, dynamics: VMDIN):
         hessian = np.asarray(checks.real("hessian", hessian), float)
-        self._dynamics, self._beta = one_lane(dynamics), float(dynamics.beta)
+        self._dynamics = of_the_paper(dynamics)
+        self._beta = float(self._dynamics.beta)
         self._basis: np.ndarray | None = None
         if hessian.ndim:
             square = hessian.ndim == 2 and hessian.shape == hessian.T.shape

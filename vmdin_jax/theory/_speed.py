@@ -2,8 +2,9 @@
 
 from typing import Literal, NamedTuple
 
-from vmdin_jax._model.dynamics import VMDIN, one_lane
+from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax.theory._calculus import Tail, tail
+from vmdin_jax.theory._hypotheses import of_the_paper
 
 Verdict = Literal["faster", "as_fast", "slower", "unknown"]
 
@@ -32,7 +33,8 @@ def compare_speed(dynamics: VMDIN) -> Speed:
     >>> vm.theory.compare_speed(vm.VMDIN(vm.Power(0.2, 1), vm.Power(0.15, 1), beta=3.0))
     Speed(newton='slower', levenberg_marquardt='faster')
     """
-    eps, alpha, beta = tail(one_lane(dynamics).eps), tail(dynamics.alpha), float(dynamics.beta)
+    dynamics = of_the_paper(dynamics)
+    eps, alpha, beta = tail(dynamics.eps), tail(dynamics.alpha), float(dynamics.beta)
     if eps is None or eps.decay <= (0, 0) or beta == 0 or (alpha and alpha.decay < (0, 0)):
         return Speed("unknown", "unknown")
     # Any α that meets Assumption 1 leaves the second comparison as it is.

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from vmdin_jax._runtime import checks
+from vmdin_jax._model.schedules import number_or_schedule
 
 
 def positive(name: str, value: Any) -> Any:
-    """A schedule is taken on trust."""
-    return value if callable(value) else checks.real(name, value, "positive")
+    return number_or_schedule(name, value, "positive")
 
 
 def no_prox(method: object, prox: Any) -> None:

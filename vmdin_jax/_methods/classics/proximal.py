@@ -39,22 +39,7 @@ class GradientDescent(Rule):
         return f.prox(x - step_size * f.grad(x), step_size), None
 
 
-class _Restarted(Rule):
-    def __init__(
-        self,
-        step_size: Parameter,
-        num_steps: int,
-        prox: Callable | None = None,
-        *,
-        g: Callable | None = None,
-        gtol: float | None = None,
-        restart: str | None = None,
-    ):
-        own = {"step_size": positive("step_size", step_size), "restart": restart_test(restart)}
-        super().__init__(None, num_steps, prox=prox, g=g, gtol=gtol, **own)
-
-
-class FISTA(_Restarted):
+class FISTA(Rule):
     """Beck and Teboulle's method with a constant step s (SIAM J. Imaging Sci. 2, 2009).
 
         xₖ₊₁ = prox(yₖ − s∇f(yₖ), s),      yₖ₊₁ = xₖ₊₁ + (tₖ − 1)/tₖ₊₁ · (xₖ₊₁ − xₖ)
@@ -70,6 +55,19 @@ class FISTA(_Restarted):
     2.5
     """
 
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: Callable | None = None,
+        *,
+        g: Callable | None = None,
+        gtol: float | None = None,
+        restart: str | None = None,
+    ):
+        own = {"step_size": positive("step_size", step_size), "restart": restart_test(restart)}
+        super().__init__(None, num_steps, prox=prox, g=g, gtol=gtol, **own)
+
     def init(self, f: Any, x: Vector, **_: Any) -> tuple:
         return x, 1.0
 
@@ -84,7 +82,7 @@ class FISTA(_Restarted):
         return new, (new + (t - 1) / t_next * (new - x), t_next)
 
 
-class POGM(_Restarted):
+class POGM(Rule):
     """The proximal optimised gradient method of Taylor, Hendrickx and Glineur (SIAM J. Optim. 27,
     2017). With uₖ₊₁ = xₖ − s∇f(xₖ), a = (θₖ − 1)/θₖ₊₁, b = θₖ/θₖ₊₁ and ζₖ₊₁ = s(1 + a + b):
 
@@ -99,6 +97,19 @@ class POGM(_Restarted):
     >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=method).x.round(8).item()
     2.5
     """
+
+    def __init__(
+        self,
+        step_size: Parameter,
+        num_steps: int,
+        prox: Callable | None = None,
+        *,
+        g: Callable | None = None,
+        gtol: float | None = None,
+        restart: str | None = None,
+    ):
+        own = {"step_size": positive("step_size", step_size), "restart": restart_test(restart)}
+        super().__init__(None, num_steps, prox=prox, g=g, gtol=gtol, **own)
 
     def init(self, f: Any, x: Vector, restart: str | None, **_: Any) -> tuple:
         return x, jnp.zeros_like(x), x if restart else None, 1.0

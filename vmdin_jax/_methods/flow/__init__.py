@@ -16,7 +16,7 @@ from vmdin_jax._methods.flow.controller import Controller, JumpAware, within
 from vmdin_jax._methods.flow.fields import PositionVelocityField, Source
 from vmdin_jax._methods.flow.rosenbrock import Rosenbrock
 from vmdin_jax._methods.task import Method, Point, Run, Task, saved_indices
-from vmdin_jax._model.dynamics import VMDIN, coefficients, may_jump, refuse_feedback
+from vmdin_jax._model.dynamics import VMDIN, coefficients, jumping_terms, require_functions_of_time
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import evaluate
 from vmdin_jax._model.status import Status, first_failure
@@ -32,8 +32,8 @@ class Flow(Method):
 
         ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0
 
-    The default solver is stiff and of order 5, and serves every ε ≥ 0 and β ≥ 0. Where ε = 0 the
-    velocity follows from x, and `v0` is ignored.
+    It takes the further terms of `VMDIN` too. The default solver is stiff and of order 5, and
+    serves every ε ≥ 0 and β ≥ 0. Where ε = 0 the velocity follows from x, and `v0` is ignored.
 
     Args:
         ts: increasing times.
@@ -102,7 +102,7 @@ class Flow(Method):
         super().check(f, dynamics)
         assert dynamics is not None
         refuse_sampled(f, "Flow")
-        refuse_feedback(dynamics, "Flow")
+        require_functions_of_time(dynamics, "Flow")
 
     def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Method:
         default = diffrax.ForwardMode() if forward_mode else diffrax.RecursiveCheckpointAdjoint()
@@ -118,9 +118,7 @@ class Flow(Method):
 
         dynamics, span = task.dynamics, (times[-1] - times[0]).astype(x0.dtype)
         discontinuous = {
-            name: Partial(within, schedule, t0, span)
-            for name in ("eps", "alpha")
-            if may_jump(schedule := getattr(dynamics, name))
+            name: Partial(within, term, t0, span) for name, term in jumping_terms(dynamics).items()
         }
         controller, dt0 = self._stepping((times - times[0]).astype(x0.dtype))
         if discontinuous:

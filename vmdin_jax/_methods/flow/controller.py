@@ -40,7 +40,7 @@ def _rms(x: Vector) -> Scalar:
 
 
 class JumpAware(Controller):
-    """Ends a step just before a jump of ε or α, and starts the next just after it.
+    """Ends a step just before a jump of a term, and starts the next just after it.
 
     x and v carry over unchanged. A jump is looked for once a step has been rejected. diffrax's own
     clipping would need the times in advance.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.choice import choose_stateless
-from vmdin_jax._linear.system import LinearSolver, System
+from vmdin_jax._linear.system import Drive, LinearSolver, System
 from vmdin_jax._model.dynamics import VMDIN, Coefficients, coefficients, slope
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
@@ -24,12 +24,11 @@ class Flat(NamedTuple):
     solver: LinearSolver
     memory: Tree
 
-    def drift(self, x: Vector, alpha: Scalar, beta: Scalar) -> tuple[Vector, Flag]:
-        """The velocity without mass, −(αI + β∇²f)⁻¹∇f, and whether the solve succeeded."""
-        system, one = System(self.objective, x, alpha, beta), jnp.ones_like(alpha)
-        v, report = self.solver.step(
-            system, self.memory, 0 * one, 0 * x, one, self.objective.grad(x)
-        )
+    def drift(self, x: Vector, c: Coefficients) -> tuple[Vector, Flag]:
+        """The velocity without mass, (αI + β∇²f)⁻¹(push − scale·∇f), and whether it was found."""
+        system, one = System(self.objective, x, c.alpha, c.beta), jnp.ones_like(c.alpha)
+        drive = Drive(0 * one, 0 * x, c.scaled(one), self.objective.grad(x), c.push(x))
+        v, report = self.solver.step(system, self.memory, drive)
         return v, report.converged
 
     def velocity(self, x: Vector, v: Vector, c: Coefficients) -> tuple[Vector, Flag]:
@@ -37,7 +36,9 @@ class Flat(NamedTuple):
         massless = c.eps == 0
 
         def solve() -> tuple[Vector, Flag]:
-            drift, solved = self.drift(x, jnp.where(massless, c.alpha, 1), c.beta * massless)
+            drift, solved = self.drift(
+                x, c._replace(alpha=jnp.where(massless, c.alpha, 1), beta=c.beta * massless)
+            )
             return jnp.where(massless, drift, v), solved | ~massless
 
         return jax.lax.cond(any_lane(massless), solve, lambda: (v, jnp.array(True)))
@@ -70,21 +71,23 @@ class _Field(eqx.Module):
 
 
 class PositionVelocityField(_Field):
-    """ẋ = v,  ε v̇ = −α v − β ∇²f(x) v − ∇f(x)."""
+    """ẋ = v,  ε v̇ = −α v − β ∇²f(x) v − scale·∇f(x) + push."""
 
     def __call__(self, t: Parameter, y: tuple[Tree, Tree], args: object) -> tuple[Tree, Tree]:
         flat = self.source.flat(y[0])
         x, v = map(flat.layout.flatten, y)
         c = coefficients(self.dynamics, self.time(t, flat))
         grad, hessian = flat.objective.linearize(x)
-        force = -c.alpha * v - c.beta * hessian(v) - grad
+        force = -c.alpha * v - c.beta * hessian(v) - c.scaled(grad)
+        force = force if (push := c.push(x)) is None else force + push
         dv = jnp.where(c.eps == 0, 0, force / jnp.where(c.eps == 0, 1, c.eps))
         dx, solved = flat.velocity(x, v, c)
         return flat.layout.unflatten(jnp.where(solved, dx, jnp.nan)), flat.layout.unflatten(dv)
 
 
 class HessianFreeField(_Field):
-    """ε ẋ = −β∇f(x) − ν x − y,  ẏ = −(ν′ + ν/β) x − y/β,  where ν = α − ε′ − ε/β."""
+    """ε ẋ = −β∇f(x) − ν x − y,  ẏ = −ν′x − ρ(ν x + y)/β − push,
+    where ρ = scale − β′ and ν = α − ε′ − ρε/β."""
 
     def __call__(self, t: Parameter, state: tuple[Tree, Tree], args: object) -> tuple[Tree, Tree]:
         flat = self.source.flat(state[0], second_order=False)
@@ -93,12 +96,17 @@ class HessianFreeField(_Field):
         c = coefficients(self.dynamics, t)
         nu, d_nu = jax.jvp(self.nu, (t,), (jnp.ones_like(t),))
         dx = -(c.beta * flat.objective.grad(x) + nu * x + y) / c.eps
-        dy = -(d_nu + nu / c.beta) * x - y / c.beta
+        rho = self.rho(c, t)
+        dy = -(d_nu + rho * nu / c.beta) * x - rho * y / c.beta
+        dy = dy if (push := c.push(x)) is None else dy - push
         return flat.layout.unflatten(dx), flat.layout.unflatten(dy)
 
     def nu(self, t: Scalar) -> Scalar:
         c = coefficients(self.dynamics, t)
-        return c.alpha - slope(self.dynamics.eps, t) - c.eps / c.beta
+        return c.alpha - slope(self.dynamics.eps, t) - self.rho(c, t) * c.eps / c.beta
+
+    def rho(self, c: Coefficients, t: Scalar) -> Scalar:
+        return c.scaled(1) - slope(self.dynamics.beta, t)
 
 
 class LevenbergMarquardtField(_Field):
@@ -107,5 +115,5 @@ class LevenbergMarquardtField(_Field):
     def __call__(self, t: Parameter, x: Tree, args: object) -> Tree:
         flat = self.source.flat(x)
         c = coefficients(self.dynamics, self.time(t, flat))
-        dx, solved = flat.drift(flat.layout.flatten(x), c.alpha, c.beta)
+        dx, solved = flat.drift(flat.layout.flatten(x), c)
         return flat.layout.unflatten(jnp.where(solved, dx, jnp.nan))

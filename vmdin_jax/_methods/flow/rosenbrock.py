@@ -10,7 +10,8 @@ Eliminating two of the three unknowns of a stage leaves, with τ = h·GAMMA and 
     (s I + (β + τ) ∇²f̃) X = τ (r_p + r_c/τ + (s I + β∇²f) r_x),    V = X/τ − r_x,    P = εV − r_c,
 
 where r_x, r_p and r_c are the three right-hand sides. The function
-f̃ = f + τβ/(β + τ) ⟨∇f, v⟩ brings in the third derivative that the exact Jacobian holds.
+f̃ = f + τβ/(β + τ) ⟨∇f, v⟩ brings in the third derivative that the exact Jacobian holds. With the
+further terms of the equation, β + τ becomes β + τ·scale, and the matrix gains τ·tikhonov·I.
 """
 
 from collections.abc import Callable
@@ -25,10 +26,10 @@ from jaxtyping import Array, Float
 from vmdin_jax._linear.system import Report, Solve, System, invert
 from vmdin_jax._methods.flow import tableau
 from vmdin_jax._methods.flow.fields import PositionVelocityField
-from vmdin_jax._model.dynamics import coefficients, may_jump, slope
+from vmdin_jax._model.dynamics import Coefficients, coefficients, may_jump, slope, slopes
 from vmdin_jax._model.jumps import unexplained
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.oracle import Modes, Oracle, evaluate
+from vmdin_jax._model.oracle import Modes, Oracle, PlusDerivative, evaluate
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.memory import require
@@ -139,34 +140,46 @@ def _stages(
     flat, dynamics = field.source.flat(y[0]), field.dynamics
     x, v = map(flat.layout.flatten, y)
 
-    def schedules(t: Scalar) -> tuple[Scalar, Scalar, Scalar, Flag]:
+    def terms(t: Scalar) -> tuple[Coefficients, Scalar, Flag]:
         c = coefficients(dynamics, t)
-        return c.eps, c.alpha - slope(dynamics.eps, t), c.beta, c.admissible
+        return c._replace(centre=None), c.alpha - slope(dynamics.eps, t), c.admissible
 
-    (eps, damping, beta, _), d_eps = schedules(t), slope(dynamics.eps, t)
-    d_damping = slope(dynamics.alpha, t) - slope(dynamics.eps, t, order=2)
-    masses, dampings, _, valid = jax.vmap(schedules)(t + h * tableau.NODES.astype(t.dtype))
+    (now, damping, _), rates = terms(t), slopes(dynamics, t)
+    eps, beta, centre = now.eps, now.beta, rates.centre
+    later, dampings, valid = jax.vmap(terms)(t + h * tableau.NODES.astype(t.dtype))
 
     f, tau = flat.objective, h * tableau.GAMMA
-    shift, hessian = eps / tau + damping, f.linearize(x)[1]
+    shift, (grad, hessian) = eps / tau + damping, f.linearize(x)
+    whole_shift = shift if now.tikhonov is None else shift + tau * now.tikhonov
     if f.structure.rows:
-        solve = _unsymmetric(f, x, v, shift, beta, tau)
+        solve = _unsymmetric(f, x, v, whole_shift, now, tau)
     else:
-        modified = f.plus_derivative_along(tau * beta / (beta + tau) * v)
-        solve = invert(flat.solver, System(modified, x, shift, beta + tau), flat.memory)
+        scale = beta + now.scaled(tau)
+        modified = f.plus_derivative_along(tau * beta / jnp.where(scale == 0, 1, scale) * v)
+        solve = invert(flat.solver, System(modified, x, whole_shift, scale), flat.memory)
+
+    # The derivative of ṗ by time, at a fixed state.
+    trend = (slope(dynamics.eps, t, order=2) - rates.alpha) * v
+    if callable(dynamics.beta):
+        trend -= rates.beta * hessian(v)
+    if callable(dynamics.scale):
+        trend -= rates.scale * grad
+    if (push := rates.push(x)) is not None:
+        trend += push
 
     def defect(mass: Scalar, dv: Vector, dp: Vector) -> Vector:
         return state.defect + (eps - mass) * v + dp - mass * dv
 
     def stage(stages: Stages, row: tuple) -> tuple[Stages, tuple[Flag, Report]]:
-        i, weights, d, mass, damping = row
+        i, weights, d, c, damping = row
         (dx, dv, dp), (cx, _, cp) = _combine(weights, stages)
-        potential = f.plus_derivative_along(beta * (v + dv))
-        _, force, finite = evaluate(potential, x + dx, x)  # ∇f + β∇²f v
+        _, force, finite = evaluate(_potential(f, c, v + dv), x + dx, x)
+        if (push := c._replace(centre=centre).push(x + dx)) is not None:
+            force -= push
 
         r_x = v + dv + cx / h
-        r_p = -damping * (v + dv) - jnp.where(finite, force, 0) + cp / h - h * d * d_damping * v
-        r_c = defect(mass, dv, dp) - h * d * d_eps * v
+        r_p = -damping * (v + dv) - jnp.where(finite, force, 0) + cp / h + h * d * trend
+        r_c = defect(c.eps, dv, dp) - h * d * rates.eps * v
 
         step_x, report = solve(tau * (r_p + shift * r_x + beta * hessian(r_x)) + r_c, None)
         step_v = step_x / tau - r_x
@@ -174,26 +187,35 @@ def _stages(
         return stages.at[i].set(increments), (finite, report)
 
     weights = jnp.stack([tableau.A, tableau.C], axis=1)
-    rows: tuple = jnp.arange(8), weights, tableau.D.astype(t.dtype), masses, dampings
+    rows: tuple = jnp.arange(8), weights, tableau.D.astype(t.dtype), later, dampings
     stages, checks = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
     finite, reports = checks
     _, dv, dp = _combine(jnp.asarray(tableau.WEIGHTS), stages)
     after = SolverState(
-        defect(masses[-1], dv, dp),
+        defect(later.eps[-1], dv, dp),
         state.iterations + reports.iterations.sum(dtype=jnp.int32),
         state.fallbacks + reports.fallbacks.sum(dtype=jnp.int32),
     )
     return stages, jnp.all(valid & finite & reports.converged), after
 
 
+def _potential(f: Oracle, c: Coefficients, v: Vector) -> Oracle:
+    """Its gradient is scale·∇f + β∇²f v."""
+    return (
+        f.plus_derivative_along(c.beta * v)
+        if c.scale is None
+        else PlusDerivative(f, c.beta * v, c.scale)
+    )
+
+
 def _unsymmetric(
-    f: Oracle, x: Vector, v: Vector, shift: Scalar, beta: Scalar, tau: Scalar
+    f: Oracle, x: Vector, v: Vector, shift: Scalar, c: Coefficients, tau: Scalar
 ) -> Solve:
     """With JᵀJ for ∇²f, the force is no gradient, and the method needs its exact Jacobian."""
     require(3 * x.size**2 * x.itemsize, "The Jacobian of the flow", "Pass another solver= to Flow.")
     differentiate = jax.jacrev if f.modes is Modes.REVERSE_OVER_REVERSE else jax.jacfwd
-    matrix = shift * jnp.eye(x.size, dtype=x.dtype) + beta * f.hessian(x)
-    matrix += tau * differentiate(f.plus_derivative_along(beta * v).grad)(x)
+    matrix = shift * jnp.eye(x.size, dtype=x.dtype) + c.beta * f.hessian(x)
+    matrix += tau * differentiate(_potential(f, c, v).grad)(x)
     inverse = sequential_vmap(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))
     regular = jnp.all(jnp.isfinite(inverse))
     inverse = jnp.where(regular, inverse, 0)

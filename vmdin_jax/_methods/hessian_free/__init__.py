@@ -6,14 +6,15 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from vmdin_jax._methods.clock import checked_restart, coefficients_at
 from vmdin_jax._methods.counted import CountedOracle, Evaluation
 from vmdin_jax._methods.driver import Iterate, Move, snapshot
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.hessian_free.safeguard import Safeguard
 from vmdin_jax._methods.hessian_free.update import Weights, first_z, step
-from vmdin_jax._model.dynamics import coefficients
+from vmdin_jax._model.feedback import Feedback
 from vmdin_jax._model.penalties import checked_penalty
-from vmdin_jax._model.schedules import Feedback
+from vmdin_jax._model.schedules import Steps, number_or_schedule
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Vector
 from vmdin_jax._runtime.encoding import added
@@ -23,7 +24,9 @@ from vmdin_jax._runtime.tracing import replace
 
 class _Momentum(NamedTuple):
     z: Vector
-    mass: Scalar  # that z was made with
+    mass: Scalar  # this and the next are those that z was made with
+    beta: Scalar
+    subgradient: Vector | None  # of f + g, which z holds β times; kept only if β varies
 
 
 class HessianFree(FixedStep):
@@ -33,6 +36,10 @@ class HessianFree(FixedStep):
 
         x⁺ = prox(x − (θz + β∇f(x))/m, β/m),      z⁺ = θ(z + ν(x⁺ − x)).
 
+    With γ = 1, no prox, and coefficients that are constant or `Steps`, that is
+
+        (εₖ + αₖ)(x⁺ − x) = εₖ(x − x⁻) − scaleₖ∇f(x) − βₖ(∇f(x) − ∇f(x⁻)).
+
     It is a first-order approximation of the flow, and becomes unstable as the mass vanishes. Where
     it would, a safeguard raises m to βL, with L a Lipschitz constant of ∇f. That changes the
     dynamics, and `stats["safeguarded_steps"]` counts the steps where it did.
@@ -41,7 +48,7 @@ class HessianFree(FixedStep):
     `grad_norms` are ‖x − prox(x − ∇f(x), 1)‖, which is 0 just where f + g is stationary.
 
     Args:
-        step_size, num_steps, t0, gtol: as in `SemiImplicit`.
+        step_size, num_steps, t0, gtol, restart: as in `SemiImplicit`.
         prox: `prox(x, scale)` is the prox of scale·g, on pytrees like x0. It can also be one of
             `vm.prox`, or a projection from `optax.projections`, alone or in a `functools.partial`.
         g: the function g(x), which `values` then include. Those of `vm.prox` bring their own.
@@ -63,6 +70,7 @@ class HessianFree(FixedStep):
     lipschitz: Parameter | None
     t0: Parameter
     gtol: Parameter | None = added()
+    restart: str | None = added(static=True)
     counts: ClassVar[tuple[str, ...]] = "safeguarded_steps", "rejected_steps", "gradients"
 
     def __init__(
@@ -75,14 +83,16 @@ class HessianFree(FixedStep):
         lipschitz: Parameter | None = None,
         t0: Parameter = 0.0,
         gtol: float | None = None,
+        restart: str | None = None,
     ):
-        self.step_size = checks.real("step_size", step_size, "positive")
+        self.step_size = number_or_schedule("step_size", step_size, "positive")
         self.num_steps = checks.count("num_steps", num_steps)
         self.prox, self.g = checked_penalty(prox, g)
         given = lipschitz is not None
         self.lipschitz = checks.real("lipschitz", lipschitz, "non-negative") if given else None
         self.t0 = checks.real("t0", t0)
         self.gtol = checks.optional("gtol", gtol, "non-negative")
+        self.restart = checked_restart(restart)
 
     def start(self, f: CountedOracle, at: Iterate) -> Move:
         x = at.x if f.penalty is None else f.penalty.into_domain(at.x)
@@ -94,21 +104,28 @@ class HessianFree(FixedStep):
             back = jnp.where(f.first_batch, 0, at.gamma)
             t, grad = t - back, f.earlier_grad(x - back * at.v)
         undamped = replace(at.dynamics, alpha=0.0)  # z has no use for α
-        c = coefficients(undamped, t, snapshot(f.penalty, at._replace(x=x), found))
-        z = first_z(c, at.gamma, lipschitz, f.prox_if_any, x, at.v, grad)
-        return Move(x, at.v, (_Momentum(z, c.eps), guard), self._for_the_driver(f, found))
+        now = snapshot(f.penalty, at._replace(x=x), found)._replace(t=t)
+        c, _ = coefficients_at(undamped, at.clock, now)
+        momentum = self._momentum(f, at._replace(x=x, coefficients=c), lipschitz, grad)
+        return Move(x, at.v, (momentum, guard), self._for_the_driver(f, found))
 
     def advance(self, f: CountedOracle, at: Iterate, state: tuple) -> Move:
         (old, guard), c, here = state, at.coefficients, f.evaluate(at.x)
-        # z holds −εv, and a closed loop changes ε between steps, where v is continuous.
-        closed = isinstance(at.dynamics.eps, Feedback)
-        z = old.z - (c.eps - old.mass) * at.v if closed else old.z
+        lipschitz = jnp.asarray(self.lipschitz if guard is None else guard.lipschitz, at.x.dtype)
+        if self.restart:
+            old = select(at.restarted, self._momentum(f, at, lipschitz, here.grad), old)
+        # z is −εv − β∂(f + g). Where ε or β changes between steps, it is v that stays continuous.
+        z = old.z
+        if isinstance(at.dynamics.eps, Feedback | Steps):
+            z -= (c.eps - old.mass) * at.v
+        if old.subgradient is not None:
+            z -= (c.beta - old.beta) * old.subgradient
 
-        weights = Weights.of(at.dynamics, c, at.t, at.next_t, at.gamma)
-        floor = self.lipschitz if guard is None else guard.floor(weights)
-        weights, raised = weights.at_least(jnp.asarray(floor, at.x.dtype))
-        x, move, z = step(weights, f.prox_if_any, at.x, z, here.grad)
-        new = Move(x, move / at.gamma, _Momentum(z, c.eps))
+        weights = Weights.of(at.dynamics, c, *at.schedule_times, at.gamma)
+        weights, raised = weights.at_least(lipschitz if guard is None else guard.floor(weights))
+        x, move, z, subgradient = step(weights, f.prox_if_any, at.x, z, here.grad, c.push(at.x))
+        subgradient = None if old.subgradient is None else subgradient
+        new = Move(x, move / at.gamma, _Momentum(z, c.eps, c.beta, subgradient))
         if guard is None:
             f.count(safeguarded_steps=raised)
             return new._replace(state=(new.state, None))
@@ -120,6 +137,14 @@ class HessianFree(FixedStep):
         failed = ~there.finite & (guard.gives_up | (at.k + 1 == self.num_steps))
         new, there = select(stable, (new, there), (Move(at.x, at.v, old), here))
         return Move(new.x, new.v, (new.state, guard), self._for_the_driver(f, there), failed)
+
+    def _momentum(
+        self, f: CountedOracle, at: Iterate, lipschitz: Scalar, grad: Vector
+    ) -> _Momentum:
+        """That which gives the velocity `at.v`."""
+        c = at.coefficients
+        z, subgradient = first_z(c, at.gamma, lipschitz, f.prox_if_any, at.x, at.v, grad)
+        return _Momentum(z, c.eps, c.beta, subgradient if callable(at.dynamics.beta) else None)
 
     def _for_the_driver(self, f: CountedOracle, found: Evaluation) -> Evaluation | None:
         """The safeguard evaluates each iterate, and the driver need not do so again."""

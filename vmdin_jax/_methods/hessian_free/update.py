@@ -18,7 +18,7 @@ class Weights(NamedTuple):
     """The scalars of one step. β cancels from m/β and from θν, so β = 0 needs no special case."""
 
     gamma: Scalar
-    lag: Scalar  # β + γ
+    lag: Scalar  # β + γ·scale
     theta: Scalar
     inertia: Scalar  # m/β
     coupling: Scalar  # θν
@@ -28,8 +28,13 @@ class Weights(NamedTuple):
     def of(
         cls, dynamics: VMDIN, c: Coefficients, t: Scalar, next_t: Scalar, gamma: Scalar
     ) -> "Weights":
-        damping, lag = c.alpha - slope(dynamics.eps, t), c.beta + gamma
-        inertia, coupling = (c.eps / gamma + damping) / lag, (c.beta * damping - c.eps) / lag
+        damping, lag = c.alpha - slope(dynamics.eps, t), c.beta + c.scaled(gamma)
+        if c.tikhonov is not None:  # taken at x⁺, it cannot make the step unstable
+            damping += gamma * c.tikhonov
+        if c.scale is not None:  # with neither β nor a scale, f has no say
+            lag = jnp.maximum(lag, gamma * jnp.finfo(lag.dtype).eps)
+        inertia = (c.eps / gamma + damping) / lag
+        coupling = (c.beta * damping - c.scaled(c.eps)) / lag
         return cls(gamma, lag, c.beta / lag, inertia, coupling, _jump(dynamics.eps, t, next_t))
 
     @property
@@ -59,16 +64,20 @@ def _jump(eps: Callable, t: Scalar, next_t: Scalar) -> Scalar | float:
 
 
 def step(
-    c: Weights, prox: Callable | None, x: Tree, z: Tree, grad: Tree
-) -> tuple[Tree, Tree, Tree]:
-    """x⁺, x⁺ − x and z⁺. Without a prox, the move is free of the rounding error of x."""
+    c: Weights, prox: Callable | None, x: Tree, z: Tree, grad: Tree, push: Tree
+) -> tuple[Tree, Tree, Tree, Tree]:
+    """x⁺, x⁺ − x, z⁺, and the subgradient ∇f(x) + ∂g(x⁺) that the step took. Without a prox, the
+    move is free of the rounding error of x."""
+    if push is not None:
+        z = jax.tree.map(lambda z, push: z - c.gamma * push, z, push)
     move = jax.tree.map(lambda z, grad: -c.scale * (z / c.lag + grad), z, grad)
     new = jax.tree.map(jnp.add, x, move)
     if prox is not None:
-        new = prox(new, c.scale)
+        new, before = prox(new, c.scale), new
+        grad = jax.tree.map(lambda grad, a, b: grad + (a - b) / c.scale, grad, before, new)
         move = jax.tree.map(jnp.subtract, new, x)
     coupling = c.coupling - c.jump / c.gamma  # z holds −εv, and it is v that stays continuous
-    return new, move, jax.tree.map(lambda z, move: c.theta * z + coupling * move, z, move)
+    return new, move, jax.tree.map(lambda z, move: c.theta * z + coupling * move, z, move), grad
 
 
 def first_z(
@@ -79,8 +88,9 @@ def first_z(
     x: Tree,
     v: Tree,
     grad: Tree,
-) -> Tree:
-    """z = −εv − β∂(f + g), which starts the system with velocity v. None is zero."""
+) -> tuple[Tree, Tree]:
+    """z = −εv − β∂(f + g), which starts the system with velocity v, and that subgradient. A v of
+    None is zero."""
     subgradient = gradient_mapping(prox, x, grad, gamma / jnp.maximum(gamma * lipschitz, 1))
     z = jax.tree.map(lambda part: -c.beta * part, subgradient)
-    return z if v is None else jax.tree.map(lambda z, v: z - c.eps * v, z, v)
+    return z if v is None else jax.tree.map(lambda z, v: z - c.eps * v, z, v), subgradient

@@ -13,7 +13,7 @@ from vmdin_jax._methods.task import Method
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.parameters import by_name, with_named
 from vmdin_jax._model.penalties import checked_penalty
-from vmdin_jax._model.schedules import show
+from vmdin_jax._model.schedules import number_or_schedule, show
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Parameter, Tree, Vector
 from vmdin_jax._runtime.encoding import added
@@ -87,7 +87,7 @@ class Rule(Stepwise):
         settings = {k: v for k, v in parameters.items() if isinstance(v, str | bool | None)}
         self._settings = tuple(settings.items())
         self.parameters = {
-            name: checks.function(name, value) if callable(value) else checks.real(name, value)
+            name: number_or_schedule(name, value, "any")
             for name, value in parameters.items()
             if name not in settings
         }

@@ -13,6 +13,7 @@ from vmdin_jax._methods.driver import Iterate, Move
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.rule.objective import RuleObjective
 from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.parameters import one_lane_of
 from vmdin_jax._runtime import queries
 from vmdin_jax._runtime.annotations import Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.jaxprs import primitives
@@ -35,7 +36,7 @@ class Stepwise(FixedStep):
             """Of a run that continues another."""
 
     @property
-    def clock(self) -> tuple[Parameter, Parameter]:
+    def timing(self) -> tuple[Parameter, Parameter]:
         return 0.0 if self.first_step is None else self.first_step, 1.0
 
     def starting_at(self, t0: Parameter) -> Any:
@@ -127,7 +128,7 @@ def traced_programs(
     f, x = RuleObjective(layout), layout.vector
     # Weakly typed, k/(k + 3) has all the digits of x, and leaves its dtype alone.
     k = jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(int), weak_type=True)
-    one_lane = jax.tree.map(lambda _: layout.scalar, parameters)
+    one_lane = one_lane_of(parameters, layout.dtype)
     types: dict[str, Tree] = {}  # of the state that init returned, and of the one that is carried
 
     def first_state(x: Vector, parameters: dict) -> list:

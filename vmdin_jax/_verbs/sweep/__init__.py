@@ -42,7 +42,7 @@ def sweep(
     *,
     args: tuple = (),
     v0: Tree = None,
-    save: Literal["all", "summary", "last"] = "summary",
+    save: Literal["all", "summary", "values", "last"] = "summary",
     every: int = 1,
     observe: Callable | None = None,
     batch: str | Sequence[str] = (),
@@ -78,7 +78,7 @@ def sweep(
     ((4, 3, 2), (4, 3, 51), (3, 1))
     """
     x0, v0, earlier = state_of(x0, v0, method)
-    given = request(f, x0, dynamics, method, args, v0, save, every, observe)
+    given = request(f, x0, dynamics, method, args, v0, save, every, observe, has_lanes=True)
     given, grid = with_grid(given, batch)
     if earlier is not None:
         given, grid = continuing(from_its_end(given, earlier), grid, earlier)
@@ -92,7 +92,7 @@ def sweep(
             if checkpoint is None
             else Checkpoint(Path(checkpoint), fingerprint(given, r, grid))
         )
-        paths = complete(_run(r, grid, chunk_size, devices, folder, progress), given)
+        paths = complete(run_lanes(r, grid, chunk_size, devices, folder, progress), given)
     paths = with_instances(paths) if grid.batch else paths
     paths = paths if earlier is None else after(earlier, paths)
     paths = explained(paths, given, r)
@@ -100,17 +100,19 @@ def sweep(
     return paths
 
 
-def _run(
+def run_lanes(
     r: Request,
     grid: Grid,
-    chunk_size: int | None,
-    devices: Sequence[Any] | None,
-    folder: Checkpoint | None,
-    progress: bool | None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    folder: Checkpoint | None = None,
+    progress: bool | None = False,
+    least_chunks: int = 1,
 ) -> Trajectory:
+    """Of a traced request."""
     mesh = mesh_of(devices)
     workers = mesh.size if mesh else 1 if is_tracing() else cores()
-    chunks = chunked(r, grid, chunk_size, workers, pieces=_SAVES if folder else 1)
+    chunks = chunked(r, grid, chunk_size, workers, _SAVES if folder else 1, least_chunks)
     if chunks.size == grid.size and devices is None and not folder:
         mesh = None  # one chunk has nothing to share out
     if is_tracing() or (

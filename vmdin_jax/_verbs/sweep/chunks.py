@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.parameters import lanes_of, map_lanes
 from vmdin_jax._model.traced_objective import usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.compiling import is_tracing, tables_as_arrays
@@ -22,6 +23,7 @@ from vmdin_jax._verbs.single_run import Plan, plan_for, trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _CACHE_BYTES = 2**17  # of one state per lane: keeps a chunk's vectors in the processor's cache
+_OWN_DATA_BYTES = 2**20  # the same for the data of lanes that each have their own instance
 _THREAD_FLOPS = 2e7  # less work than this is done before the workers have started
 CHUNK_BYTES = 2**28  # of everything a chunk holds while it runs
 
@@ -55,14 +57,14 @@ class Grid:
         """The request for the lane at `index`, given that for its instance."""
         xp = jnp if checks.is_traced(index) else np
 
-        def parameter(leaf: Any) -> Any:
-            if not np.ndim(leaf):
+        def parameter(leaf: Any, own: tuple) -> Any:
+            if not (shape := lanes_of(leaf, own)):
                 return leaf
-            place = xp.unravel_index(index, self.shape)[-leaf.ndim :]
-            return leaf[tuple(i * (size > 1) for i, size in zip(place, leaf.shape, strict=True))]
+            place = xp.unravel_index(index, self.shape)[-len(shape) :]
+            return leaf[tuple(i * (size > 1) for i, size in zip(place, shape, strict=True))]
 
         r = _members(r, self.own, index)
-        return r._replace(**changed(r, jax.tree.map(parameter, lane_parameters(r))))
+        return r._replace(**changed(r, map_lanes(parameter, lane_parameters(r))))
 
     def first(self, r: Request) -> Request:
         """With the start and the arguments of the first lane."""
@@ -153,10 +155,13 @@ class Chunks:
         return (jax.vmap(lane) if side_by_side > 1 else functools.partial(jax.lax.map, lane))(lanes)
 
 
-def chunked(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int) -> Chunks:
+def chunked(
+    r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int, least_chunks: int
+) -> Chunks:
     """Chunks that suit the cache and the memory bound, and that the workers share evenly.
 
-    There are at least `pieces` of them, if that leaves each enough lanes to run at full speed.
+    There are at least `pieces` of them, if that leaves each enough lanes to run at full speed; and
+    in any case `least_chunks`.
     """
     sharing = grid.schedules if "args" in grid.batch else grid.size
     first = grid.lane(grid.instance(r, 0), 0)
@@ -172,6 +177,9 @@ def chunked(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces
         shares = plan.shared or (plan.products and sharing > 1)
         fast = max(_CACHE_BYTES // plan.state, 128 if shares else 1)
         fast = 8 if plan.serial else fast
+        if "args" in grid.batch and not (by_instance or r.method.solves):
+            own = sum(leaf.nbytes for leaf in jax.tree.leaves(first.args) if eqx.is_array(leaf))
+            fast = min(fast, _OWN_DATA_BYTES // max(own, 1))
         most = max(1, min(fast, CHUNK_BYTES // (plan.working + plan.result)))
         count = -(-pool // most)
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
@@ -179,6 +187,7 @@ def chunked(r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces
         count = max(count, min(pieces // pools, pool // (4 * least)))
         if pools < workers and pool >= workers * least and grid.size * plan.flops > _THREAD_FLOPS:
             count = min(pool, -(-count // workers) * workers)
+        count = max(count, min(pool, -(-least_chunks // pools)))
     # Neighbours share a spectrum better, and a checkpoint stores ranges. But they stop together.
     dealt = r.method.gtol is not None and chunk_size is None and pieces == 1
     return Chunks(grid, -(-pool // count), by_instance, plan, dealt)

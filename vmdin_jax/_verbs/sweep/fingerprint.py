@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 from vmdin_jax._methods.rule import Rule
 from vmdin_jax._methods.rule.objective import RuleObjective
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.parameters import by_name
+from vmdin_jax._model.parameters import by_name, map_lanes
 from vmdin_jax._model.penalties import PENALTIES, Weighted
 from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime import encoding, signature
@@ -131,7 +131,7 @@ def _functions(r: Request, layout: Layout) -> dict[str, Callable]:
         return jax.value_and_grad(lambda x: 1.0 * r.f(layout.tree(x), *args))(x)
 
     found: dict[str, Callable] = {"objective": objective}
-    parts = () if r.dynamics is None else vars(r.dynamics).values()
+    parts = [*vars(r.dynamics).values(), r.method._parts.get("step_size")] if r.dynamics else []
     if schedules := [s for s in parts if callable(s) and not isinstance(s, Schedule)]:
         found["schedules"] = lambda t, x, args: [schedule(t) for schedule in schedules]
     if isinstance(rule := r.method, Rule):
@@ -161,7 +161,7 @@ def _first_steps(rule: Rule, layout: Layout, x: Vector) -> Vector:
         "prox": lambda x, scale: [x / (1 + scale)],
     }
     f = RuleObjective(layout, lambda question, *operands: answers[question](*operands))
-    values = jax.tree.map(lambda a: jnp.ravel(a)[0], by_name(rule.parameters))
+    values = map_lanes(lambda a, own: jnp.reshape(a, (-1, *own))[0], by_name(rule.parameters))
     state = rule._first_state(f, x, values)
     for k in range(3):
         x, state = rule._next(f, x, state, jnp.asarray(k), values)

@@ -9,7 +9,7 @@ import numpy as np
 
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.dynamics import VMDIN
-from vmdin_jax._model.schedules import Feedback, Snapshot
+from vmdin_jax._model.feedback import Feedback, Snapshot
 from vmdin_jax._runtime.annotations import Parameter, Scalar
 
 COOLDOWN = 0.7  # the share of a run in small batches over which the steps shrink to nothing

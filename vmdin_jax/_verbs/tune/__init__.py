@@ -91,15 +91,16 @@ def tune(
 
     It samples schedules widely, descends from the best and from the given one by gradients
     taken through the solver, and returns the best that it saw. That is never worse than the given
-    dynamics, moved into `bounds` if it lies outside. Schedules stay positive and non-increasing.
+    dynamics, moved into `bounds` if it lies outside. Schedules stay positive, and non-increasing
+    unless they are `Steps`, a rising `Spline` or your own.
 
     Args:
         f, x0, dynamics, method, args, v0: as in `solve`.
         parameters: names such as "eps.initial", "alpha.exponent", "eps.rate", "eps.values" (the
             knots of a spline), "beta", and those of the method, such as "step_size". "eps" or
-            "alpha" means all parameters of that schedule. Those of a `Family`, a `Feedback`, a
-            `Rule` or one of the `methods` are tuned by default, and one that starts positive stays
-            so, unless its lower bound is negative.
+            "alpha" means all parameters of that schedule. Those of `Steps`, a `Family`, a
+            `Feedback`, a `Rule` or one of the `methods` are tuned by default, and one that starts
+            positive stays so, unless its lower bound is negative.
         bounds: maps some of those names to (low, high). Without bounds, sampling covers three
             decades either side of ε₀ and α₀, and the descent is free to go further.
         loss: "grad_norm"; "area", the mean of log ‖∇f‖ over time; "steps", the log of the steps

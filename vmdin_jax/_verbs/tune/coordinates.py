@@ -1,4 +1,4 @@
-"""Coordinates in which every point is a valid run, and built-in schedules never increase."""
+"""Coordinates in which every point is a valid run, and a schedule rises only if it may."""
 
 import dataclasses
 import enum
@@ -6,11 +6,13 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from vmdin_jax._model.schedules import Family, Schedule
+from vmdin_jax._model.parameters import Row
+from vmdin_jax._model.schedules import Family, Schedule, Spline, Steps
 from vmdin_jax._runtime.annotations import Parameter
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters
 from vmdin_jax._verbs.request import Request
@@ -22,6 +24,8 @@ _LOG_LIMIT = 30 * _DECADE  # keeps exp(u) finite in float32
 _TIMES = "t0", "first_step"
 _POSITIVE = (
     "beta",
+    "scale",
+    "tikhonov",
     "step_size",
     "lipschitz",
 )  # beside a dynamics. Any other number is the user's own
@@ -47,7 +51,8 @@ class _Kind(enum.Enum):
 class Space:
     """A positive parameter has its log for a coordinate. An exponent is its own, kept ≥ 0.
 
-    The knots of a spline have the log of the first, and then the drop in log to each next one.
+    The knots of a spline that may not rise have the log of the first, and then the drop in log to
+    each next one. Any other vector has a coordinate for each entry.
     """
 
     names: tuple[str, ...]
@@ -99,34 +104,28 @@ class Space:
         typical = max(sizes, default=0.0) or 1.0  # stands in for a parameter given as 0
         axes = []
         for name, kind, bounds in zip(self.names, self.kinds, self.bounds, strict=True):
-            value = np.asarray(lane_parameters(r)[name], float).ravel()
-            if kind is _Kind.EXPONENT:
-                low, high = bounds or (0.0, 50.0)
-                axes.append(_Axis(np.clip(value[0], low, high), low, high, low, min(high, low + 3)))
-            elif kind is _Kind.SIGNED:
-                low, high = bounds or (-np.inf, np.inf)
-                given, radius = np.clip(value[0], low, high), max(1, abs(value[0]))
-                first, last = max(low, given - radius), min(high, given + radius)
-                axes.append(_Axis(given, low, high, first, last))
-            elif kind is _Kind.POSITIVE:
-                axes.append(_log_axis(value[0], 0.1, bounds, decades=1))
+            entries = _entries(r, name)
+            if kind is _Kind.KNOTS:
+                widest = 2 * _DECADE / (len(entries) - 1)
+                axes.append(_axis(kind, entries[0], typical, bounds))
+                axes += [
+                    _Axis(np.log(a / b), 0, _LOG_LIMIT, 0, widest) for a, b in pairwise(entries)
+                ]
             else:
-                axes.append(_log_axis(value[0], typical, bounds, decades=3))
-            widest = 2 * _DECADE / max(1, len(value) - 1)
-            axes += [_Axis(np.log(a / b), 0, _LOG_LIMIT, 0, widest) for a, b in pairwise(value)]
+                axes += [_axis(kind, entry, typical, bounds) for entry in entries]
         return tuple(np.array(column) for column in zip(*axes, strict=True))
 
     def values(self, r: Request, u: Parameter) -> dict[str, Any]:
         """The parameters at the coordinates in the last axis of `u`."""
         xp, values, i = np if isinstance(u, np.ndarray) else jnp, {}, 0
         for name, kind, bounds in zip(self.names, self.kinds, self.bounds, strict=True):
+            parameter = lane_parameters(r)[name]
+            size = sum(map(np.size, jax.tree.leaves(parameter)))
+            own, i = u[..., i : i + size], i + size
             if kind is _Kind.KNOTS:
-                knots = len(lane_parameters(r)[name])
-                logs = 2 * u[..., i, None] - xp.cumsum(u[..., i : i + knots], axis=-1)
-                value, i = xp.exp(xp.maximum(logs, -_LOG_LIMIT)), i + knots
-            else:
-                linear = kind in (_Kind.EXPONENT, _Kind.SIGNED)
-                value, i = u[..., i] if linear else xp.exp(u[..., i]), i + 1
+                own = xp.maximum(2 * own[..., :1] - xp.cumsum(own, axis=-1), -_LOG_LIMIT)
+            value = own if kind in (_Kind.EXPONENT, _Kind.SIGNED) else xp.exp(own)
+            value = value if isinstance(parameter, tuple) else value[..., 0]
             if bounds:  # rounding aside, this acts on later knots alone
                 low, high = bounds
                 value = xp.where(value < low, low, xp.where(value > high, high, value))
@@ -136,10 +135,13 @@ class Space:
     def moved(self, r: Request, u: Parameter) -> Request:
         """The request at the point `u`."""
         plain = float if isinstance(u, np.ndarray) else lambda value: value
-        values = {
-            name: tuple(map(plain, value)) if np.ndim(value) else plain(value)
-            for name, value in self.values(r, u).items()
-        }
+
+        def as_given(name: str, value: Any) -> Any:
+            if isinstance(lane_parameters(r)[name], Row):
+                return Row(value)
+            return tuple(map(plain, value)) if np.ndim(value) else plain(value)
+
+        values = {name: as_given(name, value) for name, value in self.values(r, u).items()}
         return r._replace(**changed(r, values))
 
 
@@ -148,11 +150,32 @@ def _kind(r: Request, name: str, bounds: Any) -> _Kind | None:
     if name in _TIMES or field == "times":
         return None
     owner = getattr(r.dynamics, part, r.method._parts.get(part))
-    if isinstance(owner, Family) or not (field or (r.dynamics and name in _POSITIVE)):
-        signed = lane_parameters(r)[name] <= 0 or (np.size(bounds) == 2 and bounds[0] < 0)
+    if isinstance(owner, Spline) and owner.rising:
+        return _Kind.SIZE
+    if isinstance(owner, Family | Steps) or not (field or (r.dynamics and name in _POSITIVE)):
+        signed = _entries(r, name).min() <= 0 or (np.size(bounds) == 2 and bounds[0] < 0)
+        # A coefficient of the equation is never negative, even if some step has it at 0.
+        signed &= not (isinstance(owner, Steps) and r.dynamics)
         return _Kind.SIGNED if signed else _Kind.SIZE
     kinds = {"initial": _Kind.SIZE, "exponent": _Kind.EXPONENT, "values": _Kind.KNOTS}
     return kinds.get(field, _Kind.POSITIVE)
+
+
+def _entries(r: Request, name: str) -> Point:
+    return np.asarray(lane_parameters(r)[name], float).ravel()
+
+
+def _axis(kind: _Kind, value: float, typical: float, bounds: tuple | None) -> _Axis:
+    if kind is _Kind.EXPONENT:
+        low, high = bounds or (0.0, 50.0)
+        return _Axis(np.clip(value, low, high), low, high, low, min(high, low + 3))
+    if kind is _Kind.SIGNED:
+        low, high = bounds or (-np.inf, np.inf)
+        given, radius = np.clip(value, low, high), max(1, abs(value))
+        return _Axis(given, low, high, max(low, given - radius), min(high, given + radius))
+    if kind is _Kind.POSITIVE:
+        return _log_axis(value, 0.1, bounds, decades=1)
+    return _log_axis(value, typical, bounds, decades=3)
 
 
 def _log_axis(value: float, typical: float, bounds: tuple | None, decades: int) -> _Axis:

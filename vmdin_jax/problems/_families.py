@@ -1,0 +1,158 @@
+"""The standard composite problems f + g, each as a family of seeded instances."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array
+
+from vmdin_jax._model.penalties import L1, Projection
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
+
+
+class Instances(NamedTuple):
+    """Problems that share f, the start and the prox, and differ in their `args`.
+
+    Each array in `args` has a leading axis of instances, so pass `batch="args"`. `lipschitz` is a
+    Lipschitz constant of ∇f that holds for all of them.
+
+    >>> p = vm.problems.lasso(10, 20, instances=3)
+    >>> method = vm.methods.FISTA(1 / p.lipschitz, 9, p.prox)
+    >>> vm.sweep(p.f, p.x0, method=method, args=p.args, batch="args").x.shape
+    (3, 20)
+    """
+
+    f: Any
+    x0: Any
+    args: tuple
+    prox: Callable
+    lipschitz: float
+
+
+def lasso(
+    m: int = 125, n: int = 250, *, weight: float = 0.02, instances: int = 16, seed: int = 0
+) -> Instances:
+    """Sparse recovery from m measurements.
+
+        F(x) = ½‖Ax − b‖² + weight·‖x‖₁
+
+    A is Gaussian with unit columns, and the same for all instances. b = Az + noise of 0.01, where a
+    tenth of z is Gaussian and the rest is 0.
+
+    >>> vm.problems.lasso(instances=4).args[0].shape
+    (4, 125)
+    """
+    rng = _generator(seed, m=m, n=n, instances=instances)
+    a = _unit_columns(rng.standard_normal((m, n)))
+    return _regression(a, _sparse(rng, instances, n), L1(weight), rng)
+
+
+def nonnegative_least_squares(
+    m: int = 250, n: int = 125, *, instances: int = 16, seed: int = 0
+) -> Instances:
+    """Unmixing: a fit whose coefficients cannot be negative.
+
+        F(x) = ½‖Ax − b‖²,      x ≥ 0
+
+    A has the absolute values of Gaussians, in unit columns, and is the same for all instances.
+    b = Az + noise of 0.01, where a tenth of z is positive and the rest is 0.
+
+    >>> vm.problems.nonnegative_least_squares().prox(jnp.array([-1.0, 2.0]), 1.0).tolist()
+    [0.0, 2.0]
+    """
+    rng = _generator(seed, m=m, n=n, instances=instances)
+    a = _unit_columns(np.abs(rng.standard_normal((m, n))))
+    return _regression(a, np.abs(_sparse(rng, instances, n)), Projection(Partial(_positive)), rng)
+
+
+def sparse_logistic(
+    m: int = 200, n: int = 100, *, weight: float = 0.005, instances: int = 16, seed: int = 0
+) -> Instances:
+    """Logistic regression on m samples, with the Lasso's penalty. For data of your own, see
+    `logistic`.
+
+        F(w) = mean(log(1 + exp(−yᵢ aᵢᵀw))) + weight·‖w‖₁
+
+    Each instance has its own Gaussian features, of which the i-th and the j-th have a correlation
+    of 0.8^|i − j|. The labels are drawn from the model, with a tenth of w Gaussian and the rest 0.
+
+    >>> p = vm.problems.sparse_logistic()
+    >>> round(float(p.f(p.x0, p.args[0][0], p.args[1][0])), 4)
+    0.6931
+    """
+    rng = _generator(seed, m=m, n=n, instances=instances)
+    correlation = 0.8 ** np.abs(np.subtract.outer(range(n), range(n)))
+    features = rng.standard_normal((instances, m, n)) @ np.linalg.cholesky(correlation).T
+    margins = np.einsum("imn,in->im", features, _sparse(rng, instances, n))
+    signs = np.sign(margins - rng.logistic(size=margins.shape))
+    lipschitz = np.linalg.norm(features, 2, axis=(1, 2)).max() ** 2 / (4 * m)
+    args = jnp.asarray(features), jnp.asarray(signs)
+    return Instances(_logistic, jnp.zeros(n), args, L1(weight), float(lipschitz))
+
+
+def deblurring(
+    side: int = 32, *, width: float = 1.0, instances: int = 16, seed: int = 0
+) -> Instances:
+    """Restoring a square image X, whose pixels cannot be negative.
+
+        F(X) = ½‖KXK − B‖² + 0.0005‖X‖²,      X ≥ 0
+
+    K is a Gaussian blur of that width in pixels, with norm 1. The truth is three bright rectangles
+    on black, and B is its blur plus noise of 0.001.
+
+    >>> vm.problems.deblurring(8, instances=2).args[0].shape
+    (2, 8, 8)
+    """
+    rng, pixels = _generator(seed, side=side, instances=instances), np.arange(side)
+    width = checks.scalar("width", width, "positive")
+    blur = np.exp(-((np.subtract.outer(pixels, pixels) / width) ** 2) / 2)
+    blur /= np.linalg.norm(blur, 2)
+    low, high = np.sort(rng.integers(side, size=(2, 2, instances, 3, 1)), axis=0)
+    rows, columns = (low <= pixels) & (pixels <= high)
+    truth = np.einsum("ir,irp,irq->ipq", rng.uniform(0.2, 1, (instances, 3)), rows, columns)
+    blurred = blur @ truth @ blur + 1e-3 * rng.standard_normal(truth.shape)
+    f, args = Partial(_deblurring, jnp.asarray(blur)), (jnp.asarray(blurred),)
+    return Instances(f, jnp.zeros((side, side)), args, Projection(Partial(_positive)), 1.001)
+
+
+def _generator(seed: int, **sizes: int) -> np.random.Generator:
+    for name, size in sizes.items():
+        checks.count(name, size, 1)
+    return np.random.default_rng(checks.count("seed", seed))
+
+
+def _unit_columns(a: np.ndarray) -> np.ndarray:
+    return a / np.linalg.norm(a, axis=0)
+
+
+def _sparse(rng: np.random.Generator, instances: int, n: int) -> np.ndarray:
+    support = rng.permuted(np.tile(np.arange(n) < n / 10, (instances, 1)), axis=1)
+    return support * rng.standard_normal((instances, n))
+
+
+def _regression(
+    a: np.ndarray, truth: np.ndarray, prox: Callable, rng: np.random.Generator
+) -> Instances:
+    b = truth @ a.T + 0.01 * rng.standard_normal((len(truth), len(a)))
+    f, lipschitz = Partial(_squares, jnp.asarray(a)), float(np.linalg.norm(a, 2) ** 2)
+    return Instances(f, jnp.zeros(a.shape[1]), (jnp.asarray(b),), prox, lipschitz)
+
+
+def _squares(a: Array, x: Vector, b: Array) -> Scalar:
+    return jnp.sum((a @ x - b) ** 2) / 2
+
+
+def _logistic(w: Vector, features: Array, signs: Array) -> Scalar:
+    return jnp.mean(jax.nn.softplus(-signs * (features @ w)))
+
+
+def _deblurring(blur: Matrix, x: Matrix, blurred: Matrix) -> Scalar:
+    return jnp.sum((blur @ x @ blur - blurred) ** 2) / 2 + 5e-4 * jnp.sum(x**2)
+
+
+def _positive(x: Array) -> Array:
+    return jnp.maximum(x, 0)
