@@ -301,13 +301,19 @@ def _isolated(f: Oracle, fn: Any, wanted: Flag, own: Tree, shared: Tree) -> Tree
     return isolated(fn, wanted, own, shared)
 
 
+class _Carry(NamedTuple):
+    lane: Lane
+    memory: Tree  # the linear solver's
+    before: Int[Array, " kinds"]  # the lane's counts before its last step
+
+
 def run(method: "FixedStep", task: Task) -> Run:
     f, solver, x0, last_step = task.objective, task.solver, task.x0, method.num_steps
     driver = Driver.of(method, task)
     first, patience = driver.first_batch(), driver.patience
 
-    def step(carry: tuple[Lane, Tree], k: Count) -> tuple[Lane, Tree]:
-        s, memory = carry
+    def step(carry: _Carry, k: Count) -> _Carry:
+        s, memory, before = carry.lane, carry.memory, carry.lane.counts
         effort = s.tally.report.iterations
         if memory is not None:
             s, memory = _refreshed(driver, f.batch(first + k), memory, s, k < last_step)
@@ -316,18 +322,21 @@ def run(method: "FixedStep", task: Task) -> Run:
         def advance(s: Lane) -> Lane:
             return driver.step(f, first + k, memory, s, k)
 
-        return while_running(task, due, advance, s, effort, may_idle), memory
+        return _Carry(while_running(task, due, advance, s, effort, may_idle), memory, before)
 
-    def point(carry: tuple[Lane, Tree]) -> Point:
-        return carry[0].last._replace(stats=dict(zip(method.counts, carry[0].counts, strict=True)))
+    def point(carry: _Carry) -> Point:
+        """With the work that led to it. The lane's counts hold the next step's solves too."""
+        counts = jnp.where(np.isin(method.counts, _SOLVER_WORK), carry.before, carry.lane.counts)
+        return carry.lane.last._replace(stats=dict(zip(method.counts, counts, strict=True)))
 
     # Without a tolerance, the lanes of a chunk seldom all stop early.
     may_finish = method.gtol is not None
     may_idle = may_finish or solver is not None or (task.saving.every or 1) > 1
     earlier = task.state if method.resumes else None
-    start = driver.start(f, first, task.v0, earlier), solver and solver.init(f, x0)
-    (end, _), saved = march(
-        task, last_step, step, point, start, _step_bytes(task, start[0]), may_finish
+    lane = driver.start(f, first, task.v0, earlier)
+    start = _Carry(lane, solver and solver.init(f, x0), lane.counts)
+    (end, _, _), saved = march(
+        task, last_step, step, point, start, _step_bytes(task, lane), may_finish
     )
 
     last = end.last

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from vmdin_jax._verbs.compare.result import Comparison
 from vmdin_jax.plot._style import COLOURS, axes, legend
 
-_EFFORTS = {"steps": "steps", "calls": "oracle calls", "seconds": "seconds an instance"}
+_EFFORTS = {"steps": "steps", "calls": "oracle calls", "seconds": "seconds per instance"}
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))  # so that the curves differ in grey too
 _MOST_POINTS = 1000
 _WIDE = (
@@ -108,7 +108,7 @@ def _effort(against: str) -> str:
 
 def _styled(result: Comparison) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Each name, its label, and its look."""
-    looks = zip(itertools.cycle(COLOURS), itertools.cycle(_DASHES))
+    looks = zip(itertools.cycle((*COLOURS, "black", "0.5")), itertools.cycle(_DASHES))
     for (name, codes), (colour, dashes) in zip(result.status.items(), looks, strict=False):
         note = f" (failed on {np.count_nonzero(codes)} of {codes.size})" if codes.any() else ""
         yield name, name + note, {"color": colour, "linestyle": dashes}
