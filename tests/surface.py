@@ -10,7 +10,7 @@ import re
 import vmdin_jax as vm
 from vmdin_jax._cli import main
 
-COMMANDS = "sweep", "tune", "minimize", "train", "reproduce"
+COMMANDS = "sweep", "tune", "compare", "minimize", "train", "reproduce"
 
 
 def public():

@@ -44,7 +44,7 @@ def test_the_commands_run_on_the_model_file_beside_them():
     page = ROOT / "docs/command-line.md"
     Path("model.py").write_text(blocks(page)[0], encoding="utf-8")
     lines = re.findall(r"^\$ vmdin (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
-    assert [main(line.split()) for line in lines] == [0] * 6
+    assert [main(line.split()) for line in lines] == [0] * 7
 
 
 def test_reproduce_writes_everything_and_reports_the_misprint_as_failing(capsys):

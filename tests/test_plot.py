@@ -1,3 +1,5 @@
+import io
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -59,7 +61,8 @@ def test_runs_are_compared_by_steps_or_calls_and_by_the_gap_in_f(ax):
             jnp.cosh, 1.0, vm.VMDIN(1, 1), vm.HessianFree(0.1, 8, lipschitz=0), every=4
         ),
     }
-    dense, first_order = vm.plot.convergence(runs, ax, against="calls", minimum=3.0).lines
+    with pytest.warns(UserWarning, match="'first order' goes"):
+        dense, first_order = vm.plot.convergence(runs, ax, against="calls", minimum=3.0).lines
     assert dense.get_xdata().tolist() == list(range(1, 34, 4))
     assert first_order.get_xdata().tolist() == [1, 5, 9]
     assert dense.get_ydata()[0] == pytest.approx(3 * np.cosh(1) - 3) and np.isnan(
@@ -67,3 +70,45 @@ def test_runs_are_compared_by_steps_or_calls_and_by_the_gap_in_f(ax):
     )
     by_steps = vm.plot.convergence(runs, Figure().subplots(), against="steps")
     assert by_steps.lines[1].get_xdata().tolist() == [0, 4, 8]
+
+
+@pytest.fixture(scope="module")
+def batch():
+    """A step of 1 solves the first instance at once, and 0.4 is best on average."""
+    method = vm.methods.GradientDescent([0.1, 0.4, 1.0], 9)
+    curvatures = np.array([1.0 + 1e-3, 1.9, 2.2, 2.4])
+    return vm.sweep(
+        lambda x, c: c * x**2 / 2 + c, 1.0, method=method, args=(curvatures,), batch="args"
+    )
+
+
+def test_the_best_on_average_is_not_the_best_lane(batch):
+    best = batch.best_on_average()
+    assert batch.best.method.step_size == 1 and best.method.step_size == 0.4
+    assert best.instance.tolist() == [0, 1, 2, 3] and best.x.tolist() == batch.x[:, 1].tolist()
+    assert batch.best_on_average(lambda paths: -paths.value).method.step_size == 1
+    with pytest.raises(ValueError, match="batch="):
+        batch[0].best_on_average()
+
+
+def test_two_sweeps_have_a_colour_each(batch, ax):
+    lines = vm.plot.convergence({"a": batch[0], "b": batch[1]}, ax).lines
+    assert len({line.get_color() for line in lines}) == 2
+
+
+def test_the_minimum_may_differ_by_instance_and_one_too_high_is_a_warning(batch, ax):
+    minima = np.array([1.0 + 1e-3, 1.9, 2.2, 2.4])
+    lines = vm.plot.convergence({"all": batch[:, 0]}, ax, minimum=minima).lines
+    np.testing.assert_allclose([line.get_ydata()[0] for line in lines], minima / 2)
+    with pytest.warns(UserWarning, match="too high"):
+        vm.plot.convergence(batch, ax, minimum=minima + 0.1)
+    with pytest.raises(ValueError, match="one for each instance"):
+        vm.plot.convergence(batch, ax, minimum=minima[:2])
+
+
+def test_a_name_appears_as_typed_unless_it_is_declared_mathematics(batch, ax):
+    names = [r"$\bad$", "cost $5 to $10", "_hidden"]
+    vm.plot.convergence(dict.fromkeys(names, batch[0, 0]), ax)
+    vm.plot.convergence({r"$\alpha$": batch[0, 0]}, ax, math=True).figure.savefig(io.BytesIO())
+    texts = [(text.get_text(), text.get_parse_math()) for text in ax.get_legend().get_texts()]
+    assert texts == [*((name, False) for name in names), (r"$\alpha$", True)]

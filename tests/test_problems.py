@@ -37,3 +37,16 @@ def test_logistic_regression_agrees_with_scikit_learn():
 def test_bad_data_is_named(features, labels, message):
     with pytest.raises(ValueError, match=message):
         vm.problems.logistic(features, labels)
+
+
+@pytest.mark.parametrize(
+    "name", ["lasso", "nonnegative_least_squares", "sparse_logistic", "deblurring"]
+)
+def test_a_family_is_seeded_and_its_lipschitz_constant_is_tight(name):
+    make, sizes = getattr(vm.problems, name), (5,) if name == "deblurring" else (12, 8)
+    p, same, other = (make(*sizes, instances=3, seed=seed) for seed in (0, 0, 1))
+    assert np.array_equal(p.args[0], same.args[0]) and not np.allclose(p.args[0], other.args[0])
+    assert not np.allclose(p.args[0][0], p.args[0][1])
+    hessians = jax.jit(jax.vmap(lambda *args: jax.hessian(p.f)(p.x0, *args)))(*p.args)
+    largest = np.linalg.eigvalsh(np.reshape(hessians, (3, p.x0.size, -1))).max()
+    assert largest == pytest.approx(p.lipschitz)

@@ -8,9 +8,10 @@ import nbclient
 import nbformat
 
 DOCS = Path(__file__).resolve().parents[1]
+PAGES = "tutorial", "fitting", "comparing"
 
 if __name__ == "__main__":
-    for page in DOCS.parent / "README.md", DOCS / "tutorial.md", DOCS / "fitting.md":
+    for page in DOCS.parent / "README.md", *(DOCS / f"{name}.md" for name in PAGES):
         blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
         with contextlib.chdir(DOCS):
             exec("".join(blocks), {})

@@ -267,3 +267,35 @@ def test_a_classic_and_a_rule_from_a_file_are_swept(vmdin):
 def test_a_mistake_about_a_rule_is_named(vmdin, flags, message):
     code, _, said = vmdin(f"sweep model.py:loss {flags}")
     assert code == 2 and message in said
+
+
+@pytest.mark.slow
+def test_compare_writes_its_figures_and_tables_for_a_built_in_family(vmdin):
+    code, out, _ = vmdin("compare lasso --n 10 --instances 2 --steps 300")
+    names = {file.name for file in Path("vmdin-compare").iterdir()}
+    stems = "gap-steps", "gap-calls", "gap-seconds", "profile"
+    figures = {f"{stem}.{kind}" for stem in stems for kind in ("pdf", "png")}
+    assert code == 0 and names == {*figures, "table.csv", "table.tex", "compare.npz"}
+    result = vm.load("vmdin-compare/compare.npz")
+    for row in rows("vmdin-compare/table.csv"):
+        assert float(row["steps"]) == result.steps[row["method"]][0] < 300 and row["method"] in out
+
+
+def test_the_folder_is_checked_before_the_work_and_a_result_outlives_its_picture(
+    vmdin, monkeypatch
+):
+    line = "sweep model.py:loss --method model.py:rule"
+
+    def broken(*args):
+        raise RuntimeError("\nno font")
+
+    monkeypatch.setattr("vmdin_jax._cli.pictures.rule_sweep", broken)
+    code, _, said = vmdin(line)
+    assert code == 2 and "is saved" in said and "no font" in said
+    assert vm.load("vmdin-sweep/sweep.npz").shape == (2,)
+
+    Path("vmdin-sweep/sweep.npz").chmod(0o444)
+    monkeypatch.setattr(vm, "sweep", broken)
+    assert "sweep.npz: it is read-only" in vmdin(line)[2]
+    for command in "sweep", "tune", "compare", "minimize", "train", "reproduce":
+        assert "Cannot write in model.py/out" in vmdin(f"{command} --out model.py/out")[2]

@@ -220,3 +220,14 @@ def test_optax_sees_the_users_pytree(factory, options):
 def test_what_the_authors_do_not_define_is_refused(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.slow
+def test_an_optimiser_of_optax_continues_itself_alone_and_may_be_an_argument_of_jit():
+    def adam(steps):
+        return methods.Optax(optax.adam, steps, learning_rate=0.1, nesterov=True)
+
+    half, whole = (jax.jit(lambda m: vm.solve(f, X0, method=m))(adam(steps)) for steps in (3, 6))
+    np.testing.assert_allclose(vm.solve(f, half, method=adam(3)).x, whole.x)
+    plain = vm.solve(f, half, method=methods.Optax(optax.sgd, 1, learning_rate=0.1))
+    np.testing.assert_allclose(plain.x, half.x - 0.1 * grad(half.x))

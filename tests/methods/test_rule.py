@@ -294,3 +294,12 @@ def test_a_faulty_step_is_told_what_is_wrong(step, message):
 def test_a_faulty_call_is_told_what_is_wrong(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_saving_values_alone_changes_nothing_else(paths):
+    with pytest.warns(RuntimeWarning, match="1 of 2 lanes: DIVERGED"):
+        lean = vm.sweep(f, X0, method=rule(30, [0.4, 9.0]), args=(BS[0],), save="values")[0]
+    assert lean.grad_norms is None and lean.grad_norm == pytest.approx(
+        float(paths.grad_norm[0, 1, 1])
+    )
+    np.testing.assert_allclose(lean.values, paths.values[0, 1, 1])

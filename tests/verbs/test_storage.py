@@ -203,3 +203,18 @@ def test_a_file_with_the_optional_fields_and_the_later_classes_opens():
     assert (method.gtol, method.cooldown, method.patience) == (0.5, (8, 9), 3)
     assert paths.table()["eps.e0"].tolist() == [0, 0] and paths.best.method.step_size == 1
     assert vm.load(VERSION_1 / "sweep.npz").method.gtol is None
+
+
+def test_a_protected_file_or_folder_is_refused_by_its_name(monkeypatch):
+    vm.save("run.npz", with_keys("a"))
+    os.chmod("run.npz", 0o444)
+    with pytest.raises(PermissionError, match=r"run\.npz: it is read-only"):
+        vm.save("run.npz", with_keys("b"))
+    assert list(vm.load("run.npz").x) == ["a"]
+
+    def refuse(path, *args, **keywords):  # a folder's mode would not stop root
+        raise PermissionError(13, "Permission denied", path)
+
+    monkeypatch.setattr(os, "open", refuse)
+    with pytest.raises(PermissionError, match=r"^Cannot write other\.npz: Permission denied\.$"):
+        vm.save("other.npz", with_keys("b"))

@@ -333,6 +333,10 @@ def run(method: "FixedStep", task: Task) -> Run:
     may_finish = method.gtol is not None
     may_idle = may_finish or solver is not None or (task.saving.every or 1) > 1
     earlier = task.state if method.resumes else None
+    if earlier is not None and [a.shape for a in earlier] != [a.shape for a in method.kept_state]:
+        raise ValueError(
+            "x0 is a run of this rule whose state has other shapes. To start afresh, pass its x."
+        )
     lane = driver.start(f, first, task.v0, earlier)
     start = _Carry(lane, solver and solver.init(f, x0), lane.counts)
     (end, _, _), saved = march(

@@ -1,6 +1,6 @@
 """A fixed-step method says how to start and how to take a step. The driver does the rest."""
 
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from vmdin_jax._methods import driver
 from vmdin_jax._methods.counted import CountedOracle
@@ -67,7 +67,7 @@ class FixedStep(Method):
             return method
         return replace(method, step_size=traced_schedule("step_size", step_size, layout))
 
-    def resumes_from(self, earlier: Method) -> bool:
+    def resumes_from(self, earlier: Any) -> bool:
         """Whether it can go on from the state of a run of that method."""
         return False
 

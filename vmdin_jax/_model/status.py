@@ -62,7 +62,7 @@ _MESSAGES = {
         "steps, or use linear_solver=vm.Dense()."
     ),
     Status.BAD_SCHEDULE: (
-        "eps(t), alpha(t), beta or the step became negative or non-finite. "
+        "eps, alpha, beta, another term of the equation or the step became negative or non-finite. "
         "Check the schedules over the whole run, and the start time."
     ),
     Status.MAX_STEPS: (

@@ -95,9 +95,20 @@ def function(name: str, value: Any) -> Callable:
 
 def name_of(thing: Any) -> str:
     """That of a function or of an object's class, or the one that a file has kept."""
+    return getattr(_unwrapped(thing), "__name__", type(_unwrapped(thing)).__name__)
+
+
+def is_same(first: Any, second: Any) -> bool:
+    """Whether two functions have the same code; or the same name, which is all that a file
+    holds."""
+    codes = [getattr(_unwrapped(fn), "__code__", None) for fn in (first, second)]
+    return name_of(first) == name_of(second) if None in codes else codes[0] == codes[1]
+
+
+def _unwrapped(thing: Any) -> Any:
     while isinstance(thing, functools.partial):
         thing = thing.func
-    return getattr(thing, "__name__", type(thing).__name__)
+    return thing
 
 
 def value_and_aux(result: Any) -> tuple[Tree, Tree]:

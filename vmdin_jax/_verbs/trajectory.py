@@ -107,11 +107,8 @@ class Trajectory(Outcome):
         it has the least mean of `by`, which is as in `ranked`. None takes the geometric mean of the
         steps to `gtol`, or without one, of the final gradient norms.
         """
-        if (
-            self.instance is None
-            or not self.shape
-            or np.any(np.ptp(by_instance(self.instance), axis=1))
-        ):
+        rows = None if self.instance is None or not self.shape else by_instance(self.instance)
+        if rows is None or np.ptp(rows, axis=1).any() or len(set(rows[:, 0])) < len(rows):
             raise ValueError(
                 "best_on_average needs a sweep with batch=, whose first axis is the instances."
             )

@@ -137,3 +137,19 @@ def test_a_chunk_of_zeros_or_with_any_bit_flipped_is_computed_again(finished, co
     for content in bytes(len(whole)), *flipped:
         file.write_bytes(content)
         np.testing.assert_array_equal(sweep(copy).values, finished[1].values)
+
+
+def test_a_truncated_index_strands_no_chunk(copy, tmp_path):
+    def with_damage(folder):
+        tamper(min(folder.glob("lanes-*")))
+        (folder / "checkpoint.npz").write_bytes((folder / "checkpoint.npz").read_bytes()[:99])
+        return folder
+
+    with pytest.raises(ValueError, match="differs in its start"):
+        sweep(with_damage(copy), x0=[3.0, -2.0])
+    assert sweep(copy).value[0] == -7
+    old = with_damage(shutil.copytree(VERSION_1, tmp_path / "old"))
+    with pytest.raises(ValueError, match=r"create an empty file .*same-sweep"):
+        sweep(old)
+    (old / "same-sweep").touch()
+    assert sweep(old).value[0] == -7

@@ -1,5 +1,6 @@
 """The optimisers of optax. It is slow to import, so that waits for the first use."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -65,6 +66,7 @@ class Optax(Rule):
     """
 
     factory: Any = None
+    _others: Any = None  # gives those that do not sweep; as leaves, a `jit` would trace them
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class Optax(Rule):
             )
         swept = {name: value for name, value in hyperparameters.items() if _sweeps(value)}
         others = {name: value for name, value in hyperparameters.items() if name not in swept}
-        self.factory = Partial(factory), others
+        self.factory, self._others = Partial(factory), Partial(functools.partial(dict, **others))
         super().__init__(None, num_steps, gtol=gtol, **swept)
 
     def init(self, f: Any, x: Vector, **hyperparameters: Any) -> Tree:
@@ -93,11 +95,13 @@ class Optax(Rule):
         updates, state = self._optimiser(hyperparameters).update(grads, state, tree, **search)
         return x + f.flatten(updates), state
 
+    def resumes_from(self, earlier: Any) -> bool:
+        return isinstance(earlier, Optax) and checks.is_same(earlier.factory, self.factory)
+
     def _optimiser(self, hyperparameters: dict[str, Any]) -> Any:
         import optax
 
-        factory, others = self.factory
-        return optax.with_extra_args_support(factory(**others, **hyperparameters))
+        return optax.with_extra_args_support(self.factory(**self._others(), **hyperparameters))
 
 
 def _sweeps(value: Any) -> bool:

@@ -108,11 +108,9 @@ class Rule(Stepwise):
             raise AttributeError(f"{type(self).__name__} has no parameter or attribute {name!r}.")
         return given[name]
 
-    def resumes_from(self, earlier: Method) -> bool:
-        def name(rule: Any) -> Any:  # which is all that a file holds of a function
-            return type(rule), checks.name_of(rule._step), rule._settings
-
-        return isinstance(earlier, Rule) and name(earlier) == name(self)
+    def resumes_from(self, earlier: Any) -> bool:
+        alike = type(earlier) is type(self) and earlier._settings == self._settings
+        return alike and checks.is_same(earlier._step, self._step)
 
     def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Method:
         parameters = by_name(self.parameters)

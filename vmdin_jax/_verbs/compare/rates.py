@@ -20,7 +20,7 @@ class Rate(NamedTuple):
     value: float
 
     def __str__(self) -> str:
-        digits = 3 + int(-np.log10(1 - self.value)) if self.kind == "linear" else 0
+        digits = max(3, 2 + int(-np.log10(1 - self.value))) if self.kind == "linear" else 0
         texts = {"linear": f"{self.value:.{digits}g}^k", "power": f"1/k^{self.value:.2f}"}
         return texts.get(self.kind, "unknown")
 
@@ -43,6 +43,11 @@ def observed_rate(gaps: Any, floor: float = 0.0) -> Rate:
     gaps = gaps[np.logical_and.accumulate(np.isfinite(gaps))]
     peaks = np.maximum.accumulate(gaps[::-1])[::-1]
     end = int(np.count_nonzero(peaks > floor))
+    tops = 1 + np.flatnonzero(np.diff(np.sign(np.diff(gaps[:end]))) < 0)
+    if (
+        np.count_nonzero(tops > end / 2) > 1
+    ):  # it oscillates, and its last dip has no peak behind it
+        end = int(tops[-1]) + 1
     ks = np.arange(max(1, end // 5), end)
     if len(ks) < _LEAST_POINTS or not peaks[ks[-1]] < (1 - 1e-9) * peaks[ks[0]]:
         return Rate("unknown", np.nan)
