@@ -40,7 +40,7 @@ class Eigenbasis(LinearSolver):
         diagonal = system.operator()(jnp.ones_like(system.x))
         return lambda b, guess: (b / diagonal, Report.of(True))
 
-    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
+    def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         """A division needs neither scaling nor a derivative rule, which would cost as much."""
         diagonal, b = system.operator()(jnp.ones_like(drive.v)), drive.total
         solved = ~jnp.any((diagonal == 0) & (b != 0))

@@ -50,10 +50,10 @@ class Geodesic(SquaresSolver):
     def prepare(self, system: System, memory: Tree) -> Solve:
         return self.solver.prepare(system, memory)
 
-    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
+    def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         local = linearised(system.objective, system.x)
         inverse = self.solver.damped_inverse(system, local.jacobian)
-        v, report = self.solver.step(system, inverse, drive)
+        v, report = self.solver._driven(system, inverse, drive)
         straight, size = self.reach * v, local.r @ local.r
         change = local.jacobian.times(straight)
 

@@ -41,7 +41,7 @@ class QR(SquaresSolver):
         factor, _, regular = _triangularised(system, jnp.zeros(self.rows, system.x.dtype))
         return lambda b, guess: (substitute(factor.T, b), Report.of(regular))
 
-    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
+    def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         local = linearised(system.objective, system.x)
         system, p = system._replace(objective=local), _momentum(system, drive)
         gamma, push = drive.gamma, 0 if drive.push is None else drive.push
@@ -111,7 +111,7 @@ class GramSolver(SquaresSolver):
     @abc.abstractmethod
     def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse: ...
 
-    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
+    def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         """`memory` is the damped inverse, if the caller has it already."""
         local, p = linearised(system.objective, system.x), _momentum(system, drive)
         if drive.push is not None:

@@ -111,8 +111,21 @@ class LinearSolver(eqx.Module):
         """The memory for a step at x, and whether it took a factorisation."""
         return memory, jnp.array(False)
 
-    def step(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
-        """M⁻¹b."""
+    def step(
+        self,
+        system: System,
+        memory: Tree,
+        mass: Scalar,
+        v: Vector,
+        gamma: Scalar,
+        grad: Vector,
+        push: Vector | None = None,
+    ) -> tuple[Vector, Report]:
+        """M⁻¹b, for b in the parts of a `Drive`."""
+        return self._driven(system, memory, Drive(mass, v, gamma, grad, push))
+
+    def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
+        """`step`, for a solver to override if the parts help it."""
         return invert(self, system, memory)(drive.total, drive.v)
 
 

@@ -171,7 +171,7 @@ class CountedOracle:
             jnp.where(self.active, shift, 1),
             zero_unless(self.active, (scale, drive)),
         )
-        v = self._solved(lambda: solver.step(System(f, x, shift, scale), memory, drive), shift)
+        v = self._solved(lambda: solver.step(System(f, x, shift, scale), memory, *drive), shift)
         return v if units is None else v * units
 
     def _solved(self, solve: Callable[[], tuple[Vector, Report]], shift: Scalar) -> Vector:

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from vmdin_jax._methods import driver
+from vmdin_jax._methods import loop
 from vmdin_jax._methods.counted import CountedOracle
-from vmdin_jax._methods.driver import Iterate, Move
+from vmdin_jax._methods.lane import Iterate, Move
 from vmdin_jax._methods.task import Method, Run, Task
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.schedules import traced_schedule
@@ -45,7 +45,7 @@ class FixedStep(Method):
         raise NotImplementedError
 
     def run(self, task: Task) -> Run:
-        return driver.run(self, task)
+        return loop.run(self, task)
 
     @property
     def intervals(self) -> int:

@@ -9,8 +9,8 @@ from vmdin_jax._linear.choice import checked
 from vmdin_jax._linear.system import Drive, LinearSolver
 from vmdin_jax._methods.clock import checked_restart
 from vmdin_jax._methods.counted import CountedOracle
-from vmdin_jax._methods.driver import Iterate, Move
 from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.lane import Iterate, Move
 from vmdin_jax._model.dynamics import Coefficients
 from vmdin_jax._model.schedules import number_or_schedule
 from vmdin_jax._runtime import checks

@@ -28,7 +28,7 @@ class Flat(NamedTuple):
         """The velocity without mass, (αI + β∇²f)⁻¹(push − scale·∇f), and whether it was found."""
         system, one = System(self.objective, x, c.alpha, c.beta), jnp.ones_like(c.alpha)
         drive = Drive(0 * one, 0 * x, c.scaled(one), self.objective.grad(x), c.push(x))
-        v, report = self.solver.step(system, self.memory, drive)
+        v, report = self.solver.step(system, self.memory, *drive)
         return v, report.converged
 
     def velocity(self, x: Vector, v: Vector, c: Coefficients) -> tuple[Vector, Flag]:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 
 from vmdin_jax._methods.clock import checked_restart, coefficients_at
 from vmdin_jax._methods.counted import CountedOracle, Evaluation
-from vmdin_jax._methods.driver import Iterate, Move, snapshot
+from vmdin_jax._methods.driver import snapshot
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.hessian_free.safeguard import Safeguard
 from vmdin_jax._methods.hessian_free.update import Weights, first_z, step
+from vmdin_jax._methods.lane import Iterate, Move
 from vmdin_jax._model.feedback import Feedback
 from vmdin_jax._model.penalties import checked_penalty
 from vmdin_jax._model.schedules import Steps, number_or_schedule

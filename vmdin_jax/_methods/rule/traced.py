@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.counted import CountedOracle
-from vmdin_jax._methods.driver import Iterate, Move
 from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.lane import Iterate, Move
 from vmdin_jax._methods.rule.objective import RuleObjective
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.parameters import one_lane_of

@@ -11,7 +11,8 @@ from vmdin_jax._linear.geodesic import Geodesic
 from vmdin_jax._linear.squares import NormalEquations, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._methods.counted import Tally
-from vmdin_jax._methods.driver import Driver, Lane, Move
+from vmdin_jax._methods.driver import Driver
+from vmdin_jax._methods.lane import Lane, Move
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.gauss_newton import GaussNewton
 from vmdin_jax._model.traced_objective import TracedObjective
