@@ -18,7 +18,7 @@ from common import TINY, geometric_mean, header, in_fresh_process, peak_gb, row,
 import vmdin_jax as vm
 
 LANES = 4 if TINY else 256
-SIZES = {4: 3} if TINY else {60: 1000, 10_000: 40}  # n, and the steps for it
+SIZES = {4: 3} if TINY else {60: 1000, 10_000: 100}  # n, and the steps for it
 
 
 def momentum(f, x, before, k, size, friction):
@@ -98,7 +98,16 @@ def plain_lane(step, f, prox, steps, x0, args, size, friction):
 
 
 def first_order(problems):
-    header("problem", "n", "rule", "ms", "against plain JAX", "first call, s", "plain JAX's")
+    header(
+        "problem",
+        "n",
+        "rule",
+        "ms",
+        "against plain JAX",
+        'with save="values"',
+        "first call, s",
+        "plain JAX's",
+    )
     sizes, frictions, ratios = np.linspace(0.1, 1, LANES), np.linspace(3, 30, LANES), []
     for problem, (n, steps), step in (
         (p, size, step)
@@ -112,12 +121,16 @@ def first_order(problems):
         rule = vm.Rule(step, steps, init=lambda f, x, **_: x, **options)
         lane = functools.partial(plain_lane, step, f, prox, steps)
         plain = jax.jit(jax.vmap(lane, (None, None, 0, 0)))
-        first, ours, paths = timed(functools.partial(vm.sweep, f, x0, method=rule, args=args), 2)
-        peer_first, peer, (x, _) = timed(functools.partial(plain, x0, args, sizes, frictions), 2)
+        sweep = functools.partial(vm.sweep, f, x0, method=rule, args=args)
+        first, ours, paths = timed(sweep)
+        lean = timed(functools.partial(sweep, save="values"))[1]
+        peer_first, peer, (x, _) = timed(functools.partial(plain, x0, args, sizes, frictions))
         np.testing.assert_allclose(paths.x, x, atol=1e-8)
-        ratios.append(peer / ours)
-        row(problem.__name__, n, step.__name__, 1e3 * ours, f"{ratios[-1]:.2f}×", first, peer_first)
-    print(f"\n{geometric_mean(ratios):.2f}× in geometric mean, {min(ratios):.2f}× at worst")
+        ratios.append([peer / ours, peer / lean])
+        cells = (f"{ratio:.2f}×" for ratio in ratios[-1])
+        row(problem.__name__, n, step.__name__, 1e3 * ours, *cells, first, peer_first)
+    for name, own in zip(("default", "values"), np.transpose(ratios), strict=True):
+        print(f"\n{name}: {geometric_mean(own):.2f}× in geometric mean, {min(own):.2f}× at worst")
 
 
 def scheme(f, x, v, k, mass, damping):

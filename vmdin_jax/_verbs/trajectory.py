@@ -200,7 +200,7 @@ class Trajectory(Outcome):
 
 def by_instance(array: Any) -> np.ndarray:
     """With a row for each."""
-    return np.reshape(array, (len(array), -1))
+    return np.asarray(array).reshape(len(array), -1)
 
 
 def with_instances(paths: Trajectory) -> Trajectory:

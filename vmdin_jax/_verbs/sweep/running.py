@@ -1,6 +1,7 @@
 """Running the chunks of a sweep: on threads, on devices, or inside the caller's own program."""
 
 import contextlib
+import math
 from collections.abc import Generator, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from vmdin_jax._verbs.sweep.chunks import Chunks
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _BY_CHUNK, _EVERYWHERE = PartitionSpec("chunks"), PartitionSpec()
+_ALIGNMENT = 64  # bytes
 _LONG = 4000  # steps
 
 
@@ -106,7 +108,7 @@ def run_from_host(
     r = r._replace(interrupted=None if brake is None else brake.is_pulled)
     r = jax.tree.map(lambda leaf: _placed(leaf, mesh) if eqx.is_array(leaf) else leaf, r)
     shapes = _run.shapes(r, chunks, _in_rounds(lanes, mesh)[0], mesh)
-    whole = jax.tree.map(lambda a: np.zeros((grid.size, *a.shape[2:]), a.dtype), shapes)
+    whole = jax.tree.map(lambda a: _aligned_zeros((grid.size, *a.shape[2:]), a.dtype), shapes)
     done = np.zeros(grid.size, bool)
     # The first process alone touches the folder.
     keeper = checkpoint if not _spans_processes(mesh) or jax.process_index() == 0 else None
@@ -134,6 +136,14 @@ def run_from_host(
             done[own] = True
             bar.update(done.sum() - bar.n)
     return jax.device_put(jax.tree.map(lambda a: a.reshape(grid.shape + a.shape[1:]), whole))
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """On a CPU, JAX can then take the array over, and the result is never held twice."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def _spans_processes(mesh: Mesh | None) -> bool:
