@@ -99,8 +99,7 @@ def name_of(thing: Any) -> str:
 
 
 def is_same(first: Any, second: Any) -> bool:
-    """Whether two functions have the same code; or the same name, which is all that a file
-    holds."""
+    """Whether two functions have the same code; or, since a file holds no more, the same name."""
     codes = [getattr(_unwrapped(fn), "__code__", None) for fn in (first, second)]
     return name_of(first) == name_of(second) if None in codes else codes[0] == codes[1]
 

@@ -12,8 +12,7 @@ from vmdin_jax._runtime.signature import describe
 
 
 def replay(program: Any, numbers: list, *inputs: Any, answerer: Answerer | None = None) -> list:
-    """`numbers` stand in for those that `describe` lists. A program with queries needs
-    `answerer`."""
+    """`numbers` stand in for those that `describe` lists. Queries go to `answerer`."""
     jaxpr, supply = getattr(program, "jaxpr", program), iter(numbers)
     values = {var: next(supply) for var in jaxpr.constvars}
     values.update(zip(jaxpr.invars, inputs, strict=True))

@@ -24,23 +24,25 @@ def gap_curves(
 ) -> None:
     """Each median down to a hundredth of the tolerance, or to rounding error."""
     against = _effort("steps" if against == "time" else against)
-    bottom, ends = max(result.tol / 100, float(np.max(result.resolution))), []
+    bottom, ends, bands = max(result.tol / 100, float(np.max(result.resolution))), [], []
     for name, label, style in _styled(result):
         efforts, gaps = _at_equal_efforts(result, name, against)
         gaps = np.clip(gaps, bottom / 10, 1e300)  # a failed run leaves the picture at the top
         median = np.median(gaps, axis=0)
         shown = slice(np.flatnonzero(np.append(True, median > bottom))[-1] + 1)
-        ax.plot(
-            efforts[shown], np.where(median < 1e300, median, np.nan)[shown], label=label, **style
-        )
-        if band is not None and len(gaps) > 1:
-            low, high = np.minimum(np.quantile(gaps[:, shown], band, axis=0), 1e3)
-            ax.fill_between(
-                efforts[shown], low, high, color=style["color"], alpha=0.15, linewidth=0
-            )
+        median = np.where(median < 1e300, median, np.nan)
+        ax.plot(efforts[shown], median[shown], label=label, **style)
         ends.append(efforts[shown][-1])
-    ax.axhline(result.tol, color="0.6", linewidth=0.6, zorder=0)
+        if band is not None and len(gaps) > 1:
+            bands.append(
+                (efforts, np.minimum(np.quantile(gaps, band, axis=0), 1e3), style["color"])
+            )
     ends = [end for end in ends if end > 0] or [1.0]
+    for efforts, (low, high), colour in bands:  # as far as the picture goes, to show the laggards
+        within = efforts <= 1.1 * max(ends)
+        ax.fill_between(efforts[within], low[within], high[within], color=colour, alpha=0.15, lw=0)
+    ax.axhline(result.tol, color="0.6", linewidth=0.6, zorder=0)
+    ax.margins(x=0)
     if max(ends) > _WIDE * min(ends):
         ax.set_xscale("log", nonpositive="mask")
     else:

@@ -90,8 +90,7 @@ def run_at_once(r: Request, chunks: Chunks, mesh: Mesh | None) -> Trajectory:
 
 
 def is_long(r: Request) -> bool:
-    """Whether its loop should look out for Ctrl-C. That keeps a program out of the cache on
-    disk."""
+    """Whether its loop should look out for Ctrl-C. JAX keeps no such program on disk."""
     return isinstance(r.method, FixedStep) and r.method.num_steps >= _LONG
 
 
