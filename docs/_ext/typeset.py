@@ -5,15 +5,16 @@ A displayed formula is an indented paragraph of its own, outside sections such a
 
 import re
 
-RAISED = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ᵀᵗ", "0123456789+-Tt", strict=True))
-LOWERED = dict(zip("₀₁₂₃₄₅₊ₖᵢ", "012345+ki", strict=True))
+RAISED = dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ᵀᵗᵏᵖ", "0123456789+-Ttkp", strict=True))
+LOWERED = dict(zip("₀₁₂₃₄₅₊₋ₖᵢ", "012345+-ki", strict=True))
 SYMBOLS = {
     "ẋ": r"\dot x", "ẍ": r"\ddot x", "ẏ": r"\dot y", "v̇": r"\dot v", "′": "'", "″": "''", "*": "^*",
     "−": "-", "·": r"\cdot", "½": r"\tfrac12", "‖": r"\Vert", "Σ": r"\sum", "∫": r"\int",
     "∇": r"\nabla", "Δ": r"\Delta", "⟨": r"\langle", "⟩": r"\rangle", "≤": r"\le", "≈": r"\approx",
-    "…": r"\dots",
+    "≥": r"\ge", "…": r"\dots",
     "α": r"\alpha", "β": r"\beta", "γ": r"\gamma", "ε": r"\varepsilon", "η": r"\eta",
     "θ": r"\theta", "λ": r"\lambda", "μ": r"\mu", "ν": r"\nu", "π": r"\pi", "φ": r"\varphi",
+    "ζ": r"\zeta", "ρ": r"\rho", "ψ": r"\psi",
 }  # fmt: skip
 BRACKETED = r"\(((?:[^()]|\([^()]*\))*)\)"
 

@@ -10,13 +10,12 @@ from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Vector
 
 
 class HeavyBall(Rule):
-    """Polyak's method (USSR Comput. Math. Math. Phys. 4, 1964), from rest, with step s and momentum
-    μ.
+    """Polyak's method (USSR Comput. Math. Math. Phys. 4, 1964), from rest.
 
         xₖ₊₁ = xₖ − s∇f(xₖ) + μ(xₖ − xₖ₋₁)
 
-    On a quadratic with curvatures from m to L, s = 4/(√L + √m)² and μ = ρ² give the best rate,
-    ρ = (√L − √m)/(√L + √m). It takes no prox.
+    On a quadratic with curvatures from m to L, the step s = 4/(√L + √m)² and the momentum μ = ρ²
+    give the best rate, ρ = (√L − √m)/(√L + √m). It takes no prox.
 
     >>> method = vm.methods.HeavyBall(0.25, 3, momentum=0.5)
     >>> vm.solve(lambda x: x**2, 8.0, method=method).xs.tolist()

@@ -28,7 +28,7 @@ class Rate(NamedTuple):
 def observed_rate(gaps: Any, floor: float = 0.0) -> Rate:
     """Whether gaps[k] falls linearly or as a power of k, whichever fits its logarithm better.
 
-        gap ≈ C·ρᵏ      or      gap ≈ C/kᵖ
+        gap ≈ C·ρᵏ,      gap ≈ C/kᵖ
 
     It fits the peaks of a curve that oscillates. It leaves out the first fifth, and all from where
     the curve ends or stays at `floor`, which should lie above its rounding error. That describes
