@@ -179,3 +179,16 @@ def test_the_observed_rate_tells_linear_from_power_on_random_curves():
         slow = vm.theory.observed_rate(wobble / (k + 1) ** power)
         assert slow.kind == "power" and slow.value == pytest.approx(power, abs=0.6)
     assert {vm.theory.observed_rate(curve).kind for curve in ([1, 0.1], np.ones(50))} == {"unknown"}
+
+
+@pytest.mark.parametrize("steps", [20, 500])  # far up but finite, and overflowed
+def test_the_minimum_is_right_when_every_run_climbs(steps):
+    p = vm.problems.lasso(20, 30, instances=2)
+    runs = {"too long": vm.methods.FISTA(20 / p.lipschitz, steps, p.prox)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = vm.compare(p.f, p.x0, runs, args=p.args, batch="args", holdout=0)
+    stable = vm.methods.FISTA(1 / p.lipschitz, 3000, p.prox, restart="gradient")
+    least = vm.sweep(p.f, p.x0, method=stable, args=p.args, batch="args").value
+    np.testing.assert_allclose(result.minimum, least, rtol=1e-10)
+    assert not any("in doubt" in warning for warning in result.warnings)

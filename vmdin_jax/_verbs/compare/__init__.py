@@ -54,7 +54,7 @@ def compare(
             one instance, all serve both to choose and to score.
 
     >>> p = vm.problems.lasso(20, 30, instances=4)
-    >>> steps = np.array([0.5, 1.5, 4]) / p.lipschitz
+    >>> steps = np.array([0.3, 1, 4]) / p.lipschitz
     >>> runs = {"FISTA": vm.methods.FISTA(steps, 500, p.prox, restart="gradient")}
     >>> result = vm.compare(p.f, p.x0, runs, args=p.args, batch="args")
     >>> result.instances.tolist(), result.table()["solved"].tolist()

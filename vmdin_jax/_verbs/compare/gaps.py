@@ -25,8 +25,8 @@ class Yardstick:
         if not runs:
             return {}
         if not self._is_given:
-            starts = lowest_points(list(runs.values()))
-            found, settled = minima(self._problem.on(instances), starts)
+            problem = self._problem.on(instances)
+            found, settled = minima(problem, lowest_points(list(runs.values()), problem.r.x0))
             self.minima[instances] = np.fmin(self.minima[instances], found)
             self._unsettled[instances] = ~settled
         return {name: self._gaps(paths, instances) for name, paths in runs.items()}

@@ -22,19 +22,26 @@ _ROUND, _MOST_ROUNDS = 100, 500  # steps in a round of the proximal solve, and r
 _GROWTH = 1.01  # of its step size at each step, so that it follows a falling curvature
 
 
-def lowest_points(runs: Sequence[Trajectory]) -> Tree:
-    """For each instance, the last x of the lane that ended lowest."""
+def lowest_points(runs: Sequence[Trajectory], x0: Tree) -> Tree:
+    """For each instance, the last x of the lane that ended lowest, or x0 if all have climbed."""
 
     def by_lane(run: Trajectory, leaf: Any) -> np.ndarray:
         return leaf.reshape(run.shape[0], -1, *leaf.shape[len(run.shape) :])
 
-    values = np.hstack([by_lane(run, run.value) for run in runs])
-    best = np.arange(len(values)), np.where(np.isfinite(values), values, np.inf).argmin(axis=1)
+    def ends(run: Trajectory) -> np.ndarray:
+        # The first step counts too, since F may rise on the way into the domain of g.
+        at_first = np.fmax.reduce(run.values[..., :2], axis=-1)
+        return by_lane(run, np.where(run.value <= at_first, run.value, np.nan))
 
-    def pick(*leaves: np.ndarray) -> np.ndarray:
-        return np.concatenate([*map(by_lane, runs, leaves)], axis=1)[best]
+    values = np.hstack([ends(run) for run in runs])
+    usable = np.isfinite(values)
+    best = np.arange(len(values)), np.where(usable, values, np.inf).argmin(axis=1)
 
-    return jax.tree.map(pick, *(partition(without_repeats(run.x))[0] for run in runs))
+    def pick(start: np.ndarray, *leaves: np.ndarray) -> np.ndarray:
+        lowest = np.concatenate([*map(by_lane, runs, leaves)], axis=1)[best]
+        return np.where(usable[best].reshape(-1, *[1] * (lowest.ndim - 1)), lowest, start)
+
+    return jax.tree.map(pick, x0, *(partition(without_repeats(run.x))[0] for run in runs))
 
 
 def minima(problem: Competitor, starts: Tree) -> tuple[np.ndarray, np.ndarray]:
