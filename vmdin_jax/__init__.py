@@ -20,6 +20,8 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._linear.spectrum import SharedSpectrum
     from vmdin_jax._methods.flow import Flow
     from vmdin_jax._methods.hessian_free import HessianFree
+    from vmdin_jax._methods.hessian_free.fallback import Fallback
+    from vmdin_jax._methods.hessian_free.metric import Metric
     from vmdin_jax._methods.rule import Rule
     from vmdin_jax._methods.semi_implicit import SemiImplicit
     from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
@@ -35,7 +37,8 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._verbs.sweep import sweep
     from vmdin_jax._verbs.train import train
     from vmdin_jax._verbs.trajectory import Trajectory
-    from vmdin_jax._verbs.tune import Tuned, tune
+    from vmdin_jax._verbs.tune import tune
+    from vmdin_jax._verbs.tuned import Tuned
 
 __version__ = "0.1.0"
 
@@ -47,12 +50,14 @@ __all__ = [
     "Dense",
     "Eigenbasis",
     "Exponential",
+    "Fallback",
     "Family",
     "Feedback",
     "Flow",
     "HessianFree",
     "LeastSquares",
     "LevenbergMarquardt",
+    "Metric",
     "Minimum",
     "Newton",
     "Power",
@@ -87,7 +92,7 @@ _NAMES_BY_MODULE = {
     "_linear.sparse": ("Sparse",),
     "_linear.spectrum": ("SharedSpectrum",),
     "_methods.flow": ("Flow",),
-    "_methods.hessian_free": ("HessianFree",),
+    "_methods.hessian_free": ("HessianFree", "Fallback", "Metric"),
     "_methods.rule": ("Rule",),
     "_methods.semi_implicit": ("SemiImplicit",),
     "_model.dynamics": ("VMDIN", "LevenbergMarquardt", "Newton"),
@@ -103,7 +108,8 @@ _NAMES_BY_MODULE = {
     "_verbs.sweep": ("sweep",),
     "_verbs.train": ("train",),
     "_verbs.trajectory": ("Trajectory",),
-    "_verbs.tune": ("Tuned", "tune"),
+    "_verbs.tune": ("tune",),
+    "_verbs.tuned": ("Tuned",),
 }
 
 

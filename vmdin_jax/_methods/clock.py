@@ -38,7 +38,8 @@ class Clock(NamedTuple):
             for name, loop in _with_memory(dynamics).items()
         }
         counted = any(isinstance(part, Steps) for part in schedules(dynamics).values())
-        if not (method.restart_test or blank or counted or callable(method.timing[1])):
+        counted |= method.numbers_its_steps or callable(method.timing[1])
+        if not (method.restart_test or blank or counted):
             return None
         fresh = cls(t0, t0, jnp.int32(0), jnp.int32(0), blank, jnp.array(False))
         if earlier is None:

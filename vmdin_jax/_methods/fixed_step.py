@@ -57,6 +57,11 @@ class FixedStep(Method):
         return self.t0, self.step_size  # type: ignore[attr-defined]
 
     @property
+    def numbers_its_steps(self) -> bool:
+        """Whether it needs a clock, even if the dynamics do not."""
+        return False
+
+    @property
     def restart_test(self) -> str | None:
         """The field `restart`, of a method with dynamics."""
         return getattr(self, "restart", None) if self.needs_dynamics else None

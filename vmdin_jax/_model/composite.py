@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
@@ -81,16 +80,10 @@ class Penalty(eqx.Module):
         return jnp.where(small_x, x - nearest, grad + shrinkage)
 
     def _flat(self, fn: Callable, x: Vector, scale: Scalar) -> Vector:
-        result = fn(self.layout.unflatten(x), self._weighted(scale))
+        scale = self._weighted(scale)
+        by_entry = self.layout.unflatten(scale) if jnp.ndim(scale) else scale
+        result = fn(self.layout.unflatten(x), by_entry)
         return self.layout.flatten(result, "The result of prox")
 
     def _weighted(self, value: Scalar) -> Scalar:
         return value if self.weight is None else self.weight * value
-
-
-def gradient_mapping(prox: Callable | None, x: Tree, grad: Tree, scale: Scalar) -> Tree:
-    """(x − prox(x − scale·∇f))/scale. As scale → 0, it is the shortest element of ∇f + ∂g."""
-    if prox is None:
-        return grad
-    new = prox(jax.tree.map(lambda x, grad: x - scale * grad, x, grad), scale)
-    return jax.tree.map(lambda x, new: (x - new) / scale, x, new)

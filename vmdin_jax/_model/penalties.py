@@ -36,7 +36,7 @@ class L1(eqx.Module):
 
     def _shrinkage(self, x: Tree, scale: Scalar) -> Tree:
         """x − prox(x), without the rounding error of x."""
-        return _map(lambda x, w: jnp.clip(x, -scale * w, scale * w), x, self.weight)
+        return _map(lambda x, w, s: jnp.clip(x, -s * w, s * w), x, self.weight, scale)
 
     def value(self, x: Tree) -> Scalar:
         """g(x)."""
@@ -63,7 +63,7 @@ class ElasticNet(eqx.Module):
         self.l1, self.l2 = _weights("l1", l1), _weights("l2", l2)
 
     def __call__(self, x: Tree, scale: Scalar) -> Tree:
-        return _map(lambda x, w: x / (1 + scale * w), L1(self.l1)(x, scale), self.l2)
+        return _map(lambda x, w, s: x / (1 + s * w), L1(self.l1)(x, scale), self.l2, scale)
 
     def _shrinkage(self, x: Tree, scale: Scalar) -> Tree:
         ridge = _map(lambda x, w: scale * w * x, self(x, scale), self.l2)

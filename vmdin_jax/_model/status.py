@@ -94,7 +94,7 @@ _MESSAGES = {
         "function, give time= to its Sampled terms, and check that the conditions agree where "
         "they meet."
     ),
-    Status.INTERRUPTED: "the run was interrupted; the best state so far is kept. Train on from it.",
+    Status.INTERRUPTED: "the run was interrupted; the best state so far is kept. Go on from it.",
     Status.ILL_CONDITIONED: (
         "the fit is too ill-conditioned for its precision, and a better one may exist. Subtract an "
         "offset from the data, as in t - t[0], before they enter the model."

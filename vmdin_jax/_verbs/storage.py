@@ -17,7 +17,7 @@ from vmdin_jax._linear.spectrum import SharedSpectrum
 from vmdin_jax._methods.classics.from_optax import LBFGS, Optax
 from vmdin_jax._methods.classics.inertial import IGAHD, INNA, HeavyBall
 from vmdin_jax._methods.classics.proximal import FISTA, POGM, GradientDescent
-from vmdin_jax._methods.hessian_free import HessianFree
+from vmdin_jax._methods.hessian_free import Fallback, HessianFree, Metric
 from vmdin_jax._methods.rule import Rule
 from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.box import Box
@@ -33,7 +33,7 @@ from vmdin_jax._verbs.compare.result import Comparison
 from vmdin_jax._verbs.lane_parameters import lane_shape
 from vmdin_jax._verbs.minimize import Minimum
 from vmdin_jax._verbs.trajectory import STATES, Trajectory, with_instances
-from vmdin_jax._verbs.tune import Tuned
+from vmdin_jax._verbs.tuned import Tuned
 
 _KIND = "vmdin_jax result"
 _RESULTS = Trajectory, Minimum, Tuned, Comparison
@@ -42,7 +42,7 @@ _RESULTS = Trajectory, Minimum, Tuned, Comparison
 # version, and migrate older structures in `load`.
 _STORED = (
     *_RESULTS, VMDIN, LevenbergMarquardt, Newton, Zero, Constant, Exponential, Power, Spline,
-    Steps, Family, Feedback,
+    Steps, Family, Feedback, Metric, Fallback,
     SemiImplicit, HessianFree, Rule, GradientDescent, HeavyBall, FISTA, POGM, IGAHD, INNA, LBFGS,
     Optax, CG, Dense, Eigenbasis, SharedSpectrum, Sparse,
     Projection, L1, ElasticNet, GroupLasso, Weighted, Box, Network,

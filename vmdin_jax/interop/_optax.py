@@ -13,7 +13,13 @@ from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.choice import MOST_DENSE, bound, checked_stateless, traced_solver
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.counted import CountedOracle, Surroundings
-from vmdin_jax._methods.hessian_free.update import Weights, first_z, step
+from vmdin_jax._methods.hessian_free.update import (
+    Weights,
+    first_subgradient,
+    plus,
+    short_scale,
+    step,
+)
 from vmdin_jax._methods.semi_implicit import velocity
 from vmdin_jax._model.dynamics import (
     VMDIN,
@@ -135,13 +141,17 @@ def optax_hessian_free(
         # What is not valid gives way to numbers with finite derivatives.
         c, span = select(valid, (c, gamma), (jax.tree.map(jnp.ones_like, c), 1))
         weights, _ = Weights.of(dynamics, c, t, next_t, span).at_least(floor)
-        z = select(s.elapsed == 0, first_z(c, span, floor, prox, x, None, wide)[0], s.momentum)
-        _, move, z, subgradient = step(weights, prox, x, z, wide, c.push(x))
-        # z is −εv − β∂(f + g). Where ε or β changes between steps, it is v that stays continuous.
-        if isinstance(dynamics.eps, Steps):
-            z = optax.tree.add_scale(z, (c.eps - after.eps) / span, move)
-        if callable(dynamics.beta):
-            z = optax.tree.add_scale(z, c.beta - after.beta, subgradient)
+        # One pytree, z = −εv − βG, holds all that a step leaves to the next.
+        first = plus(wide, first_subgradient(prox, x, wide, short_scale(span, floor)))
+        z = select(s.elapsed == 0, optax.tree.scale(-c.beta, first), s.momentum)
+        if (push := c.push(x)) is not None:
+            z = optax.tree.add_scale(z, -span, push)
+        coast = optax.tree.scale(-weights.scale / weights.lag, z)
+        _, move, found = step(prox, x, coast, weights.scale, wide)
+        mass = weights.mass + (after.eps - c.eps if isinstance(dynamics.eps, Steps) else 0)
+        z = optax.tree.add_scale(
+            optax.tree.scale(-mass / span, move), -after.beta, plus(wide, found)
+        )
         move, z = select(valid, (move, z), (optax.tree.zeros_like(move), s.momentum))
         code = first_failure((~valid, Status.BAD_SCHEDULE))
         return like(grads, move), _next(s, gamma, like(s.momentum, z), code)

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.tables import coordinate
 from vmdin_jax._verbs.trajectory import Trajectory, measure, ranking
-from vmdin_jax._verbs.tune import Tuned
+from vmdin_jax._verbs.tuned import Tuned
 from vmdin_jax.plot._style import COLOURS, PARAMETERS, QUANTITIES, axes, legend
 
 

@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._methods.counted import CountedOracle, Evaluation
+from vmdin_jax._methods.hessian_free.metric import Scaling
 from vmdin_jax._methods.hessian_free.update import Weights
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
-from vmdin_jax._runtime.numerics import norm, select
+from vmdin_jax._runtime.numerics import select
 
 _FAR_ABOVE = 4  # times the limit
 _MARGIN = 0.9  # of the limit, for a run that has been unstable; it would go on ringing just below
@@ -30,11 +31,12 @@ class Safeguard(NamedTuple):
     failures: Count
 
     @classmethod
-    def probed(cls, f: CountedOracle, x: Vector, grad: Vector) -> "Safeguard":
+    def probed(cls, f: CountedOracle, x: Vector, grad: Vector, metric: Scaling) -> "Safeguard":
         """With a first estimate, from one more gradient a short way downhill."""
-        slope, length = norm(grad), jnp.finfo(x.dtype).eps ** (1 / 3) * (1 + norm(x))
-        nearby = f.evaluate(x - length * grad / jnp.where(slope > 0, slope, 1))
-        lipschitz = norm(jnp.where(nearby.finite, nearby.grad - grad, 0)) / length
+        slope = metric.dual_norm(grad)
+        length = jnp.finfo(x.dtype).eps ** (1 / 3) * (1 + metric.norm(x))
+        nearby = f.evaluate(x - length * metric.solve(grad) / jnp.where(slope > 0, slope, 1))
+        lipschitz = metric.dual_norm(jnp.where(nearby.finite, nearby.grad - grad, 0)) / length
         return cls(lipschitz, jax.lax.stop_gradient(slope), *map(jnp.int32, (0, _FIRST_HOLD, 0)))
 
     @property
@@ -51,7 +53,13 @@ class Safeguard(NamedTuple):
         return jnp.where(self.next_hold > _FIRST_HOLD, _MARGIN * weights.limit, weights.limit)
 
     def after(
-        self, weights: Weights, x: Vector, new_x: Vector, old: Evaluation, new: Evaluation
+        self,
+        weights: Weights,
+        metric: Scaling,
+        x: Vector,
+        new_x: Vector,
+        old: Evaluation,
+        new: Evaluation,
     ) -> tuple["Safeguard", Flag]:
         """Itself after a step with these weights, and whether that step was stable.
 
@@ -62,9 +70,9 @@ class Safeguard(NamedTuple):
         scale, limit, finite = weights.scale, self._limit(weights), new.finite
         new_x, new = select(finite, (new_x, new), (x, old))
         move = new_x - x
-        change, noise, length = new.grad - old.grad, 16 * jnp.finfo(x.dtype).eps, norm(move)
-        error, bend = noise * (self.first_slope + self.lipschitz * norm(x)), change @ move
-        secant = _ratio(norm(change) - error, length)
+        change, noise, length = new.grad - old.grad, 16 * jnp.finfo(x.dtype).eps, metric.norm(move)
+        error, bend = noise * (self.first_slope + self.lipschitz * metric.norm(x)), change @ move
+        secant = _ratio(metric.dual_norm(change) - error, length)
         curvature = _ratio(_ratio(bend, length) - error, length)
         stable = finite & (curvature <= limit) & (secant <= _FAR_ABOVE * limit)
 

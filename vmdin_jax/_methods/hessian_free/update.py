@@ -1,4 +1,8 @@
-"""One step of the first-order system (gVM-DIN-AVD), in z = y + νx, on any pytree."""
+"""One step of the first-order system (gVM-DIN-AVD), on any pytree.
+
+The paper's second variable is y = −εv − βG − νx, with G a subgradient of f + g. Written in v and G,
+a step is the last move carried on, less a step along the gradient and its change.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,12 +10,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._model.composite import gradient_mapping
+from vmdin_jax._methods.hessian_free.metric import Scaling
 from vmdin_jax._model.dynamics import VMDIN, Coefficients, may_jump, slope
 from vmdin_jax._model.jumps import unexplained
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
 
 _SUDDEN = 0.01  # of the change in ε over a step; a smooth ε leaves far less unexplained by ε′
+
+
+class Stride(NamedTuple):
+    """x⁺ = prox(x + carry·v − length·M⁻¹(∇f − lagging·G⁻))"""
+
+    length: Scalar
+    carry: Scalar
+    lagging: Scalar
 
 
 class Weights(NamedTuple):
@@ -22,7 +34,7 @@ class Weights(NamedTuple):
     theta: Scalar
     inertia: Scalar  # m/β
     coupling: Scalar  # θν
-    jump: Scalar | float  # of ε within the step
+    mass: Scalar  # with which the next step carries this one's velocity on
 
     @classmethod
     def of(
@@ -35,7 +47,8 @@ class Weights(NamedTuple):
             lag = jnp.maximum(lag, gamma * jnp.finfo(lag.dtype).eps)
         inertia = (c.eps / gamma + damping) / lag
         coupling = (c.beta * damping - c.scaled(c.eps)) / lag
-        return cls(gamma, lag, c.beta / lag, inertia, coupling, _jump(dynamics.eps, t, next_t))
+        mass = c.eps + _jump(dynamics.eps, t, next_t)  # so that v stays continuous
+        return cls(gamma, lag, c.beta / lag, inertia, coupling, mass)
 
     @property
     def scale(self) -> Scalar:
@@ -51,8 +64,14 @@ class Weights(NamedTuple):
 
     def at_least(self, floor: Scalar) -> tuple["Weights", Flag]:
         """With m ≥ β·floor, and whether the step then differs from that of the dynamics."""
-        floored = self._replace(inertia=jnp.maximum(self.inertia, floor))
-        return floored, (self.inertia < floor) | (floored.inertia <= 0)
+        floored = jnp.maximum(self.inertia, floor)
+        inertia = jnp.where(floored > 0, floored, 1 / self.gamma)
+        mass = self.mass + self.gamma * self.theta * self.lag * (inertia - self.inertia)
+        return self._replace(inertia=floored, mass=mass), inertia != self.inertia
+
+    def stride(self, mass: Scalar) -> Stride:
+        """Given the `mass` of the step before."""
+        return Stride(self.scale, self.scale * mass / self.lag, self.theta)
 
 
 def _jump(eps: Callable, t: Scalar, next_t: Scalar) -> Scalar | float:
@@ -64,33 +83,42 @@ def _jump(eps: Callable, t: Scalar, next_t: Scalar) -> Scalar | float:
 
 
 def step(
-    c: Weights, prox: Callable | None, x: Tree, z: Tree, grad: Tree, push: Tree
-) -> tuple[Tree, Tree, Tree, Tree]:
-    """x⁺, x⁺ − x, z⁺, and the subgradient ∇f(x) + ∂g(x⁺) that the step took. Without a prox, the
-    move is free of the rounding error of x."""
-    if push is not None:
-        z = jax.tree.map(lambda z, push: z - c.gamma * push, z, push)
-    move = jax.tree.map(lambda z, grad: -c.scale * (z / c.lag + grad), z, grad)
-    new = jax.tree.map(jnp.add, x, move)
-    if prox is not None:
-        new, before = prox(new, c.scale), new
-        grad = jax.tree.map(lambda grad, a, b: grad + (a - b) / c.scale, grad, before, new)
-        move = jax.tree.map(jnp.subtract, new, x)
-    coupling = c.coupling - c.jump / c.gamma  # z holds −εv, and it is v that stays continuous
-    return new, move, jax.tree.map(lambda z, move: c.theta * z + coupling * move, z, move), grad
-
-
-def first_z(
-    c: Coefficients,
-    gamma: Scalar,
-    lipschitz: Scalar,
     prox: Callable | None,
     x: Tree,
-    v: Tree,
-    grad: Tree,
-) -> tuple[Tree, Tree]:
-    """z = −εv − β∂(f + g), which starts the system with velocity v, and that subgradient. A v of
-    None is zero."""
-    subgradient = gradient_mapping(prox, x, grad, gamma / jnp.maximum(gamma * lipschitz, 1))
-    z = jax.tree.map(lambda part: -c.beta * part, subgradient)
-    return z if v is None else jax.tree.map(lambda z, v: z - c.eps * v, z, v), subgradient
+    coast: Tree,
+    length: Scalar,
+    drive: Tree,
+    metric: Scaling = Scaling(),  # noqa: B008  a tuple
+    subgradient: Tree = None,
+) -> tuple[Tree, Tree, Tree]:
+    """x⁺ = prox(x + coast − length·M⁻¹drive); the move to it, which without a prox is free of the
+    rounding error of x; and the subgradient of g at x⁺ that the prox found, or None.
+
+    The prox knows the diagonal of M alone. The rest of M acts on the `subgradient` found before.
+    """
+    if subgradient is None:
+        descent = metric.solve(drive)
+    else:
+        descent = metric.solve(drive + subgradient) - subgradient / metric.diagonal
+    move = jax.tree.map(lambda coast, descent: coast - length * descent, coast, descent)
+    ahead = jax.tree.map(jnp.add, x, move)
+    if prox is None:
+        return ahead, move, None
+    new = prox(ahead, scale := length / metric.diagonal)
+    found = jax.tree.map(lambda ahead, new: (ahead - new) / scale, ahead, new)
+    return new, jax.tree.map(jnp.subtract, new, x), found
+
+
+def plus(grad: Tree, subgradient: Tree) -> Tree:
+    """G, from that of f and that of g, if there is a g."""
+    return grad if subgradient is None else jax.tree.map(jnp.add, grad, subgradient)
+
+
+def first_subgradient(prox: Callable | None, x: Tree, grad: Tree, scale: Scalar) -> Tree:
+    """That of g which a plain step finds. As the scale vanishes, it makes G as short as can be."""
+    return step(prox, x, jax.tree.map(jnp.zeros_like, x), scale, grad)[2]
+
+
+def short_scale(gamma: Scalar, lipschitz: Scalar) -> Scalar:
+    """min(γ, 1/L), for `first_subgradient`."""
+    return gamma / jnp.maximum(gamma * lipschitz, 1)

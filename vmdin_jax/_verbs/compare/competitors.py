@@ -6,15 +6,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._model.composite import Penalty, traced_penalty
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.penalties import PENALTIES, Weighted
+from vmdin_jax._model.probing import agree, probes, require_values
 from vmdin_jax._runtime.compiling import split
-from vmdin_jax._runtime.numerics import patternless
 from vmdin_jax._runtime.workers import cores
 from vmdin_jax._verbs.compare.result import steps_to
 from vmdin_jax._verbs.request import Request, complete, request, traced
@@ -22,7 +21,7 @@ from vmdin_jax._verbs.sweep import run_lanes
 from vmdin_jax._verbs.sweep.chunks import Grid, with_grid
 from vmdin_jax._verbs.tables import settings
 from vmdin_jax._verbs.trajectory import Trajectory
-from vmdin_jax._verbs.tune import Tuned
+from vmdin_jax._verbs.tuned import Tuned
 
 _LEAST_TIMED = 0.1  # seconds, for which a short run is repeated
 _MOST_REPEATS = 5
@@ -84,24 +83,23 @@ def competitors(f: Any, x0: Any, runs: Any, args: Any, batch: Any) -> dict[str, 
             )
         r = request(f, x0, dynamics, method, args, None, "values", 1, None, has_lanes=True)
         found[name] = Competitor(*with_grid(r, batch))
-    return _on_one_problem(found)
+    return on_one_problem(found)
 
 
-def _on_one_problem(runs: dict[str, Competitor]) -> dict[str, Competitor]:
+def on_one_problem(runs: dict[str, Competitor]) -> dict[str, Competitor]:
     """All must have the same g, and know its values. They start in its domain."""
     (leader, first), *others = runs.items()
     penalty = _penalty(first)
     for name, other in others:
         same = other.r.method.prox is first.r.method.prox and other.r.method.g is first.r.method.g
-        if not (same or _agree(_probes(_penalty(other)), _probes(penalty))):
+        if not (same or agree(probes(_penalty(other)), probes(penalty))):
             raise ValueError(
                 f"{leader!r} and {name!r} differ in their prox or g, and so minimise different "
                 "functions. Give all runs the same."
             )
     if penalty is None or type(penalty.unweighted) in PENALTIES:
         return runs
-    if penalty.g is None and not _agree(_probes(penalty), _probes(penalty, scale=7.0)):
-        raise ValueError("The gap needs the values of g. Beside a prox of your own, pass g= too.")
+    require_values(penalty, "The gap")
 
     def into_domain(x0: Any) -> Any:
         return penalty.layout.unflatten(penalty.into_domain(penalty.layout.flatten(x0)))
@@ -118,24 +116,6 @@ def _penalty(run: Competitor) -> Penalty | None:
     layout = Layout(r.x0)
     prox, g = traced_penalty(r.method.prox, r.method.g, layout, r.args)
     return Penalty.of(prox, g, layout, split(r.args)[0])
-
-
-def _probes(penalty: Penalty | None, scale: float = 1.0) -> np.ndarray:
-    """The prox at points of several sizes, and g there."""
-    if penalty is None:
-        return np.zeros(0)
-    direction = patternless(penalty.layout.vector.size, penalty.layout.dtype)
-
-    def probe(size: Any) -> Any:
-        nearest = penalty.prox(size * direction, jnp.asarray(scale, direction.dtype))
-        return jnp.append(nearest, penalty.value(nearest))
-
-    return np.asarray(jax.vmap(probe)(np.array([1e-6, 1e-2, 1, 1e2, 1e6], direction.dtype)))
-
-
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    rtol = np.finfo(a.dtype).eps ** 0.5
-    return a.shape == b.shape and np.allclose(a, b, rtol, 1e-3 * rtol, equal_nan=True)
 
 
 def best_setting(gaps: np.ndarray, tol: float) -> tuple[int, ...]:

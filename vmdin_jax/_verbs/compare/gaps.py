@@ -26,7 +26,7 @@ class Yardstick:
             return {}
         if not self._is_given:
             problem = self._problem.on(instances)
-            found, settled = minima(problem, lowest_points(list(runs.values()), problem.r.x0))
+            found, settled, _ = minima(problem, lowest_points(list(runs.values()), problem.r.x0))
             self.minima[instances] = np.fmin(self.minima[instances], found)
             self._unsettled[instances] = ~settled
         return {name: self._gaps(paths, instances) for name, paths in runs.items()}

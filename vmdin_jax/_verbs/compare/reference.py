@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,11 +41,18 @@ def lowest_points(runs: Sequence[Trajectory], x0: Tree) -> Tree:
         lowest = np.concatenate([*map(by_lane, runs, leaves)], axis=1)[best]
         return np.where(usable[best].reshape(-1, *[1] * (lowest.ndim - 1)), lowest, start)
 
-    return jax.tree.map(pick, x0, *(partition(without_repeats(run.x))[0] for run in runs))
+    return jax.tree.map(pick, x0, *(_moving(run.x) for run in runs))
 
 
-def minima(problem: Competitor, starts: Tree) -> tuple[np.ndarray, np.ndarray]:
-    """F* of each instance, and whether its solve ended at rounding error."""
+class Minima(NamedTuple):
+    """Of each instance."""
+
+    values: np.ndarray
+    settled: np.ndarray  # whether its solve ended at rounding error
+    x: Tree
+
+
+def minima(problem: Competitor, starts: Tree) -> Minima:
     grid = dataclasses.replace(problem.grid, schedule_shape=())
     grid = dataclasses.replace(grid, batch=tuple(sorted({*grid.batch, "x0"})))
     problem = Competitor(problem.r._replace(x0=starts, dynamics=None), grid)
@@ -57,16 +64,21 @@ def minima(problem: Competitor, starts: Tree) -> tuple[np.ndarray, np.ndarray]:
     return _by_proximal_gradient(problem)
 
 
-def _by_newton(problem: Competitor) -> tuple[np.ndarray, np.ndarray]:
+def _by_newton(problem: Competitor) -> Minima:
     instances = (problem.grid.instance(problem.r, i) for i in range(problem.grid.instances))
     with warnings.catch_warnings():  # `compare` gives one for all
         warnings.simplefilter("ignore")
         found = [minimize(r.f, restore(r.x0, r.fixed), r.args) for r in instances]
     settled = [end.status in (Status.OK, Status.PRECISION_LIMIT) for end in found]
-    return np.array([end.value for end in found]), np.array(settled)
+    x = jax.tree.map(lambda *leaves: np.stack(leaves), *(_moving(end.x) for end in found))
+    return Minima(np.array([end.value for end in found]), np.array(settled), x)
 
 
-def _by_proximal_gradient(problem: Competitor) -> tuple[np.ndarray, np.ndarray]:
+def _moving(x: Tree) -> Tree:
+    return partition(without_repeats(x))[0]
+
+
+def _by_proximal_gradient(problem: Competitor) -> Minima:
     """Until F has not fallen beyond rounding error in the later half of the rounds so far."""
     given = problem.r.method
     rule = Rule(_step, _ROUND, init=_first_state, prox=given.prox, g=given.g)
@@ -82,24 +94,24 @@ def _by_proximal_gradient(problem: Competitor) -> tuple[np.ndarray, np.ndarray]:
         settled = paths.ok & (earlier - lows[-1] <= 16 * np.finfo(low.dtype).eps * size)
         if np.all(settled | ~paths.ok):
             break
-        x0 = partition(without_repeats(paths.x))[0]
         grid = dataclasses.replace(
             problem.grid, batch=tuple(sorted({*problem.grid.batch, "state"}))
         )
-        problem = Competitor(problem.r._replace(x0=x0, state=paths._state), grid)
-    return lows[-1], settled
+        problem = Competitor(problem.r._replace(x0=_moving(paths.x), state=paths._state), grid)
+    return Minima(lows[-1], settled, _moving(paths.x))
 
 
 def _first_state(f: Any, x: Vector) -> tuple:
-    """With a step size from the curvature along a short move."""
+    """With a step size from the curvature along a short move. In awkward units that is far off,
+    so the size doubles until it first proves too long."""
     move = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.where(x == 0, 1, x)
     size = norm(move) / norm(f.grad(x + move) - f.grad(x))
-    return x, 1.0, jnp.where(jnp.isfinite(size), size, 1)
+    return x, 1.0, jnp.where(jnp.isfinite(size), size, 1), 2.0
 
 
 def _step(f: Any, x: Vector, state: tuple, k: Count) -> tuple:
     """FISTA with restarts, and a line search on gradients, which rounding error cannot stall."""
-    y, t, size = state
+    y, t, first_size, growth = state
     grad = f.grad(y)
 
     def trial(size: Any) -> tuple:
@@ -109,8 +121,9 @@ def _step(f: Any, x: Vector, state: tuple, k: Count) -> tuple:
         size, move = tried[0], tried[1] - y
         return ~(size * (f.grad(tried[1]) - grad) @ move <= move @ move) & (size > 0)
 
-    size, new = jax.lax.while_loop(too_long, lambda tried: trial(tried[0] / 2), trial(size))
+    size, new = jax.lax.while_loop(too_long, lambda tried: trial(tried[0] / 2), trial(first_size))
+    growth = jnp.where(size < first_size, _GROWTH, growth)
     t = jnp.where((y - new) @ (new - x) > 0, 1, t)
     t_next = (1 + jnp.sqrt(1 + 4 * t**2)) / 2
-    size = jnp.where(jnp.any(new != y), _GROWTH * size, size)
-    return new, (new + (t - 1) / t_next * (new - x), t_next, size)
+    size = jnp.where(jnp.any(new != y), growth * size, size)
+    return new, (new + (t - 1) / t_next * (new - x), t_next, size, growth)

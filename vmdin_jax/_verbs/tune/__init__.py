@@ -1,7 +1,7 @@
 """`tune`: schedules chosen by gradient."""
 
 import dataclasses
-import itertools
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,62 +9,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from vmdin_jax._methods.fixed_step import FixedStep
+from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.task import Method
 from vmdin_jax._model.dynamics import VMDIN
-from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
+from vmdin_jax._model.status import Status, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
-from vmdin_jax._runtime.encoding import added
-from vmdin_jax._runtime.memory import require
-from vmdin_jax._runtime.progress import progress_bar
 from vmdin_jax._verbs.lane_parameters import require_one_lane
-from vmdin_jax._verbs.request import request, traced
-from vmdin_jax._verbs.sweep.chunks import with_grid
+from vmdin_jax._verbs.request import Request, request, traced
+from vmdin_jax._verbs.sweep.chunks import Grid, with_grid
+from vmdin_jax._verbs.tune import design
 from vmdin_jax._verbs.tune.coordinates import Space
-from vmdin_jax._verbs.tune.descent import quasi_newton, sampled_starts, with_optax
+from vmdin_jax._verbs.tune.family import Problems
 from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
-from vmdin_jax._verbs.tune.losses import LOSSES
+from vmdin_jax._verbs.tune.losses import LOSSES, Gap
+from vmdin_jax._verbs.tune.minibatches import MINIBATCH, spread
+from vmdin_jax._verbs.tune.search import Effort, Record, search
+from vmdin_jax._verbs.tuned import Tuned, gained_nothing
 
-_MOST_STARTS = 50_000
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Tuned(Outcome):
-    """The result of `tune`. It is `ok` if any schedule that it tried ran to the end.
-
-    Attributes:
-        dynamics, method, loss: the best seen, and its loss. Either may have tuned parameters.
-        initial_loss: the loss of the dynamics that was given.
-        history: the best loss so far; first the given one, then after each step.
-        losses: the loss of each start at each step.
-        trails: maps each tuned parameter to its value for each start at each step.
-        holdout_loss, initial_holdout_loss: both losses on the instances held out, or None.
-
-    >>> tuned = vm.tune(jnp.cosh, 1.0, vm.VMDIN(9.0, 9.0), vm.SemiImplicit(0.1, 20), steps=3)
-    >>> tuned.history.shape, tuned.trails["eps.initial"].shape
-    ((5,), (4, 16))
-    """
-
-    dynamics: VMDIN | None
-    loss: float
-    initial_loss: float
-    history: Float[np.ndarray, " steps+2"]
-    losses: Float[np.ndarray, "steps+1 starts"]
-    trails: dict[str, np.ndarray]
-    holdout_loss: float | None
-    initial_holdout_loss: float | None
-    method: Any = added()  # noqa: RUF009  it makes a field
-
-    def __repr__(self) -> str:
-        text = f"loss {self.initial_loss:.4g} → {self.loss:.4g}"
-        if self.holdout_loss is not None:
-            text += f", held out {self.initial_holdout_loss:.4g} → {self.holdout_loss:.4g}"
-        return f"Tuned({self.status.name}, {text}, {self.dynamics or self.method})"
+_FEW_STEPS = 16  # values in `Steps`, up to which BFGS from many starts does well
+_MOST_INSTANCES = 512  # to draw minibatches from; each is solved, and scored now and then
 
 
 @allowing_transfers
@@ -78,21 +45,25 @@ def tune(
     v0: Tree = None,
     parameters: str | Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    loss: str | Callable = "grad_norm",
+    loss: str | Callable | None = None,
     optimizer: Any = None,
-    steps: int = 40,
+    steps: int | None = None,
+    seconds: float | None = None,
     starts: int = 16,
     batch: str | Sequence[str] = (),
     holdout: float = 0.25,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Tuned:
-    """Minimise a loss of the trajectory, by default log ‖∇f(x(T))‖, over ε₀ and α₀.
+    """Minimise a loss of the trajectory over the parameters of the dynamics and the method.
 
-    It samples schedules widely, descends from the best and from the given one by gradients
-    taken through the solver, and returns the best that it saw. That is never worse than the given
-    dynamics, moved into `bounds` if it lies outside. Schedules stay positive, and non-increasing
-    unless they are `Steps`, a rising `Spline` or your own.
+    It samples settings widely, descends by gradients taken through the solver, and returns the best
+    that it saw, also after Ctrl-C. That is never worse than the given setting, moved into `bounds`
+    if it lies outside. Schedules stay positive, and non-increasing unless they are `Steps`, a
+    rising `Spline` or your own.
+
+    Given a `HessianFree` and no dynamics, it designs them for the instances in `batch`: ε, α and β
+    for each step, a `Metric` from their mean Hessian, and a `Fallback` that keeps the result safe.
 
     Args:
         f, x0, dynamics, method, args, v0: as in `solve`.
@@ -100,17 +71,26 @@ def tune(
             knots of a spline), "beta", and those of the method, such as "step_size". "eps" or
             "alpha" means all parameters of that schedule. Those of `Steps`, a `Family`, a
             `Feedback`, a `Rule` or one of the `methods` are tuned by default, and one that starts
-            positive stays so, unless its lower bound is negative.
+            positive stays so, unless its lower bound is negative. Otherwise the default is ε₀ and
+            α₀. A design has "eps", "alpha", "beta" and "metric", and does without those left out.
         bounds: maps some of those names to (low, high). Without bounds, sampling covers three
             decades either side of ε₀ and α₀, and the descent is free to go further.
-        loss: "grad_norm"; "area", the mean of log ‖∇f‖ over time; "steps", the log of the steps
-            to the method's `gtol`, interpolated so that it is continuous; "newton" or
-            "levenberg_marquardt", the log of the root-mean-square distance to that trajectory,
-            with the same α and β; or a JAX function from a `Trajectory` to a scalar.
+        loss: "grad_norm", the log of ‖∇f‖ at the end, which is the default; "gap", that of
+            (F − F*)/(F(x₀) − F*) with F = f + g, which is the default of a design; "area", the mean
+            of log ‖∇f‖ over time; "steps", the log of the steps to the method's `gtol`,
+            interpolated so that it is continuous; "newton" or "levenberg_marquardt", the log of the
+            root-mean-square distance to that trajectory, with the same α and β; or a JAX function
+            from a `Trajectory` to a scalar.
         optimizer: an optax optimiser, which sees the logs of positive parameters. The default is
-            BFGS in a trust region.
-        steps: the most gradient steps from each start.
-        starts: how many descents run side by side. With 1 nothing is sampled.
+            BFGS in a trust region, or Adam on minibatches of 32 instances. Those serve for a
+            design, for over 16 values in `Steps`, and for over 32 instances if the loss is the gap
+            or there are no dynamics. They are drawn from at most 512.
+        steps: the most gradient steps from each start. Without `seconds`, the default is 40, and
+            600 on minibatches.
+        seconds: the most time for those steps, without compiling. Finding the minima and scoring
+            the result come on top.
+        starts: how many descents run side by side; on minibatches, only the best. With 1 nothing is
+            sampled.
         batch: as in `sweep`. The loss is then the mean over the instances.
         holdout: the share of those instances, from the end, that is only used to score the result.
         seed: of the sampling.
@@ -123,75 +103,111 @@ def tune(
     """
     if is_tracing():
         raise TypeError("tune runs its own loop and compiles itself. Call it outside jit and grad.")
+    effort = Effort.of(optimizer, steps, seconds, starts, seed, progress)
+    designing = dynamics is None and isinstance(method, HessianFree)
+    loss = ("gap" if designing else "grad_norm") if loss is None else loss
+    _check_loss(loss, dynamics, method)
+    save = "all" if callable(loss) else LOSSES[loss][1]
+    given = request(f, x0, VMDIN(0, 1) if designing else dynamics, method, args, v0, save, 1, None)
+    require_one_lane(given)
+    given, grid = with_grid(given, batch)
+    training, held_out = _split(grid.instances, holdout)
+
+    if designing:
+        parameters = design.checked_parts(given.method, parameters, bounds)
+        minibatches = True
+    else:
+        space = Space.of(given, parameters, bounds)
+        many = len(training) > MINIBATCH and (loss == "gap" or dynamics is None)
+        minibatches = many or sum(space.steps(given)) > _FEW_STEPS
+        if loss == "gap" and "prox.weight" in space.names:
+            raise ValueError("The weight of the prox changes the problem, and with it the gap.")
+    training = spread(training, _MOST_INSTANCES) if minibatches else training
+    problems = None
+    if designing or loss == "gap":
+        problems = Problems(given, grid, training, held_out)
+        given = problems.r
+    if problems and loss == "gap":
+        gap = Gap(
+            problems.minima,
+            np.arange(given.method.intervals + 1) == given.method.intervals,
+            designing,
+        )
+        loss = gap.up_to(1) if minibatches else gap  # type: ignore[assignment]
+    landscape_of = functools.partial(
+        _landscape, grid, training, parameters, bounds, loss, not minibatches
+    )
+    if problems and designing:
+        given = design.first_design(problems, parameters, landscape_of, effort.rng)  # type: ignore[arg-type]
+        effort = effort._replace(starts=1)
+
+    landscape = landscape_of(given)
+    record = search(landscape, given, effort)
+    chosen = (
+        given
+        if record.best is record.given and not bounds
+        else landscape.space.moved(given, record.best)
+    )
+    tuned = _result(record, landscape, given, held_out)
+    if problems and designing:
+        chosen = design.finished(chosen, problems, parameters, landscape_of)  # type: ignore[arg-type]
+    tuned = dataclasses.replace(tuned, dynamics=chosen.dynamics, method=chosen.method)
+    if problems and isinstance(chosen.method, FixedStep) and chosen.method.num_steps:
+        tuned = dataclasses.replace(tuned, **problems.report(chosen))
+    warn_unless_ok(tuned)
+    if tuned.ok and gained_nothing(tuned):
+        checks.warn(tuned.verdict, UserWarning)
+    return tuned
+
+
+def _check_loss(loss: Any, dynamics: Any, method: Any) -> None:
     if not callable(loss) and loss not in LOSSES:
         raise ValueError(f"loss must be a function or one of {list(LOSSES)}, not {loss!r}.")
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
-    if not 0 <= checks.scalar("holdout", holdout) < 1:
-        raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
-    steps, starts = checks.count("steps", steps), checks.count("starts", starts, 1)
-    if starts > _MOST_STARTS:
-        raise ValueError(
-            f"starts must be at most {_MOST_STARTS:,}, since 40 runs are sampled for each. "
-            "To scan a wide range, use vm.sweep."
-        )
-    save = "all" if callable(loss) else LOSSES[loss][1]
-    given_request = request(f, x0, dynamics, method, args, v0, save, 1, None)
-    method = given_request.method
-    require_one_lane(given_request)
     if dynamics is None and loss in ("newton", "levenberg_marquardt"):
         raise ValueError(f'loss="{loss}" needs dynamics, whose α and β it takes.')
     if loss == "steps" and not (isinstance(method, FixedStep) and method.gtol is not None):
         raise ValueError('loss="steps" needs a fixed-step method with gtol=.')
-    given_request, grid = with_grid(given_request, batch)
-    space = Space.of(given_request, parameters, bounds)
-    first_instance = grid.instance(given_request, 0)
-    r = traced(given_request, first_instance)
-    instances = [grid.instance(r, i) for i in range(grid.instances)]
-    split = max(1, len(instances) - math.ceil(holdout * len(instances)))
+
+
+def _split(count: int, holdout: float) -> tuple[np.ndarray, np.ndarray]:
+    """The instances to tune on, and those held out."""
+    if not 0 <= checks.scalar("holdout", holdout) < 1:
+        raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
+    first_held = max(1, count - math.ceil(holdout * count))
+    return np.arange(first_held), np.arange(first_held, count)
+
+
+def _landscape(
+    grid: Grid,
+    instances: np.ndarray,
+    parameters: Any,
+    bounds: Any,
+    loss: Any,
+    many_starts: bool,
+    given: Request,
+) -> Landscape:
+    space, first = Space.of(given, parameters, bounds), grid.first(given)
+    r = traced(given, first)
     if callable(loss):
-        loss = trace_loss(loss, first_instance, instances[0], space)
-    landscape = Landscape(instances[:split], space, loss)
+        loss = trace_loss(loss, first, grid.first(r), space)
+    # Each call then takes the data of the instances from there, without a copy.
+    r = r._replace(**jax.device_put({name: getattr(r, name) for name in grid.batch}))
+    return Landscape(r, grid, instances, space, loss, many_starts)
 
-    axes = space.axes(given_request)
-    given, lower, upper, first, _ = axes
-    # The sampled points with their neighbours, each start's matrix, and the trails.
-    size = 8 * starts * len(given) * (400 + 4 * len(given) + 3 * steps)
-    require(size, f"A search from {starts:,} starts", "Lower starts or steps.")
-    with progress_bar(steps + 1, "step", progress) as bar:
-        initial_loss = landscape.values(given[None])[0]
-        us = np.clip(np.where(np.isfinite(given), given, first), lower, upper)[None]
-        if starts > 1:
-            sampled = sampled_starts(landscape, axes, starts, np.random.default_rng(seed))
-            us = np.vstack([us, sampled[:-1]])
-        if optimizer is None:
-            descent = quasi_newton(landscape, us, lower, upper)
-        else:
-            descent = with_optax(optimizer, landscape, us, lower, upper)
-        iterates = []
-        for iterate in itertools.islice(descent, steps + 1):
-            iterates.append(iterate)
-            bar.set_postfix(loss=min(losses.min() for _, losses in iterates), refresh=False)
-            bar.update()
 
-    points, losses = map(np.array, zip(*iterates, strict=True))
-    history = np.minimum.accumulate([initial_loss, *losses.min(axis=1)])
-    best = points.reshape(-1, len(given))[losses.argmin()] if history[-1] < initial_loss else given
+def _result(record: Record, landscape: Landscape, given: Request, held_out: np.ndarray) -> Tuned:
     held = [None, None]
-    if instances[split:]:
-        held = Landscape(instances[split:], space, loss).values(np.array([best, given])).tolist()
-    chosen = given_request if best is given and not bounds else space.moved(given_request, best)
-    tuned = Tuned(
-        _code=jnp.int32(Status.OK if np.isfinite(history[-1]) else Status.NON_FINITE),
-        dynamics=chosen.dynamics,
-        method=chosen.method,
-        loss=float(history[-1]),
-        initial_loss=float(initial_loss),
-        history=history,
-        losses=losses,
-        trails=space.values(given_request, points),
+    if len(held_out):
+        held = landscape.on(held_out).values(np.array([record.best, record.given])).tolist()
+    status = Status.OK if np.isfinite(record.history[-1]) else Status.NON_FINITE
+    return Tuned(
+        _code=jnp.int32(Status.INTERRUPTED if record.interrupted else status),
+        dynamics=None,
+        loss=float(record.history[-1]),
+        initial_loss=float(record.history[0]),
+        history=record.history,
+        losses=record.losses,
+        trails=landscape.space.values(given, record.points),
         holdout_loss=held[0],
         initial_holdout_loss=held[1],
     )
-    warn_unless_ok(tuned)
-    return tuned

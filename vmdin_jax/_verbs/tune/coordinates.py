@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from vmdin_jax._methods.hessian_free import Metric
 from vmdin_jax._model.parameters import Row
 from vmdin_jax._model.schedules import Family, Schedule, Spline, Steps
 from vmdin_jax._runtime.annotations import Parameter
@@ -21,6 +22,7 @@ Point = Float[np.ndarray, " d"]
 
 _DECADE = np.log(10)
 _LOG_LIMIT = 30 * _DECADE  # keeps exp(u) finite in float32
+_BUMPS = 8
 _TIMES = "t0", "first_step"
 _POSITIVE = (
     "beta",
@@ -120,7 +122,7 @@ class Space:
         xp, values, i = np if isinstance(u, np.ndarray) else jnp, {}, 0
         for name, kind, bounds in zip(self.names, self.kinds, self.bounds, strict=True):
             parameter = lane_parameters(r)[name]
-            size = sum(map(np.size, jax.tree.leaves(parameter)))
+            size = _size(r, name)
             own, i = u[..., i : i + size], i + size
             if kind is _Kind.KNOTS:
                 own = xp.maximum(2 * own[..., :1] - xp.cumsum(own, axis=-1), -_LOG_LIMIT)
@@ -131,6 +133,28 @@ class Space:
                 value = xp.where(value < low, low, xp.where(value > high, high, value))
             values[name] = value
         return values
+
+    def steps(self, r: Request) -> list[int]:
+        """For each parameter, its number of values if it has one for each step, and otherwise 0."""
+        return [_size(r, name) * isinstance(_owner(r, name), Steps) for name in self.names]
+
+    def shared_basis(self, r: Request) -> Float[np.ndarray, "d parameters"]:
+        """The directions that move all entries of a parameter alike."""
+        return np.repeat(np.eye(len(self.names)), [_size(r, name) for name in self.names], axis=0)
+
+    def smooth_basis(self, r: Request) -> Any:
+        """A sparse matrix of directions for Adam: each coordinate alone, and for `Steps` also all
+        together and a few smooth bumps. Those are closest at the start, where most changes."""
+        from scipy import sparse
+
+        def block(name: str, steps: int) -> Any:
+            if steps <= _BUMPS:
+                return sparse.eye_array(_size(r, name))
+            ks = np.log1p(np.arange(steps))
+            bumps = [np.interp(ks, np.linspace(0, ks[-1], _BUMPS), e) for e in np.eye(_BUMPS)]
+            return sparse.hstack([np.transpose([np.ones(steps), *bumps]), sparse.eye_array(steps)])
+
+        return sparse.block_diag([*map(block, self.names, self.steps(r))], format="csr")
 
     def moved(self, r: Request, u: Parameter) -> Request:
         """The request at the point `u`."""
@@ -145,11 +169,22 @@ class Space:
         return r._replace(**changed(r, values))
 
 
+def _size(r: Request, name: str) -> int:
+    return sum(map(np.size, jax.tree.leaves(lane_parameters(r)[name])))
+
+
+def _owner(r: Request, name: str) -> Any:
+    """The schedule or other part that holds this parameter."""
+    part = name.partition(".")[0]
+    owner = getattr(r.dynamics, part, r.method._parts.get(part))
+    return owner.shift if isinstance(owner, Metric) else owner
+
+
 def _kind(r: Request, name: str, bounds: Any) -> _Kind | None:
-    part, _, field = name.partition(".")
+    field = name.partition(".")[2]
     if name in _TIMES or field == "times":
         return None
-    owner = getattr(r.dynamics, part, r.method._parts.get(part))
+    owner = _owner(r, name)
     if isinstance(owner, Spline) and owner.rising:
         return _Kind.SIZE
     if isinstance(owner, Family | Steps) or not (field or (r.dynamics and name in _POSITIVE)):

@@ -1,7 +1,6 @@
-"""The loss and its gradient at many points at once, averaged over problem instances."""
+"""The loss and its gradient, at many points and on many instances at once."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
@@ -19,13 +18,15 @@ from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._runtime.workers import cores, run_all
 from vmdin_jax._verbs.request import Request, complete
 from vmdin_jax._verbs.single_run import Plan, compiled_trajectory, plan_for, trajectory
-from vmdin_jax._verbs.sweep.chunks import CHUNK_BYTES
+from vmdin_jax._verbs.sweep.chunks import CHUNK_BYTES, Chunks, Grid
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
-from vmdin_jax._verbs.tune.losses import LOSSES
+from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 
 Points = Float[np.ndarray, "k d"]
 Losses = Float[np.ndarray, " k"]
+
+_WIDTH = 64  # lanes side by side, without gradients
 
 
 def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Program:
@@ -41,87 +42,124 @@ def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Prog
     return trace("loss", Partial(of_bare, loss), compiled_trajectory.shapes(r, plan_for(r)), u)
 
 
-def _loss(u: Vector, r: Request, space: Space, loss: Any, plan: Plan, lanes: int) -> Scalar:
-    r = space.moved(r, u)
+class Scores(NamedTuple):
+    """Of runs, by instance and point."""
+
+    guide: Any  # what a descent follows: the loss, or a smoother stand-in
+    loss: Any  # infinite if the run failed
+    grad: Any = None  # of the guide
+
+
+class Landscape(NamedTuple):
+    r: Request  # traced, with all instances
+    grid: Grid
+    instances: Int[np.ndarray, " used"]
+    space: Space
+    loss: Any  # a name, a `Gap` or a program
+    many_starts: bool  # if so, lanes side by side share an instance; if not, they share a point
+
+    def values(self, us: Points) -> Losses:
+        """The mean over the instances."""
+        return _mean(self.scores(us).loss)
+
+    def values_and_grads(self, us: Points) -> tuple[Losses, Points]:
+        width = -(-len(us) // (cores() if len(self.instances) == 1 else 1))
+        scores = self.scores(us, width, grad=True)
+        values, grads = _mean(scores.loss), _mean(scores.grad)
+        return values, np.where(np.isfinite(values)[:, None] & np.isfinite(grads), grads, 0)
+
+    def value_fn(self, u: Vector) -> Scalar:
+        """The loss at one point as a JAX function, for optimisers that search along a line."""
+
+        def one(index: Array) -> Scalar:
+            return _run(self, u, self.grid.instance(self.r, index), index, self._plan(1), 1).loss
+
+        return jnp.mean(jax.lax.map(one, self.instances)).astype(u.dtype)
+
+    def scores(self, us: Points, width: int = _WIDTH, grad: bool = False) -> Scores:
+        plan = self._plan(width)
+        by_instance = self.many_starts or plan.shared > 0 or self.grid.instances == 1
+        if by_instance and not self.many_starts:
+            width = min(width, len(us))
+        if not by_instance:  # regrouping would copy each lane's data
+            plan = dataclasses.replace(plan, group=None)
+        width = max(1, min(width, CHUNK_BYTES // (plan.working + plan.result)))
+
+        pairs = Grid(("instances",), len(self.instances), (len(us),))
+        lanes = Chunks(pairs, width, by_instance, plan, False).lanes()
+        instances, points = self.instances[lanes // len(us)], lanes % len(us)
+        instances, shared = instances[:, 0] if by_instance else instances, self.on(None)
+        calls = [(shared, us[p], i, grad, plan) for p, i in zip(points, instances, strict=True)]
+        _, first = np.unique(lanes, return_index=True)
+
+        def gathered(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts)[first].reshape(*pairs.shape, *parts[0].shape[1:])
+
+        return jax.tree.map(gathered, *run_all(_chunk, calls))
+
+    def on(self, instances: Any) -> "Landscape":
+        return self._replace(instances=instances)
+
+    def _plan(self, lanes: int) -> Plan:
+        varying = self.grid.instances > 1
+        return plan_for(self.grid.first(self.r), lanes, args_vary=varying, for_grad=True)
+
+
+def _mean(by_instance: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return by_instance.mean(axis=0, dtype=float)
+
+
+def _run(whole: Landscape, u: Vector, r: Request, index: Array, plan: Plan, lanes: int) -> Scores:
+    """At the point u, on the instance of that index, which `r` holds."""
+    r, loss = whole.space.moved(r, u), whole.loss
 
     def run(dynamics: VMDIN) -> Trajectory:
         return trajectory(r._replace(dynamics=dynamics), plan, lanes)
 
     path = run(r.dynamics)
+    if isinstance(loss, Gap):
+        return Scores(*loss.guide_and_loss(path, index))
     if isinstance(loss, str):
-        value = LOSSES[loss][0](
-            dataclasses.replace(path, dynamics=r.dynamics, method=r.method), run
-        )
-    else:
-        value = loss(path, u)
-    return jnp.where(path.ok & jnp.isfinite(value), value, jnp.inf)
+        path = dataclasses.replace(path, dynamics=r.dynamics, method=r.method)
+    value = LOSSES[loss][0](path, run) if isinstance(loss, str) else loss(path, u)
+    return Scores(*[jnp.where(path.ok & jnp.isfinite(value), value, jnp.inf)] * 2)
 
 
 @Compiled
-def _chunk(us: Any, r: Request, space: Space, loss: Any, grad: bool, plan: Plan) -> Tree:
-    def one(u: Vector) -> Scalar:
-        return _loss(u, r, space, loss, plan, 1 if plan.serial else len(us))
+def _chunk(whole: Landscape, us: Any, instances: Array, grad: bool, plan: Plan) -> Scores:
+    """A lane for each point, on one instance or each on its own."""
+    shared = None if instances.ndim else whole.grid.instance(whole.r, instances)
 
-    each = functools.partial(jax.lax.map, one) if plan.serial else jax.vmap(one)
+    def one(lane: tuple[Vector, Array]) -> Scores:
+        r, index = (
+            (shared, instances) if shared else (whole.grid.instance(whole.r, lane[1]), lane[1])
+        )
+        return _run(whole, lane[0], r, index, plan, 1 if plan.serial else len(us))
+
+    def guides(us: Any) -> tuple[Array, Tree]:
+        lanes = us, jnp.broadcast_to(instances, len(us))
+        scores = jax.lax.map(one, lanes) if plan.serial else jax.vmap(one)(lanes)
+        return scores.guide, scores
+
     if not grad:
-        return each(us)
-    if not r.method.has_reverse_mode:  # as with a line search; one pass for each parameter
+        return guides(us)[1]
+    if not whole.r.method.has_reverse_mode:  # as with a line search; one pass for each parameter
 
         def along(direction: Vector) -> tuple:
-            return jax.jvp(each, (us,), (jnp.broadcast_to(direction, us.shape),))
+            return jax.jvp(guides, (us,), (jnp.broadcast_to(direction, us.shape),), has_aux=True)
 
-        losses, slopes = jax.lax.map(along, jnp.eye(us.shape[1], dtype=us.dtype))
-        return losses[0], slopes.T
-    if plan.serial:
-        return jax.lax.map(jax.value_and_grad(one), us)
+        _, slopes, scores = jax.lax.map(along, jnp.eye(us.shape[1], dtype=us.dtype))
+        return Scores(scores.guide[0], scores.loss[0], slopes.T)
+    if plan.serial:  # so that one lane's steps are stored at a time
+
+        def with_grad(lane: tuple[Vector, Array]) -> Scores:
+            grad, scores = jax.grad(lambda u: ((s := one((u, lane[1]))).guide, s), has_aux=True)(
+                lane[0]
+            )
+            return scores._replace(grad=grad)
+
+        return jax.lax.map(with_grad, (us, jnp.broadcast_to(instances, len(us))))
     # Lanes are regrouped under `vmap`, so it must stand inside the derivative.
-    losses, pull_back = jax.vjp(each, us)
-    return losses, pull_back(jnp.ones_like(losses))[0]
-
-
-class Landscape(NamedTuple):
-    """A run that fails, on any instance, has an infinite loss."""
-
-    instances: list[Request]
-    space: Space
-    loss: Any  # a name, or a program
-
-    def values(self, us: Points) -> Losses:
-        return self._average(us, grad=False, size=64)
-
-    def values_and_grads(self, us: Points) -> tuple[Losses, Points]:
-        size = -(-len(us) // (cores() if len(self.instances) == 1 else 1))
-        values, grads = self._average(us, grad=True, size=size)
-        usable = np.isfinite(values)[:, None] & np.isfinite(grads)
-        return values, np.where(usable, grads, 0)
-
-    def value_fn(self, u: Vector) -> Scalar:
-        """The loss at one point as a JAX function, for optimisers that search along a line."""
-        arrays = [eqx.filter(r, eqx.is_array) for r in self.instances]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *arrays)
-
-        def one(arrays: Request) -> Scalar:
-            r = eqx.combine(arrays, self.instances[0])
-            return _loss(u, r, self.space, self.loss, self._plan(1), 1)
-
-        return jnp.mean(jax.lax.map(one, stacked)).astype(u.dtype)
-
-    def _plan(self, lanes: int) -> Plan:
-        return plan_for(self.instances[0], lanes, args_vary=len(self.instances) > 1, for_grad=True)
-
-    def _average(self, us: Points, grad: bool, size: int) -> Any:
-        plan = self._plan(size)
-        size = max(1, min(size, CHUNK_BYTES // (plan.working + plan.result)))
-        padded = np.pad(us, ((0, -len(us) % size), (0, 0)), "edge").reshape(-1, size, us.shape[1])
-        calls = [
-            (chunk, r, self.space, self.loss, grad, plan)
-            for r in self.instances
-            for chunk in padded
-        ]
-
-        def mean(*parts: np.ndarray) -> np.ndarray:
-            whole = np.concatenate(parts).reshape(len(self.instances), -1, *parts[0].shape[1:])
-            with np.errstate(invalid="ignore"):
-                return whole.mean(axis=0, dtype=float)[: len(us)]
-
-        return jax.tree.map(mean, *run_all(_chunk, calls))
+    values, pull_back, scores = jax.vjp(guides, us, has_aux=True)
+    return scores._replace(grad=pull_back(jnp.ones_like(values))[0])

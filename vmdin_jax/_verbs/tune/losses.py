@@ -1,11 +1,13 @@
 """The built-in losses. Each is a logarithm, so that a gain counts the same at any accuracy."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from vmdin_jax._model.dynamics import VMDIN, LevenbergMarquardt, Newton
 from vmdin_jax._runtime.annotations import Scalar
@@ -56,7 +58,41 @@ def _levenberg_marquardt(path: Trajectory, rerun: Rerun) -> Scalar:
     return _distance(path, rerun(LevenbergMarquardt(path.dynamics.alpha, path.dynamics.beta)))
 
 
-LOSSES: dict[str, tuple[Callable[[Trajectory, Rerun], Scalar], str]] = {
+def relative_gaps(values: Any, minimum: Any, eps: float) -> Any:
+    """(F − F*)/(F(x₀) − F*) along the last axis, and at least its rounding error."""
+    xp = np if isinstance(values, np.ndarray) else jnp
+    first = values[..., :1] - minimum
+    unit = xp.where(first > 0, first, np.inf)  # a start at the minimum has no gap
+    return xp.maximum((values - minimum) / unit, 16 * eps * (1 + abs(minimum) / unit))
+
+
+class Gap(NamedTuple):
+    """The log of the last gap. A weighted mean of the logs along the run guides the descent."""
+
+    minima: Float[np.ndarray, " instances"]
+    weights: Float[np.ndarray, " times"]
+    watched: bool  # whether a fallback will return to the best point, so that the lowest gap counts
+
+    def up_to(self, share: float) -> "Gap":
+        """With half the weight on the time after that share of the run, and half on those before.
+
+        The late steps of an untuned run are chaotic, and their gradients are noise.
+        """
+        times = np.arange(len(self.weights))
+        last = max(1, min(round(share * times[-1]), times[-1]))
+        return self._replace(weights=((times == last) + (times > 0) * (times <= last) / last) / 2)
+
+    def guide_and_loss(self, path: Trajectory, instance: Array) -> tuple[Scalar, Scalar]:
+        values = jnp.where(jnp.isnan(path.values), path.value, path.values)
+        minimum = jnp.asarray(self.minima, values.dtype)[instance]
+        logs = jnp.log(relative_gaps(values, minimum, jnp.finfo(values.dtype).eps))
+        loss = jnp.min(logs) if self.watched else jnp.where(path.ok, logs[-1], jnp.inf)
+        guide = jnp.sum(jnp.where(self.weights > 0, self.weights * logs, 0))
+        return guide, jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+
+LOSSES: dict[str, tuple[Callable, str]] = {
+    "gap": (Gap, "values"),
     "grad_norm": (_grad_norm, "last"),
     "area": (area, "summary"),
     "steps": (_steps, "summary"),

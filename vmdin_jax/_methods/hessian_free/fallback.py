@@ -1,0 +1,115 @@
+"""Watching steps that were learned on other problems, and taking over from them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from vmdin_jax._methods.counted import Evaluation
+from vmdin_jax._methods.hessian_free.metric import Scaling
+from vmdin_jax._methods.hessian_free.update import Stride
+from vmdin_jax._runtime import checks
+from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Vector
+from vmdin_jax._runtime.numerics import select
+
+_NOISE = 100  # in the values of F, in units of their last place
+_MOST_GROWTH = 16  # of L in one step; a secant over a wild step says little about the curvature
+
+
+class Fallback(eqx.Module):
+    """The safeguard of a `HessianFree` whose steps promise nothing, such as learned ones.
+
+    It follows the dynamics for as many steps as there are `rises`, while F = f + g stays within
+
+        F(xₖ₊₁) − F_best ≤ risesₖ·max(F(x₀) − F_best, |F(x₁) − F(x₀)|)
+
+    From then on it runs Nesterov's method from the best point so far, which is the same equation
+    with ε = μL, α = (1 − μ)L and β = μ. It finds L by backtracking, takes back any step that raises
+    F, and restarts. So it converges on any smooth convex f with a minimiser, whatever the dynamics.
+    `stats["learned_steps"]` is the step at which it took over.
+
+    >>> method = vm.HessianFree(1.0, 60, fallback=vm.Fallback(np.zeros(20)))
+    >>> path = vm.solve(lambda x: (x - 1) ** 2, 0.0, vm.VMDIN(0, 0.01, 0), method)  # unstable
+    >>> path.x.round(6).item(), int(path.stats["learned_steps"])
+    (1.0, 1)
+    """
+
+    rises: Float[Array, " steps"]
+
+    def __init__(self, rises: Parameter):
+        self.rises = checks.real("rises", rises, "non-negative")  # type: ignore[assignment]
+        if np.ndim(self.rises) != 1 or not len(self.rises):
+            raise ValueError("rises must be a vector, with a number for each step to watch.")
+
+    def __repr__(self) -> str:
+        return f"Fallback(<{len(self.rises)} rises>)"
+
+
+class Visit(NamedTuple):
+    x: Vector
+    found: Evaluation
+    total: Scalar  # F
+
+
+class Watch(NamedTuple):
+    """What a `Fallback` knows of one lane."""
+
+    best: Visit
+    first: Scalar  # F(x₀)
+    first_change: Scalar
+    in_charge: Flag
+    lipschitz: Scalar
+    age: Scalar  # steps since the last restart
+
+    @classmethod
+    def of(cls, fallback: Fallback, start: Visit, k: Count, lipschitz: Scalar) -> "Watch":
+        """At step k of the dynamics, with a low first guess at L."""
+        zero, run_out = jnp.zeros_like(start.total), k >= len(fallback.rises)
+        return cls(start, start.total, zero, run_out, lipschitz, zero)
+
+    def overruling(self, stride: Stride, metric: Scaling, gamma: Scalar) -> tuple[Stride, Scaling]:
+        """Nesterov's in their place, if it is in charge."""
+        mu = self.age / (self.age + 3)
+        own = Stride((1 + mu) / self.lipschitz, mu * gamma, mu / (1 + mu))
+        plain = metric.without_matrix()
+        # The vectors are left out, since a choice by lane would give each lane a copy.
+        shift, values = select(self.in_charge, plain[::2], metric[::2])
+        return select(self.in_charge, own, stride), metric._replace(shift=shift, values=values)
+
+    def after(
+        self, fallback: Fallback, k: Count, new: Visit, slope: Vector, root: Parameter
+    ) -> tuple["Watch", Flag]:
+        """Itself after step k, which ended at `new` with that subgradient of F; and whether the run
+        goes on from there, and not from the `best`."""
+        best, rises = self.best, jnp.asarray(fallback.rises, new.total.dtype)
+        rise = jnp.where(new.found.finite, new.total - best.total, jnp.inf)
+        noise = _NOISE * jnp.finfo(rise.dtype).eps * (jnp.abs(self.first) + jnp.abs(best.total))
+        fell = rise <= jnp.where(self.in_charge, noise, 0)
+
+        first_change = jnp.where(self.first_change > 0, self.first_change, jnp.abs(rise))
+        allowed = rises.at[k].get(mode="clip") * jnp.maximum(self.first - best.total, first_change)
+        behaved = jnp.isfinite(rise) & (rise <= allowed + noise)
+        in_charge = self.in_charge | ~behaved | (k + 1 >= len(rises))
+
+        # While it is in charge, each step begins at the best point.
+        move, change = jax.lax.stop_gradient((new.x - best.x, new.found.grad - best.found.grad))
+        top, bottom = jnp.sum((change / root) ** 2), jnp.sum((move * root) ** 2)
+        secant = jnp.sqrt(top / jnp.where(bottom > 0, bottom, 1))
+        least = jnp.where(~fell & (self.age == 0), 2, 1) * self.lipschitz
+        raised = jnp.maximum(least, jnp.fmin(secant, _MOST_GROWTH * self.lipschitz))
+        downhill = self.in_charge & fell & (slope @ move <= 0)
+        return self._replace(
+            best=select(fell, new, best),
+            first_change=first_change,
+            in_charge=in_charge,
+            lipschitz=jnp.where(self.in_charge, raised, self.lipschitz),
+            age=jnp.where(downhill, self.age + 1, 0),
+        ), fell | ~in_charge
+
+
+def first_guess(length: Scalar, metric: Scaling) -> Scalar:
+    """At L, from a step of that length. It errs low, since backtracking only raises it."""
+    return (1 if metric.shift is None else metric.shift) / (_MOST_GROWTH * length)

@@ -1,0 +1,158 @@
+"""Designing the dynamics of a `HessianFree`: where the descent starts, and what makes its end
+safe."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from vmdin_jax._methods.hessian_free import Fallback, HessianFree, Metric
+from vmdin_jax._methods.hessian_free.metric import flat_metric
+from vmdin_jax._model.dynamics import VMDIN
+from vmdin_jax._model.schedules import Steps
+from vmdin_jax._runtime.tracing import replace
+from vmdin_jax._verbs.request import Request
+from vmdin_jax._verbs.tune.curvature import MeanHessian
+from vmdin_jax._verbs.tune.family import Problems
+from vmdin_jax._verbs.tune.landscape import Landscape
+from vmdin_jax._verbs.tune.minibatches import best_start
+
+PARTS = "eps", "alpha", "beta", "metric"
+
+# The constant settings among which the start is found.
+_MOMENTA, _BETAS, _LENGTHS = (0.2, 0.5, 0.8, 0.9), (0.03, 0.3), (0.25, 0.5, 1, 2)
+_SHIFTS = 100, 10, *np.geomspace(1, 1e-4, 9), 1e-6  # times L
+
+_UNEVEN = 10  # the spread of the Hessian's diagonal, beyond which it is tried as a scaling
+_CLEARLY = 0.5  # better, in the log of the gap
+_AS_GOOD = 0.95  # of the loss, for a metric of half the rank
+_MARGIN = 4  # on the rises of F that training saw
+
+LandscapeOf = Callable[[Request], Landscape]
+
+
+def checked_parts(
+    method: HessianFree, parameters: str | Sequence[str] | None, bounds: Any
+) -> tuple[str, ...]:
+    """What is to be designed. A metric that the method has is kept."""
+    if callable(method.step_size) or method.restart or not method.num_steps:
+        raise ValueError(
+            "To design dynamics, tune needs a HessianFree with one step_size, at least one step and "
+            "no restart. Or pass dynamics to tune."
+        )
+    if bounds:
+        raise ValueError("bounds needs dynamics, whose parameters it names.")
+    parts = (
+        PARTS
+        if parameters is None
+        else (parameters,)
+        if isinstance(parameters, str)
+        else parameters
+    )
+    if set(parts) - {*PARTS} or "alpha" not in parts:
+        raise ValueError(f'Without dynamics, parameters must be "alpha" and any of {PARTS}.')
+    return tuple(part for part in parts if part != "metric" or method.metric is None)
+
+
+def first_design(
+    problems: Problems, parts: tuple[str, ...], landscape_of: LandscapeOf, rng: np.random.Generator
+) -> Request:
+    """The best constant setting, as `Steps`. Nothing guards it, so that it can be
+    differentiated."""
+    method, sample = problems.r.method, problems.at_minimum
+
+    def best_with(metric: Any) -> tuple[Request, float]:
+        designs = _constant_designs(problems, parts, metric)
+        landscape = landscape_of(designs[0])
+        points = np.array([landscape.space.axes(design)[0] for design in designs])
+        point, score = best_start(landscape, points)
+        return landscape.space.moved(designs[0], point), score
+
+    if "metric" not in parts:  # with `Metric()`, the run starts as it will with a fallback
+        return best_with(Metric() if method.metric is None else method.metric)[0]
+    hessian = MeanHessian(sample, rng)
+    design, score = best_with(Metric(hessian.eigenpairs(None)))
+    if (diagonal := hessian.diagonal()).min() < 1 / _UNEVEN and _takes_a_diagonal(problems):
+        scaled, other = best_with(Metric(hessian.eigenpairs(diagonal), diagonal=diagonal))
+        return scaled if other < score - _CLEARLY else design
+    return design
+
+
+def _takes_a_diagonal(problems: Problems) -> bool:
+    r = problems.grid.first(problems.r)
+    try:
+        replace(r.method, metric=1.0, fallback=None).traced(problems.at_start.layout, r.args, False)
+    except ValueError:
+        return False
+    return True
+
+
+def _constant_designs(problems: Problems, parts: tuple[str, ...], metric: Any) -> list[Request]:
+    r, layout = problems.r, problems.at_start.layout
+    gamma, count, learned = r.method.step_size, r.method.num_steps, "metric" in parts
+    fixed = replace(metric, values=None, vectors=None) if learned else metric
+    lipschitz = problems.lipschitz(flat_metric(fixed, layout, r.method.prox is not None))
+
+    def steps(value: float) -> Steps:
+        return Steps(np.full(count, value))
+
+    def design(mu: float, beta: float, length: float, shift: float) -> Request:
+        total = gamma**2 / length * (1 if learned else lipschitz * shift)  # ε + γα
+        eps, alpha = steps(mu * total) if mu else 0.0, steps((1 - mu) * total / gamma)
+        own = replace(metric, shift=steps(shift * lipschitz)) if learned else metric
+        method = replace(r.method, metric=own, lipschitz=0.0, fallback=None, gtol=None)
+        dynamics = VMDIN(eps, alpha, steps(gamma * beta) if beta else 0.0)
+        return r._replace(dynamics=dynamics, method=method)
+
+    momenta, betas = _MOMENTA if "eps" in parts else [0], _BETAS if "beta" in parts else [0]
+    shifts = _SHIFTS if learned else (100, 10, 1, 1 / 16)
+    return [design(*setting) for setting in itertools.product(momenta, betas, _LENGTHS, shifts)]
+
+
+def finished(
+    r: Request, problems: Problems, parts: tuple[str, ...], landscape_of: LandscapeOf
+) -> Request:
+    """The user's method, with the learned metric and a fallback."""
+    r = _with_lower_rank(r, landscape_of) if "metric" in parts else r
+    given, fallback = problems.r.method, _fallback(r, problems)
+    metric = r.method.metric if "metric" in parts else given.metric
+    return r._replace(method=replace(given, metric=metric, lipschitz=None, fallback=fallback))
+
+
+def _with_lower_rank(r: Request, landscape_of: LandscapeOf) -> Request:
+    """Without the eigenvectors that earn little, since each step pays for them."""
+    metric = r.method.metric
+    if metric.values is None:
+        return r
+
+    def guide(rank: int) -> float:  # zeros keep the shapes, and so the compiled code
+        values = np.where(np.arange(len(metric.values)) < rank, metric.values, 0)
+        trial = r._replace(method=replace(r.method, metric=replace(metric, values=values)))
+        landscape = landscape_of(trial)
+        return landscape.scores(landscape.space.axes(trial)[0][None]).guide.mean()
+
+    rank = len(metric.values)
+    goal = _AS_GOOD * guide(rank)
+    while rank and guide(fewer := rank * 3 // 4) <= goal:
+        rank = fewer
+    values, vectors = (metric.values[:rank], metric.vectors[:, :rank]) if rank else (None, None)
+    return r._replace(
+        method=replace(r.method, metric=replace(metric, values=values, vectors=vectors))
+    )
+
+
+def _fallback(r: Request, problems: Problems) -> Fallback:
+    """One that allows the rises of F that training saw.
+
+    Instances that went astray there set no example. A rise is allowed at a step if it was seen just
+    before it, or at any later one.
+    """
+    gaps = problems.gaps(problems.run(r.dynamics, r.method, problems.training), problems.training)
+    lowest = np.minimum.accumulate(gaps, axis=1)
+    behaved = gaps[:, -1] <= np.minimum(100 * lowest[:, -1], np.sqrt(lowest[:, -1]))
+    gaps, lowest = gaps[behaved], lowest[behaved]
+    unit = np.maximum(1 - lowest[:, :-1], np.abs(gaps[:, 1:2] - 1))
+    rises = np.max((gaps[:, 1:] - lowest[:, :-1]) / np.where(unit > 0, unit, np.inf), 0, initial=0)
+    later = np.maximum.accumulate(rises[::-1])[::-1]
+    return Fallback(_MARGIN * np.append(later[0], later[:-1]))
