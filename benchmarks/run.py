@@ -19,7 +19,16 @@ from common import TINY
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "build" / ("benchmarks-tiny" if TINY else "benchmarks")
-NOT_SCRIPTS = {"common", "curves", "fits", "minimisers", "networks", "pinn_peers", "run"}
+NOT_SCRIPTS = {
+    "common",
+    "curves",
+    "families",
+    "fits",
+    "minimisers",
+    "networks",
+    "pinn_peers",
+    "run",
+}
 SCRIPTS = sorted({file.stem for file in HERE.glob("*.py")} - NOT_SCRIPTS)
 
 

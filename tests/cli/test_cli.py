@@ -2,6 +2,7 @@ import csv
 import importlib.metadata
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import derivatives, power, scheme
@@ -78,6 +79,8 @@ def test_sweep_of_a_users_file(vmdin, name):
         ("sweep --eps 1:2:100000 --alpha 1:2:100000", "--alpha"),
         ("minimize --n 1000000", "--n"),
         ("tune --starts 100000000", "--starts"),
+        ("tune lasso --eps 3", "--eps does not apply"),
+        ("tune model.py:loss --instances 3", "built-in problems only"),
         ("train --steps 100000000000", "--steps"),
         ("train --widths 1000000,1000000", "--widths"),
         ("minimize model.py:loss --x0 1", "--x0 has 1 entries"),
@@ -137,6 +140,20 @@ def test_tune_prints_python_that_reproduces_its_result(vmdin):
     exec(next(line for line in out.splitlines() if line.startswith("dynamics =")), pasted)
     path = vm.solve(p.f, p.x0, pasted["dynamics"], vm.SemiImplicit(0.1, 40), args=p.args)
     assert code == 0 and f"→ {np.log(path.grad_norm):.4f}" in out
+    assert Path("vmdin-tune/tune.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_tune_designs_a_method_for_the_family_of_a_model_file(vmdin):
+    family = "args, batch, prox = (jnp.linspace(1, 4, 8),), 'args', vm.prox.L1(0.5)"
+    Path("family.py").write_text(MODEL + family)
+    code, out, _ = vmdin("tune family.py:loss --steps 4 --iterations 3")
+    tuned = vm.load("vmdin-tune/tune.npz")
+    assert code == 0 and repr(tuned) in out and "on the 2 instances held out" in out
+    path = vm.solve(
+        lambda x: jnp.cosh(x - 4).sum(), [3, 4], tuned.dynamics, tuned.extended(99).method
+    )
+    np.testing.assert_allclose(path.x, 4 - np.arcsinh(0.5), 1e-6)
     assert Path("vmdin-tune/tune.png").stat().st_size > 10_000
 
 

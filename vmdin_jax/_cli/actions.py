@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import vmdin_jax as vm
-from vmdin_jax._cli import loading, pictures, report, rules
+from vmdin_jax._cli import learning, loading, pictures, report, rules
 from vmdin_jax._cli.comparing import compare as compare
 from vmdin_jax._cli.flags import DISCRETISATIONS, POWER_LAW
 from vmdin_jax._cli.method_choice import chosen_method
@@ -75,10 +75,12 @@ def sweep(options: argparse.Namespace) -> str | None:
 
 
 def tune(options: argparse.Namespace) -> str | None:
+    p, defined = loading.problem_or_family(options)
+    if isinstance(p, vm.problems.Instances) or defined.get("batch"):
+        return learning.design(options, p, defined)
     eps = vm.Power(options.eps, options.eps_exponent)
     given = vm.VMDIN(eps, vm.Power(options.alpha, options.alpha_exponent), options.beta)
     method = chosen_method(options, options.step_size, 40 * options.starts, "--starts")
-    p = loading.objective(options)
     require_writable(options.out, "tune")
     tuned = vm.tune(
         p.f,
@@ -86,18 +88,21 @@ def tune(options: argparse.Namespace) -> str | None:
         given,
         method,
         args=p.args,
-        parameters=options.parameters.split(","),
+        parameters=options.parameters and options.parameters.split(","),
         loss=options.loss,
         steps=options.iterations,
+        seconds=options.seconds,
         starts=options.starts,
     )
-    if not tuned.ok:
+    if not (tuned.ok or tuned.status == vm.Status.INTERRUPTED):
         return f"every run failed. {tuned.message}"
 
     with outputs(options.out) as folder:
         vm.save(folder / "tune.npz", tuned)
         paths = _report_tuning(options, p, given, method, tuned)
         pictures.tune(folder / "tune.png", p, tuned, paths)
+    if not tuned.ok:
+        raise KeyboardInterrupt
     return None
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from vmdin_jax._cli import flags
 
 _RANKINGS = "grad_norm", "value", "t", "steps", "gradients", "cg_iterations", "factorizations"
-_LOSSES = "grad_norm", "area", "steps", "newton", "levenberg_marquardt"
+_LOSSES = "grad_norm", "gap", "area", "steps", "newton", "levenberg_marquardt"
 
 
 def sweep(parser: argparse.ArgumentParser) -> None:
@@ -45,13 +45,18 @@ def sweep(parser: argparse.ArgumentParser) -> None:
 
 
 def tune(parser: argparse.ArgumentParser) -> None:
-    """Tune a schedule by gradient, and print the result as Python.
+    """Learn a method for a family of problems, or tune a schedule for one.
 
-    The schedules are ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b. Writes tune.npz, which vm.load
-    opens, and tune.png: the tuning paths over a heat map of ε₀ and α₀, and the convergence before
-    and after.
+    A family is lasso, nonnegative-least-squares, sparse-logistic or deblurring; another built-in
+    problem with --instances; a vm.problems.Instances; or a model file that defines `batch`, and
+    perhaps `prox` and `g`. For it, tune designs 50 steps, and prints their gaps on held-out
+    instances beside restarted FISTA's. For one problem, the schedules are ε(t) = ε₀/(1+t)^a and
+    α(t) = α₀/(1+t)^b, and it prints them as Python. Writes tune.npz, which vm.load opens, and
+    tune.png, with the schedule or the tuning paths, and the convergence.
 
     examples:
+      vmdin tune lasso
+      vmdin tune my_family.py:loss --steps 30 --seconds 60
       vmdin tune gaussian
       vmdin tune power50 --parameters eps,alpha --loss area
       vmdin tune pseudo-huber --parameters eps,step_size --gtol 1e-8 --loss steps
@@ -62,15 +67,23 @@ def tune(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("tuning")
     group.add_argument(
         "--parameters",
-        default="eps.initial,alpha.initial",
-        help="a list from eps.initial, eps.exponent, eps (both), the same for alpha, "
-        "beta, and step_size (default: %(default)s)",
+        help="a list from eps.initial, eps.exponent, eps (both), the same for alpha, beta, and "
+        "step_size (default: eps.initial,alpha.initial); for a family, from eps, alpha, beta and "
+        "metric (default: all)",
     )
     group.add_argument(
-        "--loss", choices=_LOSSES, default="grad_norm", help="see vm.tune (default: %(default)s)"
+        "--loss",
+        choices=_LOSSES,
+        default="grad_norm",
+        action=flags.Noted,
+        help="see vm.tune (default: %(default)s)",
     )
-    group.add_argument("--iterations", type=int, default=40, help="per start (default: 40)")
-    group.add_argument("--starts", type=int, default=16, help="how many (default: 16)")
+    group.add_argument("--iterations", type=int, help="per start (default: 40; for a family, 600)")
+    group.add_argument("--seconds", type=float, help="the most time for them, without compilation")
+    group.add_argument(
+        "--starts", type=int, default=16, action=flags.Noted, help="how many (default: 16)"
+    )
+    group.add_argument("--instances", type=int, help="of a built-in family (default: 160)")
     flags.add_method(parser)
     flags.add_output(parser, "vmdin-tune")
 

@@ -93,6 +93,7 @@ def widths(text: str) -> tuple[int, ...]:
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("problem")
+    parser.set_defaults(given=set())
     group.add_argument(
         "problem",
         nargs="?",
@@ -104,7 +105,9 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--n", type=int, help="size of a built-in problem (default: 100)")
     group.add_argument("--condition", type=float, help="its condition number (default: 100)")
     group.add_argument("--seed", type=int, help="its random seed (default: 0)")
-    group.add_argument("--x0", type=numbers, help="a start to use instead, as in --x0 -1.2,1")
+    group.add_argument(
+        "--x0", type=numbers, action=Noted, help="a start to use instead, as in --x0 -1.2,1"
+    )
 
 
 def add_schedules(parser: argparse.ArgumentParser, swept: bool = False) -> None:
@@ -141,6 +144,7 @@ def add_method(parser: argparse.ArgumentParser, swept: bool = False) -> None:
         **{"type": method_name} if swept else {"choices": names},  # type: ignore[arg-type]
         metavar="{" + ",".join(names) + "}",
         default="scheme",
+        action=Noted,
         help="the paper's semi-implicit scheme; the ODE itself, saved at the same times; the "
         f"scheme that takes gradients only{others} (default: %(default)s)",
     )
@@ -155,7 +159,9 @@ def add_method(parser: argparse.ArgumentParser, swept: bool = False) -> None:
             "restart=gradient or prox.weight=0.01:1:9; each range is an axis, log-spaced",
         )
     _add_parameter(group, "step_size", "γ", "0.1", np.geomspace if swept else None)
-    group.add_argument("--gtol", type=float, help="stop a run once ‖∇f‖ is this small")
+    group.add_argument(
+        "--gtol", type=float, action=Noted, help="stop a run once ‖∇f‖ is this small"
+    )
     group.add_argument(
         "--steps", type=int, action=Noted, default=200, help="how many (default: %(default)s)"
     )

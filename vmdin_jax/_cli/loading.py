@@ -18,21 +18,49 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.memory import require
 
 _OBJECTIVES = {name: getattr(problems, name.replace("-", "_")) for name in PROBLEMS}
+_INSTANCES_TO_LEARN_ON = 160
 _NETWORKS = {name: getattr(problems, name.replace("-", "_")) for name in PDES}
 
 
 def objective(options: argparse.Namespace) -> problems.Problem:
+    problem, _ = _objective(options)
+    if isinstance(problem, problems.Instances):
+        raise TypeError(f"{options.problem} holds several instances. Use vmdin compare or tune.")
+    return problem
+
+
+def problem_or_family(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """A built-in family, or else as `family` for a file with instances and `objective` for the
+    rest."""
+    name = options.problem.replace("_", "-")
+    if name in FAMILIES or (name in PROBLEMS and options.instances is not None):
+        options.instances = (
+            _INSTANCES_TO_LEARN_ON if options.instances is None else options.instances
+        )
+        return family(options)
+    if options.instances is not None and ":" in name:
+        raise ValueError("--instances applies to built-in problems only.")
+    return _objective(options, families=True)
+
+
+def _objective(options: argparse.Namespace, families: bool = False) -> tuple[Any, dict[str, Any]]:
     sizes = _given(options, "n", "condition", "seed")
     if built_in := _OBJECTIVES.get(options.problem.replace("_", "-")):
         require(24 * sizes.get("n", 0) ** 2, "The matrix of that problem", "Lower --n.")
         problem = built_in(**({} if options.x0 is None else {"n": len(options.x0)}) | sizes)
     else:
-        problem = _from_file(options.problem, _OBJECTIVES, sizes)[0]
-        if isinstance(problem, problems.Instances):
-            raise TypeError(f"{options.problem} holds several instances. Use vmdin compare.")
+        problem, module = _from_file(options.problem, (*_OBJECTIVES, *FAMILIES * families), sizes)
+        if isinstance(problem, problems.Instances) or (families and module.get("batch")):
+            return _with_start(problem, options.problem), module
     if options.x0 is not None:
         problem = problem._replace(x0=_in_place_of(problem, options.x0))
-    return problem if built_in and options.x0 is None else _checked(problem, options.problem)
+    return problem if built_in and options.x0 is None else _checked(problem, options.problem), {}
+
+
+def _with_start(problem: Any, name: str) -> Any:
+    if problem.x0 is None:
+        raise ValueError(f"{name} has no start. Define x0 in the file.")
+    return problem
 
 
 def family(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
@@ -40,9 +68,7 @@ def family(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     sizes, name = _given(options, "instances", "n", "seed"), options.problem.replace("_", "-")
     if name not in (*FAMILIES, *PROBLEMS):
         problem, module = _from_file(options.problem, (*FAMILIES, *PROBLEMS), sizes)
-        if problem.x0 is None:
-            raise ValueError(f"{options.problem} has no start. Define x0 in the file.")
-        return problem, module
+        return _with_start(problem, options.problem), module
     count, n = checks.count("--instances", sizes.pop("instances", 16), 1), sizes.pop("n", None)
     n = n if n is None else checks.count("--n", n, 1)
     require(

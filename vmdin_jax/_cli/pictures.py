@@ -91,6 +91,12 @@ def tune(file: Path, p: Problem, tuned: vm.Tuned, paths: Paths) -> None:
         vm.plot.convergence(paths, right)
 
 
+def design(file: Path, title: str, tuned: vm.Tuned) -> None:
+    with _panels(file, title) as (left, right):
+        vm.plot.schedule(tuned, left)
+        vm.plot.convergence(tuned, right)
+
+
 def comparison(folder: Path, result: vm.Comparison) -> None:
     """As wide as a column of text, and without titles, which are for captions."""
     from matplotlib import rc_context

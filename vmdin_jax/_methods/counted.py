@@ -143,10 +143,6 @@ class CountedOracle:
         self.count(proxes=1)
         return self.penalty.prox(x, scale)
 
-    @property
-    def prox_if_any(self) -> Callable | None:
-        return None if self.penalty is None else self.prox
-
     def solve(self, x: Vector, shift: Scalar, scale: Scalar, b: Vector) -> Vector:
         """(shift·I + scale·∇²f(x))⁻¹ b."""
         solver, memory = self._around.solver, self._around.memory

@@ -43,7 +43,7 @@ def _probes(penalty: Penalty, x0: Tree, scale: Scalar) -> Any:
         patternless(layout.vector.size, layout.dtype),
     )
 
-    def probe(size: Scalar) -> Vector:
+    def probe(size: Any) -> Vector:
         nearest = penalty.prox(size * direction, jnp.asarray(scale, layout.dtype))
         return jnp.append(nearest, penalty.value(nearest))
 
@@ -101,8 +101,8 @@ def _mixed_before_and_after(prox: _ByEntry, x0: Tree) -> tuple:
     nearest = Penalty(prox, None, None, layout).prox
     a, b, coin = patternless(3 * n, layout.dtype).reshape(3, n)
 
-    def both(mask: Any, size: Scalar) -> tuple[Vector, Vector]:
-        mix = functools.partial(jnp.where, mask)
+    def both(mask: Any, size: Any) -> tuple[Vector, Vector]:
+        mix: Any = functools.partial(jnp.where, mask)
         short, long = size / 7, size / 2
         after = mix(nearest(size * a, short), nearest(size * b, long))
         return nearest(size * mix(a, b), mix(short, long)), after

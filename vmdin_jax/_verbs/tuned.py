@@ -14,7 +14,8 @@ from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.tracing import replace
 
 OURS, PEER = "tuned", "restarted FISTA"
-_LEAST_GAIN = 1.1  # in steps
+NO_GAIN = f"Tuning gained nothing over {PEER}."
+_CLEARLY = 2  # the ratio of two gaps that differ
 
 
 @jax.tree_util.register_dataclass
@@ -55,24 +56,17 @@ class Tuned(Outcome):
     stats: dict[str, Int[np.ndarray, " instances"]] | None = added()  # noqa: RUF009
 
     @property
-    def gain(self) -> float | None:
-        """FISTA's steps over the tuned method's, to the lowest median gap that both reach."""
-        if self.gaps is None:
-            return None
-        ours, peer = (np.median(self.gaps[name], axis=0) for name in (OURS, PEER))
-        level = 1.01 * max(ours[1:].min(), peer[1:].min())
-        if ours[-1] > max(level, 10 * peer[-1]):  # it does not stay there
-            return 0.0
-        return float((1 + np.argmax(peer[1:] <= level)) / (1 + np.argmax(ours[1:] <= level)))
-
-    @property
     def verdict(self) -> str:
-        """What `gain` means, in words."""
-        if (gain := self.gain) is None:
+        """In words, how the median of the `gaps` compares with FISTA's."""
+        if self.gaps is None:
             return 'It was not compared with FISTA, which takes loss="gap".'
-        if gain < _LEAST_GAIN:
-            return f"Tuning gained nothing over {PEER}."
-        return f"To the lowest median gap that both reach, FISTA needs {gain:.2g} times the steps."
+        ours, peer = (np.median(self.gaps[name], axis=0) for name in (OURS, PEER))
+        if _CLEARLY * ours[-1] < peer[-1]:
+            return f"The median gap is {peer[-1] / ours[-1]:.2g} times below FISTA's."
+        steps, peer_steps = (np.argmax(gaps <= _CLEARLY * peer[-1]) for gaps in (ours, peer))
+        if ours[-1] <= _CLEARLY * peer[-1] and steps < 0.9 * peer_steps:
+            return f"It reaches FISTA's last gap in {steps} steps, where that takes {peer_steps}."
+        return NO_GAIN
 
     def extended(self, num_steps: int) -> "Tuned":
         """The same, with a method of that many steps. Beyond the learned ones, its fallback runs.
@@ -104,7 +98,3 @@ class Tuned(Outcome):
             early = np.count_nonzero(self.stats["safeguarded_steps"])
             lines.append(f"The fallback took over on {early} of {count}.")
         return [*lines, self.verdict]
-
-
-def gained_nothing(tuned: Tuned) -> bool:
-    return tuned.gain is not None and tuned.gain < _LEAST_GAIN

@@ -13,6 +13,7 @@ from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.choice import MOST_DENSE, bound, checked_stateless, traced_solver
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.counted import CountedOracle, Surroundings
+from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.hessian_free.update import (
     Weights,
     first_subgradient,
@@ -42,6 +43,7 @@ from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, numpy_rules
 from vmdin_jax._runtime.numerics import select
 from vmdin_jax._runtime.tracing import replace
+from vmdin_jax.interop._optax_learned import learned
 from vmdin_jax.interop._precision import as_given, like, widened
 
 
@@ -94,7 +96,7 @@ def _next(s: State, gamma: Scalar, momentum: Tree, code: Count) -> State:
 
 def optax_hessian_free(
     dynamics: VMDIN,
-    step_size: Parameter | Callable,
+    step_size: Parameter | Callable | HessianFree,
     *,
     prox: Callable | None = None,
     lipschitz: Parameter = 0.0,
@@ -108,7 +110,10 @@ def optax_hessian_free(
     Args:
         dynamics, prox, t0: as in `HessianFree`. With a prox, `update` needs `params`, and
             `inject_hyperparams` needs `static_args="prox"`.
-        step_size: γ, or an optax schedule of it. The time t is the sum of the steps.
+        step_size: γ, or an optax schedule of it. The time t is the sum of the steps. Or a
+            whole `HessianFree`, such as the method that `tune` designs, which brings its prox, its
+            metric and its fallback. That needs `update(grads, state, params, value=value)`, exact
+            gradients, and a start in the domain of g.
         lipschitz: L, which limits the gradient step to 1/L.
 
     >>> import optax
@@ -120,8 +125,17 @@ def optax_hessian_free(
     >>> x.round(4).tolist()
     [1.0]
     """
-    dynamics, step_size, prox = one_lane(dynamics), _checked_step(step_size), checked_prox(prox)
-    refuse_feedback(dynamics, "An optax transformation")
+    refuse_feedback(one_lane(dynamics), "An optax transformation")
+    if isinstance(method := step_size, HessianFree):
+        if prox is not None or lipschitz or t0 or method.restart:
+            raise ValueError(
+                "A HessianFree brings its prox, lipschitz and t0, and may have no restart."
+            )
+        if method.numbers_its_steps:
+            return learned(dynamics, method)
+        step_size, prox, t0 = method.step_size, method.prox, method.t0
+        lipschitz = 0.0 if method.lipschitz is None else method.lipschitz
+    step_size, prox = _checked_step(step_size), checked_prox(prox)
     prox = prox and Partial(applied, prox)
     lipschitz, t0 = checks.scalar("lipschitz", lipschitz, "non-negative"), checks.scalar("t0", t0)
 

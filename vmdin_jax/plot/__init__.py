@@ -2,7 +2,8 @@
 
 from vmdin_jax.plot._comparisons import profile
 from vmdin_jax.plot._curves import convergence, distance, losses, trajectories
-from vmdin_jax.plot._maps import heatmap, phase_diagram, solution, tuning
+from vmdin_jax.plot._maps import heatmap, phase_diagram, solution
+from vmdin_jax.plot._tuning import schedule, tuning
 
 __all__ = [
     "convergence",
@@ -11,6 +12,7 @@ __all__ = [
     "losses",
     "phase_diagram",
     "profile",
+    "schedule",
     "solution",
     "trajectories",
     "tuning",

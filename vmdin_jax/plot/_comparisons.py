@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from vmdin_jax._verbs.compare.result import Comparison
-from vmdin_jax.plot._style import COLOURS, axes, legend
+from vmdin_jax.plot._style import COLOURS, GAP, axes, legend
 
 _EFFORTS = {"steps": "steps", "calls": "oracle calls", "seconds": "seconds per instance"}
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))  # so that the curves differ in grey too
@@ -48,7 +48,7 @@ def gap_curves(
     else:
         ax.ticklabel_format(axis="x", scilimits=(-2, 5), useMathText=True)
         ax.set_xlim(left=0, auto=None)
-    ax.set(xlabel=_EFFORTS[against], ylabel=r"$(F - F^*)\,/\,(F(x_0) - F^*)$")
+    ax.set(xlabel=_EFFORTS[against], ylabel=GAP)
     ax.set_ylim(bottom, 5)
     ax.set_yscale("log")
 

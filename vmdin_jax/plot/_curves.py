@@ -19,8 +19,10 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.calls import oracle_calls
 from vmdin_jax._verbs.compare.result import Comparison
 from vmdin_jax._verbs.trajectory import Trajectory
+from vmdin_jax._verbs.tuned import Tuned
 from vmdin_jax.plot._comparisons import gap_curves
 from vmdin_jax.plot._style import COLOURS, QUANTITIES, axes, legend
+from vmdin_jax.plot._tuning import held_out_gaps
 
 _ABSCISSAS = {"time": "time t", "steps": "steps", "calls": "oracle calls"}
 
@@ -28,7 +30,7 @@ Paths = Trajectory | Mapping[str, Trajectory]
 
 
 def convergence(
-    paths: Paths | Comparison,
+    paths: Paths | Comparison | Tuned,
     ax: Axes | None = None,
     *,
     quantity: str = "grad_norm",
@@ -43,7 +45,7 @@ def convergence(
     `paths` is a trajectory, or maps labels to trajectories. A sweep is drawn as a band of all its
     lanes: grey if it is the only one, and otherwise in a colour of its own. Newton's dynamics is
     dotted and Levenberg–Marquardt's dashed, as in the paper. Of a `Comparison` it draws each median
-    over the instances, with a line at the tolerance.
+    over the instances, with a line at the tolerance; and of a `Tuned`, likewise, its `gaps`.
 
     Args:
         against: the time t; or for fixed-step methods, steps or oracle calls, which are as in
@@ -64,6 +66,8 @@ def convergence(
         if minimum is not None:
             raise ValueError("A comparison has its own minimum. Pass minimum= to vm.compare.")
         gap_curves(paths, ax := axes(ax), against, band)
+    elif isinstance(paths, Tuned):
+        held_out_gaps(paths, ax := axes(ax), band)
     else:
         _histories(paths, ax := axes(ax), quantity, against, minimum)
     for (name, (xs, ys)), marker in zip((curves or {}).items(), itertools.cycle("os^Dv")):

@@ -11,7 +11,6 @@ from matplotlib.patches import Patch
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.tables import coordinate
 from vmdin_jax._verbs.trajectory import Trajectory, measure, ranking
-from vmdin_jax._verbs.tuned import Tuned
 from vmdin_jax.plot._style import COLOURS, PARAMETERS, QUANTITIES, axes, legend
 
 
@@ -53,30 +52,6 @@ def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_
         ax.plot(xs[i], ys[j], "*", color="white", markeredgecolor="black", ms=14, label="best lane")
     missing = "failed" if z.count() == ok.sum() else "failed, or did not arrive"
     return legend(ax, [] if z.count() == z.size else [Patch(color="0.85", label=missing)])
-
-
-def tuning(
-    tuned: Tuned, ax: Axes | None = None, *, x: str = "eps.initial", y: str = "alpha.initial"
-) -> Axes:
-    """The path of each start of `tune` through two parameters. It can go over a `heatmap`.
-
-    >>> tuned = vm.tune(jnp.cosh, 1.0, vm.VMDIN(9.0, 9.0), vm.SemiImplicit(0.1, 20), steps=3)
-    >>> vm.plot.tuning(tuned).get_ylabel()
-    'α₀'
-    """
-    if not all(np.ndim(tuned.trails.get(name, 0)) == 2 for name in (x, y)):
-        raise ValueError(f"x and y must be tuned scalar parameters, from {list(tuned.trails)}.")
-    ax, xs, ys = axes(ax), tuned.trails[x], tuned.trails[y]
-    step, best = np.unravel_index(tuned.losses.argmin(), tuned.losses.shape)
-    ax.plot(xs, ys, ".-", color="0.65", linewidth=0.7, markersize=2)[0].set_label("other starts")
-    ax.plot(xs[:, 0], ys[:, 0], "o-", color=COLOURS[5], markersize=3, label="from the given one")
-    ax.plot(xs[:, best], ys[:, best], "o-", color=COLOURS[1], markersize=3, label="best start")
-    end = xs[step, best], ys[step, best]
-    ax.plot(*end, "X", color=COLOURS[1], markeredgecolor="white", markersize=10, label="tuned")
-    scales = ["linear" if name.endswith("exponent") else "log" for name in (x, y)]
-    labels = [PARAMETERS.get(name, name) for name in (x, y)]
-    ax.set(xlabel=labels[0], ylabel=labels[1], xscale=scales[0], yscale=scales[1])
-    return legend(ax)
 
 
 def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = False) -> Axes:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
-
+GAP = r"$(F - F^*)\,/\,(F(x_0) - F^*)$"
 QUANTITIES = {"grad_norm": "‖∇f(x)‖", "value": "f(x)"}
 
 

@@ -6,6 +6,7 @@ from vmdin_jax.theory._bounds import Bound, general_bound, newton_bound, simple_
 from vmdin_jax.theory._energy import dissipation, energy, velocity_bound
 from vmdin_jax.theory._quadratic import Approximation, LogPath, Quadratic
 from vmdin_jax.theory._speed import Speed, compare_speed
+from vmdin_jax.theory._worst_case import worst_case
 
 __all__ = [
     "Approximation",
@@ -24,4 +25,5 @@ __all__ = [
     "observed_rate",
     "simple_newton_bound",
     "velocity_bound",
+    "worst_case",
 ]

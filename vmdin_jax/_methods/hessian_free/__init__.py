@@ -145,7 +145,7 @@ class HessianFree(FixedStep):
         if self.fallback is not None:
             require_plain(f, dynamics, "A fallback")
 
-    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Method:
+    def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Any:
         method: Any = super().traced(layout, args, forward_mode)
         if self.fallback is not None:
             require_values(Penalty.of(method.prox, method.g, layout, split(args)[0]), "A fallback")
@@ -211,7 +211,7 @@ class HessianFree(FixedStep):
 
         drive, push = grad - stride.lagging * old.slope, c.push(at.x)
         drive = drive if push is None else drive - at.gamma / weights.lag * push
-        prox, coast = penalty and penalty.prox, stride.carry * at.v
+        prox, coast = _prox(penalty), stride.carry * at.v
         x, move, found = step(prox, at.x, coast, stride.length, drive, metric, old.subgradient)
         momentum = self._momentum(at, weights.mass, grad, found)
         return Move(x, move / at.gamma, momentum), weights, raised
@@ -243,7 +243,7 @@ class HessianFree(FixedStep):
             scale = self._length(at) / self._scaling(at).diagonal
         else:
             scale = short_scale(at.gamma, self._lipschitz(at, guard))
-        found = first_subgradient(penalty and penalty.prox, at.x, grad, scale)
+        found = first_subgradient(_prox(penalty), at.x, grad, scale)
         return self._momentum(at, at.coefficients.eps, grad, found)
 
     def _momentum(self, at: Iterate, mass: Scalar, grad: Vector, subgradient: Tree) -> _Momentum:
@@ -264,6 +264,10 @@ class HessianFree(FixedStep):
     def _for_the_driver(self, f: CountedOracle, found: Evaluation) -> Evaluation | None:
         """A guard evaluates each iterate, and the driver need not do so again."""
         return found if self.lipschitz is None and not f.sampled else None
+
+
+def _prox(penalty: Penalty | None) -> Callable | None:
+    return None if penalty is None else penalty.prox
 
 
 def _visit(penalty: Penalty | None, x: Vector, found: Evaluation) -> Visit:

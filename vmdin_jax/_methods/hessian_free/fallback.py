@@ -13,7 +13,8 @@ from vmdin_jax._methods.hessian_free.metric import Scaling
 from vmdin_jax._methods.hessian_free.update import Stride
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Vector
-from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.lanes import any_lane
+from vmdin_jax._runtime.numerics import quick_norm, select
 
 _NOISE = 100  # in the values of F, in units of their last place
 _MOST_GROWTH = 16  # of L in one step; a secant over a wild step says little about the curvature
@@ -94,20 +95,27 @@ class Watch(NamedTuple):
         behaved = jnp.isfinite(rise) & (rise <= allowed + noise)
         in_charge = self.in_charge | ~behaved | (k + 1 >= len(rises))
 
-        # While it is in charge, each step begins at the best point.
-        move, change = jax.lax.stop_gradient((new.x - best.x, new.found.grad - best.found.grad))
-        top, bottom = jnp.sum((change / root) ** 2), jnp.sum((move * root) ** 2)
-        secant = jnp.sqrt(top / jnp.where(bottom > 0, bottom, 1))
+        lipschitz, age = jax.lax.cond(
+            any_lane(self.in_charge),
+            lambda: self._backtracked(new, slope, root, fell),
+            lambda: (self.lipschitz, self.age),
+        )
+        best = select(fell, new, best)
+        return Watch(best, self.first, first_change, in_charge, lipschitz, age), fell | ~in_charge
+
+    def _backtracked(
+        self, new: Visit, slope: Vector, root: Parameter, fell: Flag
+    ) -> tuple[Scalar, Scalar]:
+        """L and the age after one of its own steps, each of which begins at the best point."""
+        move, change = new.x - self.best.x, new.found.grad - self.best.found.grad
+        rise, run = quick_norm(change / root), quick_norm(move * root)
+        secant = jax.lax.stop_gradient(rise / jnp.where(run > 0, run, 1))
         least = jnp.where(~fell & (self.age == 0), 2, 1) * self.lipschitz
         raised = jnp.maximum(least, jnp.fmin(secant, _MOST_GROWTH * self.lipschitz))
         downhill = self.in_charge & fell & (slope @ move <= 0)
-        return self._replace(
-            best=select(fell, new, best),
-            first_change=first_change,
-            in_charge=in_charge,
-            lipschitz=jnp.where(self.in_charge, raised, self.lipschitz),
-            age=jnp.where(downhill, self.age + 1, 0),
-        ), fell | ~in_charge
+        return jnp.where(self.in_charge, raised, self.lipschitz), jnp.where(
+            downhill, self.age + 1, 0
+        )
 
 
 def first_guess(length: Scalar, metric: Scaling) -> Scalar:

@@ -28,7 +28,7 @@ from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
 from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 from vmdin_jax._verbs.tune.minibatches import MINIBATCH, spread
 from vmdin_jax._verbs.tune.search import Effort, Record, search
-from vmdin_jax._verbs.tuned import Tuned, gained_nothing
+from vmdin_jax._verbs.tuned import NO_GAIN, Tuned
 
 _FEW_STEPS = 16  # values in `Steps`, up to which BFGS from many starts does well
 _MOST_INSTANCES = 512  # to draw minibatches from; each is solved, and scored now and then
@@ -150,12 +150,12 @@ def tune(
     )
     tuned = _result(record, landscape, given, held_out)
     if problems and designing:
-        chosen = design.finished(chosen, problems, parameters, landscape_of)  # type: ignore[arg-type]
+        chosen = design.finished(chosen, problems, parameters)  # type: ignore[arg-type]
     tuned = dataclasses.replace(tuned, dynamics=chosen.dynamics, method=chosen.method)
     if problems and isinstance(chosen.method, FixedStep) and chosen.method.num_steps:
         tuned = dataclasses.replace(tuned, **problems.report(chosen))
     warn_unless_ok(tuned)
-    if tuned.ok and gained_nothing(tuned):
+    if designing and tuned.ok and tuned.verdict == NO_GAIN:
         checks.warn(tuned.verdict, UserWarning)
     return tuned
 

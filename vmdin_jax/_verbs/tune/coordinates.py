@@ -216,7 +216,8 @@ def _axis(kind: _Kind, value: float, typical: float, bounds: tuple | None) -> _A
 def _log_axis(value: float, typical: float, bounds: tuple | None, decades: int) -> _Axis:
     with np.errstate(divide="ignore"):
         given, low, high = np.log([value, *(bounds or (0, np.inf))])
-    lower, upper = np.clip([low, high], -_LOG_LIMIT, _LOG_LIMIT)
+    limit = max(_LOG_LIMIT, abs(np.log(value or typical)) + 6 * _DECADE)  # in any units
+    lower, upper = np.clip([low, high], -limit, limit)
     centre = np.clip(np.log(value or typical), lower, upper)
     first = lower if np.isfinite(low) else centre - decades * _DECADE
     last = upper if np.isfinite(high) else centre + decades * _DECADE

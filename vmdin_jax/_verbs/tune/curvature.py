@@ -35,6 +35,11 @@ class Sample(NamedTuple):
     def layout(self) -> Layout:
         return Layout(self.grid.first(self.r).x0)
 
+    def flops_by_variable(self) -> float:
+        """Of a gradient, which is about two values."""
+        r, x = self.grid.first(self.r), np.zeros(self.layout.vector.shape, self.layout.dtype)
+        return 2 * r.f.oracle(r.args, x).structure.flops / x.size
+
 
 def _each(sample: Sample, fn: Callable) -> Tree:
     """fn(p ↦ ∇²f p), for each instance at its point."""

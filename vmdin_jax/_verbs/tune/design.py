@@ -24,10 +24,11 @@ PARTS = "eps", "alpha", "beta", "metric"
 _MOMENTA, _BETAS, _LENGTHS = (0.2, 0.5, 0.8, 0.9), (0.03, 0.3), (0.25, 0.5, 1, 2)
 _SHIFTS = 100, 10, *np.geomspace(1, 1e-4, 9), 1e-6  # times L
 
-_UNEVEN = 10  # the spread of the Hessian's diagonal, beyond which it is tried as a scaling
 _CLEARLY = 0.5  # better, in the log of the gap
-_AS_GOOD = 0.95  # of the loss, for a metric of half the rank
-_MARGIN = 4  # on the rises of F that training saw
+_OVERHEAD = 400  # of a step beside f, in operations for each variable
+_NEARLY = 0.8  # as good, in the log of the gap
+_MARGIN = 10  # on the rises of F that training saw
+_RISES = 1e-6, 2  # one below the first is harmless, and one above the second seldom ends well
 
 LandscapeOf = Callable[[Request], Landscape]
 
@@ -38,8 +39,8 @@ def checked_parts(
     """What is to be designed. A metric that the method has is kept."""
     if callable(method.step_size) or method.restart or not method.num_steps:
         raise ValueError(
-            "To design dynamics, tune needs a HessianFree with one step_size, at least one step and "
-            "no restart. Or pass dynamics to tune."
+            "To design dynamics, tune needs a HessianFree with one step_size, at least one step "
+            "and no restart. Or pass dynamics to tune."
         )
     if bounds:
         raise ValueError("bounds needs dynamics, whose parameters it names.")
@@ -73,19 +74,17 @@ def first_design(
         return best_with(Metric() if method.metric is None else method.metric)[0]
     hessian = MeanHessian(sample, rng)
     design, score = best_with(Metric(hessian.eigenpairs(None)))
-    if (diagonal := hessian.diagonal()).min() < 1 / _UNEVEN and _takes_a_diagonal(problems):
+    if (diagonal := problems.uneven_diagonal(hessian)) is not None:
         scaled, other = best_with(Metric(hessian.eigenpairs(diagonal), diagonal=diagonal))
-        return scaled if other < score - _CLEARLY else design
+        design, score = (scaled, other) if other < score - _CLEARLY else (design, score)
+
+    # Each step takes two products with the eigenvectors, which should not outweigh the rest of it.
+    metric, cheap = design.method.metric, int(sample.flops_by_variable() + _OVERHEAD) // 8
+    if metric.values is not None and len(metric.values) > 2 * cheap:
+        kept = {"values": metric.values[:cheap], "vectors": metric.vectors[:, :cheap]}
+        smaller, other = best_with(replace(metric, **kept))
+        return smaller if other <= _NEARLY * score else design
     return design
-
-
-def _takes_a_diagonal(problems: Problems) -> bool:
-    r = problems.grid.first(problems.r)
-    try:
-        replace(r.method, metric=1.0, fallback=None).traced(problems.at_start.layout, r.args, False)
-    except ValueError:
-        return False
-    return True
 
 
 def _constant_designs(problems: Problems, parts: tuple[str, ...], metric: Any) -> list[Request]:
@@ -110,36 +109,11 @@ def _constant_designs(problems: Problems, parts: tuple[str, ...], metric: Any) -
     return [design(*setting) for setting in itertools.product(momenta, betas, _LENGTHS, shifts)]
 
 
-def finished(
-    r: Request, problems: Problems, parts: tuple[str, ...], landscape_of: LandscapeOf
-) -> Request:
+def finished(r: Request, problems: Problems, parts: tuple[str, ...]) -> Request:
     """The user's method, with the learned metric and a fallback."""
-    r = _with_lower_rank(r, landscape_of) if "metric" in parts else r
     given, fallback = problems.r.method, _fallback(r, problems)
     metric = r.method.metric if "metric" in parts else given.metric
     return r._replace(method=replace(given, metric=metric, lipschitz=None, fallback=fallback))
-
-
-def _with_lower_rank(r: Request, landscape_of: LandscapeOf) -> Request:
-    """Without the eigenvectors that earn little, since each step pays for them."""
-    metric = r.method.metric
-    if metric.values is None:
-        return r
-
-    def guide(rank: int) -> float:  # zeros keep the shapes, and so the compiled code
-        values = np.where(np.arange(len(metric.values)) < rank, metric.values, 0)
-        trial = r._replace(method=replace(r.method, metric=replace(metric, values=values)))
-        landscape = landscape_of(trial)
-        return landscape.scores(landscape.space.axes(trial)[0][None]).guide.mean()
-
-    rank = len(metric.values)
-    goal = _AS_GOOD * guide(rank)
-    while rank and guide(fewer := rank * 3 // 4) <= goal:
-        rank = fewer
-    values, vectors = (metric.values[:rank], metric.vectors[:, :rank]) if rank else (None, None)
-    return r._replace(
-        method=replace(r.method, metric=replace(metric, values=values, vectors=vectors))
-    )
 
 
 def _fallback(r: Request, problems: Problems) -> Fallback:
@@ -155,4 +129,4 @@ def _fallback(r: Request, problems: Problems) -> Fallback:
     unit = np.maximum(1 - lowest[:, :-1], np.abs(gaps[:, 1:2] - 1))
     rises = np.max((gaps[:, 1:] - lowest[:, :-1]) / np.where(unit > 0, unit, np.inf), 0, initial=0)
     later = np.maximum.accumulate(rises[::-1])[::-1]
-    return Fallback(_MARGIN * np.append(later[0], later[:-1]))
+    return Fallback(np.clip(_MARGIN * np.append(later[0], later[:-1]), *_RISES))

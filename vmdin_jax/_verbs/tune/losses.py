@@ -58,7 +58,7 @@ def _levenberg_marquardt(path: Trajectory, rerun: Rerun) -> Scalar:
     return _distance(path, rerun(LevenbergMarquardt(path.dynamics.alpha, path.dynamics.beta)))
 
 
-def relative_gaps(values: Any, minimum: Any, eps: float) -> Any:
+def relative_gaps(values: Any, minimum: Any, eps: Any) -> Any:
     """(F − F*)/(F(x₀) − F*) along the last axis, and at least its rounding error."""
     xp = np if isinstance(values, np.ndarray) else jnp
     first = values[..., :1] - minimum

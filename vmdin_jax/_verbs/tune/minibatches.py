@@ -1,5 +1,6 @@
 """The descent for many parameters or many instances: Adam, on a few instances at a time."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,8 @@ from vmdin_jax._verbs.tune.losses import Gap
 MINIBATCH = 32  # instances, in two chunks
 _RATE = 0.025
 _SCORED = 20  # steps at which the loss is taken on all instances
-_GROWING = 0.6  # of the budget, over which the steps that count grow from the first few to all
+# The steps of a run that count grow from the first few to all, over the shorter of these:
+_GROWING_SHARE, _GROWING_STEPS = 0.6, 360
 _LONGEST = 3  # times the median, for one instance's gradient
 _MOST_WEIGHT = 8  # of an instance that lags
 
@@ -72,10 +74,11 @@ def _steps(
     update, last_usable = jax.jit(optimizer.update), u
     state = optimizer.init(origin := np.zeros(basis.shape[1]))
     size = min(MINIBATCH, len(landscape.instances))
-    while True:
+    for k in itertools.count():
         batch = landscape.on(rng.choice(landscape.instances, size, replace=False))
         if isinstance(batch.loss, Gap):
-            batch = batch._replace(loss=batch.loss.up_to(0.1 + budget.spent / _GROWING))
+            grown = max(budget.spent / _GROWING_SHARE, k / _GROWING_STEPS)
+            batch = batch._replace(loss=batch.loss.up_to(0.1 + grown))
         scores = batch.scores(u[None], MINIBATCH // 2, grad=True)
         grad = _robust_mean(scores, logarithmic=not isinstance(batch.loss, Program))
         if grad is None:

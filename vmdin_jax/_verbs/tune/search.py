@@ -73,7 +73,7 @@ def search(landscape: Landscape, r: Request, effort: Effort) -> Record:
                 iterates.append(iterate)
                 bar.set_postfix(loss=min(losses.min() for _, losses in iterates), refresh=False)
         except KeyboardInterrupt:
-            iterates, interrupted = iterates or [(given[None], [initial_loss])], True
+            iterates, interrupted = iterates or [(given[None], initial_loss[None])], True
 
     points, losses = map(np.array, zip(*iterates, strict=True))
     history = np.minimum.accumulate([initial_loss, *losses.min(axis=1)])

@@ -1,0 +1,92 @@
+"""A `HessianFree` with a metric or a fallback, as `tune` designs it, for a loop of optax."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from vmdin_jax._methods.clock import Clock
+from vmdin_jax._methods.counted import Evaluation
+from vmdin_jax._methods.hessian_free import HessianFree
+from vmdin_jax._methods.lane import Iterate, Move
+from vmdin_jax._model.composite import Penalty
+from vmdin_jax._model.dynamics import VMDIN, at_step, coefficients, traced_dynamics
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._runtime.annotations import Count, Tree, Vector
+from vmdin_jax._runtime.compiling import numpy_rules
+from vmdin_jax._runtime.numerics import select
+from vmdin_jax.interop._precision import like, widened
+
+
+class LearnedState(NamedTuple):
+    steps: Count
+    learned_steps: Count  # it falls behind `steps` once the fallback has taken over
+    v: Vector
+    momentum: Tree
+    watch: Tree
+
+
+class _Run:
+    """The method on the flat vectors of these parameters."""
+
+    def __init__(self, dynamics: VMDIN, method: HessianFree, params: Tree):
+        self.layout = layout = Layout(widened(params))
+        self.x = layout.flatten(widened(params))
+        self.dynamics, self.method = (
+            traced_dynamics(dynamics, layout),
+            method.traced(layout, (), False),
+        )
+        self.penalty = Penalty.of(self.method.prox, self.method.g, layout, ())
+
+    def at(self, k: Count, x: Vector, v: Vector) -> Iterate:
+        t0, gamma = (jnp.asarray(time, x.dtype) for time in self.method.timing)
+        t, clock = t0 + k * gamma, Clock(t0, t0, k, k, {}, jnp.array(True))
+        c = coefficients(at_step(self.dynamics, k), t)
+        return Iterate(k, t, gamma, x, v, self.dynamics, clock, t + gamma, coefficients=c)
+
+    def first(self, found: Evaluation) -> Move:
+        at = self.at(jnp.int32(0), self.x, jnp.zeros_like(self.x))
+        watch = self.method.fallback and self.method.first_watch(self.penalty, at, found)
+        momentum = self.method.first_momentum(self.penalty, at, found.grad, watch)
+        return Move(at.x, at.v, (momentum, watch), found)
+
+    def judged(self, s: LearnedState, found: Evaluation) -> Move:
+        """The last step, now that f is known at its end."""
+        if self.method.fallback is None:
+            return Move(self.x, s.v, (s.momentum, None), found)
+        at, trial = self.at(s.steps - 1, self.x, s.v), Move(self.x, s.v, s.momentum)
+        return self.method.watched(self.penalty, at, trial, found, s.watch)[0]
+
+
+def learned(dynamics: VMDIN, method: HessianFree) -> optax.GradientTransformationExtraArgs:
+    method.check(jnp.sum, dynamics)
+    if callable(method.step_size):
+        raise ValueError("With a metric or a fallback, step_size must be a number.")
+
+    @numpy_rules()
+    def init(params: Tree) -> LearnedState:
+        run = _Run(dynamics, method, params)
+        blank = Evaluation(jnp.zeros((), run.x.dtype), jnp.zeros_like(run.x), jnp.array(True))
+        state = LearnedState(jnp.int32(0), jnp.int32(0), run.x, *run.first(blank).state)
+        return optax.tree.zeros_like(state)  # no two leaves share a buffer, so it can be donated
+
+    @numpy_rules()
+    def update(
+        grads: Tree, s: LearnedState, params: Tree = None, *, value: Any = None, **ignored: Any
+    ) -> tuple[Tree, LearnedState]:
+        if params is None or (value is None and method.fallback is not None):
+            raise TypeError(
+                "This method watches f: call update(grads, state, params, value=value)."
+            )
+        run = _Run(dynamics, method, params)
+        value = jnp.asarray(0 if value is None else value, run.x.dtype)
+        grad = run.layout.flatten(widened(grads), "grads")
+        found = Evaluation(value, grad, jnp.isfinite(value + jnp.sum(grad)))
+        here = select(s.steps == 0, run.first(found), run.judged(s, found))
+        at, (momentum, watch) = run.at(s.steps, here.x, here.v), here.state
+        new = run.method.trial(run.penalty, at, here.evaluation.grad, momentum, watch)[0]
+        followed = s.learned_steps + (True if watch is None else ~watch.in_charge)
+        state = LearnedState(optax.safe_increment(s.steps), followed, new.v, new.state, watch)
+        return like(grads, run.layout.unflatten(new.x - run.x)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
