@@ -14,7 +14,7 @@ SYMBOLS = {
     "≥": r"\ge", "…": r"\dots",
     "α": r"\alpha", "β": r"\beta", "γ": r"\gamma", "ε": r"\varepsilon", "η": r"\eta",
     "θ": r"\theta", "λ": r"\lambda", "μ": r"\mu", "ν": r"\nu", "π": r"\pi", "φ": r"\varphi",
-    "ζ": r"\zeta", "ρ": r"\rho", "ψ": r"\psi",
+    "ζ": r"\zeta", "ρ": r"\rho", "τ": r"\tau", "ψ": r"\psi",
 }  # fmt: skip
 BRACKETED = r"\(((?:[^()]|\([^()]*\))*)\)"
 

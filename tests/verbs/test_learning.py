@@ -66,11 +66,7 @@ def test_the_design_beats_fista_and_reports_true_gaps(tuned):
 def test_it_converges_outside_the_family(tuned, unit):
     last, paths = gaps(tuned.extended(500), unit)
     assert paths.ok.all() and last.max() < 1e-12
-    assert (
-        np.all(paths.stats["learned_steps"] < 4)
-        if unit > 1
-        else paths.stats["learned_steps"].max() == 8
-    )
+    assert np.median(paths.stats["learned_steps"]) == (1 if unit > 1 else 8)
 
 
 def test_it_is_stored_run_again_compared_and_drawn(tuned):

@@ -13,7 +13,7 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import magnitude
+from vmdin_jax._runtime.numerics import magnitude, sums
 from vmdin_jax._runtime.tracing import replace, trace
 
 
@@ -72,7 +72,7 @@ class CG(LinearSolver):
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
             goal = rtol**2 * (b @ b)
             return conjugate_gradients(
-                operator, precondition, b, guess, lambda d, r: r @ r <= goal, max_steps
+                operator, precondition, b, guess, lambda _, error: error <= goal, max_steps
             )
 
         return solve
@@ -94,7 +94,7 @@ class _Iterate(NamedTuple):
     d: Vector
     residual: Vector
     direction: Vector
-    rz: Scalar
+    rz: Scalar  # infinite where the next direction is to owe nothing to this one
     iterations: Count
     converged: Flag
     running: Flag
@@ -105,51 +105,49 @@ def conjugate_gradients(
     precondition: Callable[[Vector], Vector],
     b: Vector,
     guess: Vector | None,
-    good_enough: Callable[[Vector, Vector], Flag],
+    good_enough: Callable[[Scalar, Scalar], Flag],
     max_steps: int | Count,
     definite: bool = True,
+    goes_on: Callable[[Flag, Count], Flag] = lambda running, _: any_lane(running),
 ) -> tuple[Vector, Report]:
-    """Preconditioned CG for M d = b, until `good_enough(d, residual)`.
+    """Preconditioned CG for M d = b, until `good_enough(‖d‖², ‖residual‖²)`.
 
-    Unless `definite`, both M and the preconditioner may be indefinite. The recurrence is then that
-    of BiCG, and is given up at a step so long that its rounding error would spoil d.
+    A first step along the `guess` finds its multiple nearest to the solution, so never worse than
+    0. Unless `definite`, both M and the preconditioner may be indefinite. The recurrence is then
+    that of BiCG, and is given up at a step so long that its rounding error would spoil d.
+    `goes_on(running, iterations)` must be the same in all lanes, and false once none is running.
 
     The library solvers do not fit: JAX's reports no status, and lineax's has no exit on negative
     curvature and raises from inside derivatives, which would end a whole sweep for one lane.
     """
-
-    longest = jnp.finfo(b.dtype).eps ** (-1 / 3)
+    longest, guessed = jnp.finfo(b.dtype).eps ** (-1 / 3), guess is not None
+    guess = None if guess is None else guess * (1 / magnitude(guess))
 
     def iterate(s: _Iterate) -> _Iterate:
-        z = precondition(s.residual)
+        guessing, z = guessed & (s.iterations == 0), precondition(s.residual)
+        z = z if guess is None else jnp.where(guessing, guess, z)
         rz = s.residual @ z
         p = z + jnp.where(s.running, rz / s.rz, 0) * s.direction
         q = operator(p)
         curvature = p @ q
-        moving = s.running & (curvature > 0 if definite else abs(rz) < longest * abs(curvature))
+        convex = guessing | definite
+        moving = s.running & jnp.where(convex, curvature > 0, abs(rz) < longest * abs(curvature))
         length = jnp.where(moving, rz / curvature, 0)
         d, residual = s.d + length * p, s.residual - length * q
         iterations = s.iterations + s.running
-        converged = s.converged | (moving & good_enough(d, residual))
-        running = moving & ~converged & (iterations < max_steps)
-        return _Iterate(d, residual, p, rz, iterations, converged, running)
+        converged = s.converged | (moving & good_enough(*sums(d * d, residual * residual)))
+        running = (
+            (moving | (s.running & guessing)) & ~converged & (iterations < max_steps + guessed)
+        )
+        return _Iterate(
+            d, residual, p, jnp.where(guessing, jnp.inf, rz), iterations, converged, running
+        )
 
-    d, residual = (jnp.zeros_like(b), b) if guess is None else _best_multiple(operator, guess, b)
-    converged = good_enough(d, residual)
-    running = ~converged & (max_steps > 0)
+    zeros, size = jnp.zeros_like(b), b @ b
+    running = (size > 0) & (max_steps > 0)
     start = _Iterate(
-        d, residual, jnp.zeros_like(b), jnp.ones((), b.dtype), jnp.int32(0), converged, running
+        zeros, b, zeros, jnp.full_like(size, jnp.inf), jnp.int32(0), size == 0, running
     )
     # Finished lanes take steps of length 0, which is cheaper than the masking vmap would add.
-    end = jax.lax.while_loop(lambda s: any_lane(s.running), iterate, start)
-    guessed = guess is not None and b @ b > 0  # a lane that has stopped has no work to count
-    return end.d, Report.of(end.converged, end.iterations + guessed)
-
-
-def _best_multiple(operator: Callable, guess: Vector, b: Vector) -> tuple[Vector, Vector]:
-    """The multiple of `guess` nearest to the solution, so never worse than 0, and its residual."""
-    p = guess * (1 / magnitude(guess))
-    q = operator(p)
-    curvature = p @ q
-    length = jnp.where(curvature > 0, (p @ b) / curvature, 0)
-    return length * p, b - length * q
+    end = jax.lax.while_loop(lambda s: goes_on(s.running, s.iterations), iterate, start)
+    return end.d, Report.of(end.converged, end.iterations)

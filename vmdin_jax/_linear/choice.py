@@ -8,28 +8,43 @@ from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._linear.sparse import Banded, Sparse
-from vmdin_jax._linear.spectrum import SharedSpectrum, costs, has_matrix_products, is_costly
+from vmdin_jax._linear.spectrum import (
+    SharedSpectrum,
+    costs,
+    direct_time,
+    has_matrix_products,
+    is_costly,
+    is_large,
+)
 from vmdin_jax._linear.squares import QR, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.hardware import Hardware
 from vmdin_jax._runtime.tracing import replace
 
 ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`, each with a gradient
 _JACOBIAN_FLOATS = 2**26
 _CHEAP_QR = 128  # variables, up to which a dense J costs too little to give up its digits
 _WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
+_MOST_ROWS = 32
+_BRIEF = 5e9  # operations, or about 0.1 s
 
 
 def choose(
-    objective: Oracle, n: int, lanes: int, steps: int | None, ordering: Ordering | None
+    objective: Oracle,
+    n: int,
+    lanes: int,
+    steps: int | None,
+    ordering: Ordering | None,
+    once: bool = False,
 ) -> LinearSolver:
     """The fastest solver for systems of size n in each of `lanes` lanes.
 
     `steps` counts the systems along a lane's path. It is None for an adaptive method, which
-    keeps no solver's memory up to date.
+    keeps no solver's memory up to date. For a job that may run only `once`, compiling counts too.
     """
     structure, sparse = objective.structure, ordering and Banded(ordering)
     if structure.rows or objective.sampled:
@@ -48,10 +63,18 @@ def choose(
     if quadratic and solves * direct > refresh:
         return Eigenbasis()
     # A run takes several refreshes, and must be long enough to earn them back.
-    return sparse or (SharedSpectrum() if solves * direct > 10 * refresh else Dense())
+    pays = solves * direct > 10 * refresh and not (once and is_brief(objective, n, solves))
+    return sparse or (SharedSpectrum() if pays else Dense())
 
 
-def default_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering | None:
+def is_brief(objective: Oracle, n: int, solves: int) -> bool:
+    """Whether `Dense` would be done in a tenth of the further time that others take to compile."""
+    return solves * direct_time(objective, n) < _BRIEF
+
+
+def default_ordering(
+    f: TracedObjective, args: Tree, layout: Layout, hardware: Hardware
+) -> Ordering | None:
     """That of the Hessian, if a sparse factorisation beats LAPACK's, which does far more operations
     a second."""
     n = layout.vector.size
@@ -61,14 +84,18 @@ def default_ordering(f: TracedObjective, args: Tree, layout: Layout) -> Ordering
             return None
     ordering = find_ordering(f, args, layout) if n > SMALL else None
     narrow = ordering and ordering.entries <= n * min(max(n / 5, 4), _WIDEST)
-    return ordering if narrow else None
+    # It takes the rows one after another, and an accelerator pays a launch for each.
+    short = ordering and not (hardware.accelerator and len(ordering.variables) > _MOST_ROWS)
+    return ordering if narrow and short else None
 
 
 def runs_alone(solver: LinearSolver, objective: Oracle, n: int) -> bool:
-    """Whether lanes should run one after another, and not side by side."""
+    """Whether on a CPU lanes should run one after another, and not side by side."""
     storage = solver.storage(n)
     if isinstance(solver, SharedSpectrum):  # alone, a lane has a spectrum of its own
-        return is_costly(objective, n) and not has_matrix_products(objective)
+        return (
+            is_large(objective) and is_costly(objective, n) and not has_matrix_products(objective)
+        )
     # Batched LAPACK calls gain nothing, and two at once can deadlock jaxlib's thread pool.
     return storage.dense and storage.per_lane > SMALL**2
 
@@ -94,11 +121,15 @@ def traced_solver(solver: LinearSolver | None, layout: Layout, args: tuple) -> L
     return solver.traced(layout, args) if isinstance(solver, CG) else solver
 
 
-def bound(solver: LinearSolver, args: Tree, lanes: int = 1) -> LinearSolver:
+def bound(
+    solver: LinearSolver, args: Tree, lanes: int = 1, accelerated: bool = False
+) -> LinearSolver:
     """The solver, told the `args` of f and how many lanes run side by side."""
     if isinstance(solver, CG) and solver.preconditioner is not None:
         return replace(solver, preconditioner=Partial(solver.preconditioner, args))
-    return replace(solver, _lanes=lanes) if isinstance(solver, SharedSpectrum) else solver
+    if isinstance(solver, SharedSpectrum):
+        return replace(solver, _lanes=lanes, _accelerated=accelerated)
+    return solver
 
 
 def checked_stateless(solver: object) -> Dense | CG | None:

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Int
 
 from vmdin_jax._linear.system import LinearSolver, Report, Solve, Storage, System
 from vmdin_jax._model.oracle import KEEP
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Tree, Vector
-from vmdin_jax._runtime.lanes import any_lane, in_turn
+from vmdin_jax._runtime.lanes import any_lane, in_turn, in_turn_on_cpu
 from vmdin_jax._runtime.numerics import diagonal_of
 
 SMALL = 12
@@ -52,20 +51,19 @@ class _Factors(NamedTuple):
     definite: Flag
 
 
-# Lanes take turns at LAPACK: two batched calls at once can deadlock jaxlib's thread pool.
-@sequential_vmap
+@in_turn_on_cpu
 def substitute(factor: Matrix, b: Vector) -> Vector:
     return cho_solve((factor, True), b)
 
 
-@sequential_vmap
+@in_turn_on_cpu
 def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
     """The lower factor, and whether all its pivots stand clear of rounding error."""
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # LAPACK reads by column
     return factor, clear_pivots(diagonal_of(factor) ** 2, diagonal_of(matrix))
 
 
-@sequential_vmap
+@in_turn_on_cpu
 def _cholesky_or_lu(matrix: Matrix) -> _Factors:
     factor, definite = cholesky(matrix)
 
@@ -78,13 +76,22 @@ def _cholesky_or_lu(matrix: Matrix) -> _Factors:
     return _Factors(table, permutation, row_sizes, definite)
 
 
-@sequential_vmap
+@in_turn_on_cpu
 def _solve_with(factors: _Factors, b: Vector) -> Vector:
     def by_lu() -> Vector:
-        y = solve_triangular(factors.table, b[factors.permutation], lower=True, unit_diagonal=True)
-        return solve_triangular(factors.table, y)
+        return _substitute_twice(factors.table, b[factors.permutation])
 
     return jax.lax.cond(factors.definite, lambda: substitute(factors.table, b), by_lu)
+
+
+@in_turn_on_cpu
+def _by_pivoting(matrix: Matrix, b: Vector) -> Vector:
+    table, _, permutation = jax.lax.linalg.lu(matrix.T)
+    return _substitute_twice(table, b[permutation])
+
+
+def _substitute_twice(table: Matrix, b: Vector) -> Vector:
+    return solve_triangular(table, solve_triangular(table, b, lower=True, unit_diagonal=True))
 
 
 def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:
@@ -149,19 +156,25 @@ def _eliminate(matrix: Matrix, b: Vector) -> Vector:
     return d
 
 
-def fall_back(system: System, b: Vector, d: Vector, report: Report) -> tuple[Vector, Report]:
-    """Solve densely in the lanes that did not converge, one lane at a time."""
+def fall_back(
+    system: System, b: Vector, d: Vector, report: Report, together: bool
+) -> tuple[Vector, Report]:
+    """Solve densely in the lanes that did not converge: one at a time, or all lanes `together`."""
     needed = ~report.converged & (b @ b > 0)  # which excludes b = 0 and NaN
 
     def densely() -> tuple[Vector, Flag]:
-        answer, outcome = Dense().prepare(system, None)(b, None)
+        """By LU alone. Many of these are indefinite, and Cholesky's method is more to compile."""
+        matrix = system.matrix()
+        answer = _eliminate(matrix, b) if b.size <= SMALL else _by_pivoting(matrix, b)
+        answer, outcome = _checked(answer, b, _row_norms(matrix))
         return answer, outcome.converged
 
     def as_it_is() -> tuple[Vector, Flag]:
         return d, report.converged
 
     def lane_by_lane() -> tuple[Vector, Flag]:
-        return in_turn(lambda: jax.lax.cond(needed, densely, as_it_is))
+        own = functools.partial(jax.lax.cond, needed, densely, as_it_is)
+        return own() if together else in_turn(own)
 
     answer, converged = jax.lax.cond(any_lane(needed), lane_by_lane, as_it_is)
     return answer, Report.of(converged, report.iterations, needed)

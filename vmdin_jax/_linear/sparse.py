@@ -123,6 +123,6 @@ class Banded(LinearSolver):
             report = Report.of(end.solved, needed * o.products + end.solves)
             if b.size > MOST_DENSE:
                 return jnp.where(end.solved, end.d, jnp.nan), report
-            return fall_back(system, b, end.d, report)
+            return fall_back(system, b, end.d, report, together=False)
 
         return solve

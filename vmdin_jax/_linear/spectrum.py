@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from vmdin_jax._linear.cg import conjugate_gradients, tolerance
 from vmdin_jax._linear.dense import fall_back
@@ -12,11 +13,15 @@ from vmdin_jax._linear.system import LastSolve, LinearSolver, Report, Solve, Sto
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Parameter, Scalar, Vector
+from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.lanes import any_lane, from_best_lane, lane_max, lane_mean
-from vmdin_jax._runtime.numerics import sums
+from vmdin_jax._runtime.numerics import reductions
 
-_DIRECT_STEPS = 8  # for which a lane goes straight to the direct solve, once CG has failed it
-_MOST_SURPLUS = 6  # refreshes' worth of surplus iterations after which one is tried regardless
+_SIGNED, _FLATTENED, _DIRECT = range(3)  # the ways in which a lane may solve
+_FEW_ITERATIONS = 10  # up to which no other way is worth a try
+_LEAST_TRIED = 8  # iterations, before a lane is given up for a direct solve
+_FORGETTING = 0.95  # of what a way cost, at each step that takes another
+_MOST_SURPLUS = 12  # refreshes' worth of surplus iterations after which one is tried regardless
 _COSTLY = 8  # applications of the preconditioner
 _FEW_ORDERS, _MOST_ORDERS = 4, 10  # of a forecast; each doubles the error of the solves behind it
 
@@ -27,11 +32,33 @@ def costs(objective: Oracle, n: int, lanes: int) -> tuple[float, float]:
     The constants are measured times, in floating-point operations of a matrix product. They
     affect speed alone.
     """
-    product = 2 * objective.structure.flops
+    product = 2 * objective.structure.flops + _elementwise(objective)
     iteration = (product + 4 * n**2 + 100 * n) * (lanes + 2 + n / 200) + 4e4
-    refresh = objective.hessian_flops(n) + 1.5 * n**3 + 4000 * n**2
-    direct = objective.hessian_flops(n) + n**3 / 5 + 150 * n**2 + 1e5
-    return refresh / iteration, direct / iteration
+    refresh = _hessian_time(objective, n) + 1.5 * n**3 + 4000 * n**2
+    return refresh / iteration, direct_time(objective, n) / iteration
+
+
+def direct_time(objective: Oracle, n: int) -> float:
+    return _hessian_time(objective, n) + n**3 / 2 + 300 * n**2 + 1e5
+
+
+def _hessian_time(objective: Oracle, n: int) -> float:
+    return objective.hessian_flops(n) + n * _elementwise(objective)
+
+
+def _elementwise(objective: Oracle) -> float:
+    """The time that a product with the Hessian takes outside of matrix products."""
+    return 50 * objective.structure.floats
+
+
+def gains_from_width(objective: Oracle, n: int) -> bool:
+    """Whether an iteration is mostly matrix products, which are faster for more lanes at once."""
+    return 2 * objective.structure.flops + 4 * n**2 + 100 * n > _elementwise(objective)
+
+
+def is_large(objective: Oracle) -> bool:
+    """Whether the intermediates of a few lanes would overflow the cache."""
+    return objective.structure.floats > 2**14
 
 
 def is_costly(objective: Oracle, n: int) -> bool:
@@ -55,7 +82,9 @@ class _Memory(NamedTuple):
     eigenvectors: Matrix
     age: Scalar  # steps since the last refresh; −1 before the first
     total_cost: Scalar  # of those steps, in CG iterations of all lanes
-    direct_steps: Count  # that are left. This and the next differ by lane
+    prices: (
+        Vector  # of each way, in iterations, when it was last tried. This and the next are by lane
+    )
     forecast: Forecast | None
 
 
@@ -66,8 +95,10 @@ class SharedSpectrum(LinearSolver):
 
     One eigendecomposition serves every lane and every shift, and turns the work into matrix
     products. The reference point moves when that saves time. The system may be indefinite. A lane
-    that CG serves badly is solved directly. Either way the answer is the lane's own. Where f is
-    costly and holds no matrix products to share, each lane keeps a reference of its own.
+    that has drifted far from the reference raises the lower half of w to its middle, since those
+    directions are not its own. One that CG still serves badly is solved directly. Either way the
+    answer is the lane's own. Where f is large and holds no matrix products to share, each lane
+    keeps a reference of its own.
 
     Args:
         rtol: the relative accuracy of a solve. The default is 1e-10 in float64, 1e-6 in float32.
@@ -80,10 +111,11 @@ class SharedSpectrum(LinearSolver):
 
     rtol: Parameter | None
     _lanes: int
+    _accelerated: bool | None = added(static=True)
 
     def __init__(self, rtol: float | None = None):
         self.rtol = checks.optional("rtol", rtol, "positive")
-        self._lanes = 1
+        self._lanes, self._accelerated = 1, None
 
     def storage(self, n: int) -> Storage:
         return Storage(shared=n * n)
@@ -94,7 +126,9 @@ class SharedSpectrum(LinearSolver):
         # A forecast saves iterations on a smooth path. Only a costly f repays many orders.
         orders = _MOST_ORDERS if is_costly(objective, n) else _FEW_ORDERS
         forecast = None if is_mostly_constant(objective, n) else Forecast.zeros(x, orders)
-        return _Memory(vectors[0], vectors, zero - 1, zero, jnp.int32(0), forecast)
+        direct = costs(objective, n, self._lanes)[1] * self._lanes
+        prices = np.array([0, _FEW_ITERATIONS, max(direct, _LEAST_TRIED)], x.dtype)
+        return _Memory(vectors[0], vectors, zero - 1, zero, jnp.asarray(prices), forecast)
 
     def update(
         self, memory: _Memory, objective: Oracle, x: Vector, last: LastSolve
@@ -122,44 +156,66 @@ class SharedSpectrum(LinearSolver):
         refresh = ((age == 0) | above_average | wasteful) & any_lane(live)
         eigenvalues, eigenvectors = jax.lax.cond(refresh, decompose, lambda: memory[:2])
 
-        cg_failed = fell_back & (report.iterations > 0)
-        direct_steps = jnp.where(cg_failed, _DIRECT_STEPS, jnp.maximum(memory.direct_steps - 1, 0))
+        # Each lane takes the way that was cheapest. The others are tried again as they are
+        # forgotten.
+        ways, taken = np.arange(3), jnp.argmin(memory.prices)
+        paid = report.iterations + fell_back * memory.prices[_DIRECT]
+        forgotten = jnp.maximum(_FORGETTING * memory.prices, (ways == _FLATTENED) * _FEW_ITERATIONS)
+        prices = jnp.where(
+            ways == _DIRECT, memory.prices, jnp.where(ways == taken, paid, forgotten)
+        )
         own_spectrum = refresh & (self._lanes == 1)  # with which CG is worth trying again
         return _Memory(
             eigenvalues,
             eigenvectors,
             age=jnp.where(refresh, 0, age),
             total_cost=jnp.where(refresh, 0, total),
-            direct_steps=jnp.where(own_spectrum, 0, direct_steps),
+            prices=jnp.where(own_spectrum & (ways == _SIGNED), 0, prices),
             forecast=memory.forecast and memory.forecast.after(last.solution),
         ), refresh
 
     def prepare(self, system: System, memory: _Memory) -> Solve:
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
-        diagonal = system.shift + system.scale * memory.eigenvalues
-        lowest, highest = jnp.min(jnp.abs(diagonal)), jnp.max(jnp.abs(diagonal))
-        usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (memory.direct_steps == 0)
+        way, w = jnp.argmin(memory.prices), memory.eigenvalues
+        w = jnp.where(way == _FLATTENED, jnp.maximum(w, abs(w[n // 2])), w)
+        diagonal = system.shift + system.scale * w
+        inverse, highest = reductions(maxima=[1 / abs(diagonal), abs(diagonal)])
+        lowest = 1 / inverse
+        usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (way != _DIRECT)
         weights = jnp.where(usable, 1 / diagonal, 0)
         _, direct = costs(system.objective, n, self._lanes)
-        max_steps = jnp.where(usable, max(8, min(n + 5, round(direct * self._lanes))), 0)
+        max_steps = jnp.where(usable, max(_LEAST_TRIED, min(2 * n, round(direct * self._lanes))), 0)
         rtol = tolerance(self.rtol, dtype)
 
         def precondition(r: Vector) -> Vector:
             return ((r @ vectors) * weights) @ vectors.T
 
+        def goes_on(running: Flag, iterations: Count) -> Flag:
+            """All lanes wait for the last few, so those are given up once a direct solve is the
+            cheaper. CG is taken to need a quarter more iterations than it has had."""
+            spent = lane_max(running * iterations)
+            rest = direct * self._lanes * lane_mean(running.astype(dtype))
+            return rest > jnp.where(spent > _LEAST_TRIED, spent / 4, 0)
+
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
             size = b @ b
 
-            def good_enough(d: Vector, residual: Vector) -> Flag:
+            def good_enough(solution: Scalar, error: Scalar) -> Flag:
                 # ‖residual‖ / lowest estimates the error of d, however ill-conditioned M is.
-                error, solution = sums(residual**2, (lowest * d) ** 2)
-                return error <= rtol**2 * jnp.minimum(size, solution)
+                return error <= rtol**2 * jnp.minimum(size, lowest * (lowest * solution))
 
             guess = memory.forecast and memory.forecast.best
             d, report = conjugate_gradients(
-                operator, precondition, b, guess, good_enough, max_steps, definite=False
+                operator,
+                precondition,
+                b,
+                guess,
+                good_enough,
+                max_steps,
+                definite=False,
+                goes_on=goes_on,
             )
-            return fall_back(system, b, d, report)
+            return fall_back(system, b, d, report, bool(self._accelerated))
 
         return solve

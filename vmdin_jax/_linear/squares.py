@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
@@ -22,6 +21,7 @@ from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Jacobian, Rows
 from vmdin_jax._model.oracle import Quadratic
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Tree, Vector
+from vmdin_jax._runtime.lanes import in_turn_on_cpu
 from vmdin_jax._runtime.numerics import diagonal_of
 
 _JITTER = 32  # units of roundoff
@@ -90,13 +90,13 @@ def _triangularised(system: System, target: Vector) -> tuple[Matrix, Vector, Fla
     )
 
 
-@sequential_vmap
+@in_turn_on_cpu
 def triangle(table: Array) -> Array:
     """R of its QR factorisation."""
     return jnp.linalg.qr(table, mode="r")
 
 
-@sequential_vmap
+@in_turn_on_cpu
 def _back_substitute(upper: Matrix, b: Vector) -> Vector:
     return solve_triangular(upper, b)
 

@@ -54,8 +54,13 @@ def by_numpy(fn: Callable, array: Any) -> Any:
 
 @contextlib.contextmanager
 def numpy_rules() -> Iterator[None]:
-    """The library broadcasts and promotes as NumPy does, however strict the caller's own code."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    """The library broadcasts and promotes as NumPy does, however strict the caller's own code.
+
+    Its products and those of f keep all their digits, unless the user has set JAX's option. By
+    default a GPU rounds their float32 inputs to three digits, which no tolerance here allows for.
+    """
+    precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), precision:
         yield
 
 

@@ -54,6 +54,22 @@ def _(size: int, batched: list, score: Array, tree: Tree) -> tuple:
     return tree, jax.tree.map(lambda _: False, tree)
 
 
+def in_turn_on_cpu(fn: Callable) -> Callable:
+    """For a function that factorises. On a CPU a `vmap` runs it for one lane after another, since
+    two batched calls of LAPACK at once can deadlock jaxlib's thread pool. It has no derivative."""
+    batched = custom_vmap(fn)
+
+    @batched.def_vmap
+    def _(size: int, has_lanes: list, *args: Tree) -> tuple[Tree, Tree]:
+        axes = jax.tree.map(lambda own: 0 if own else None, tuple(has_lanes))
+        results = jax.lax.platform_dependent(
+            *args, cpu=jax.vmap(sequential_vmap(fn), axes), default=jax.vmap(fn, axes)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batched
+
+
 def in_turn(fn: Callable[[], Tree]) -> Tree:
     """fn(), which a `vmap` runs for one lane after another. It has no derivative."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)()

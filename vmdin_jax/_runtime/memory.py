@@ -1,34 +1,17 @@
 """Refusing at once what the machine cannot hold."""
 
-import contextlib
-import functools
-import math
-import os
-from pathlib import Path
-
-import jax
+from vmdin_jax._runtime.hardware import Hardware, hardware_for
 
 
-def require(size: float, what: str, remedy: str) -> None:
+def require(size: float, what: str, remedy: str, hardware: Hardware | None = None) -> None:
     """Raise unless `size` bytes fit, with room for the one copy that assembling them takes."""
-    if 2 * size > _capacity():
+    if 2 * size > (memory := (hardware or hardware_for()).memory):
         raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB, too much for {_capacity() / 1e9:,.1f} GB "
+            f"{what} would take {size / 1e9:,.1f} GB, too much for {memory / 1e9:,.1f} GB "
             f"of memory. {remedy}"
         )
 
 
-def require_hessian(size: float, n: int) -> None:
-    require(
-        size, f"A dense Hessian at n = {n:,}", "Use linear_solver=vm.CG(), which needs no matrix."
-    )
-
-
-@functools.cache
-def _capacity() -> float:
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
-    with contextlib.suppress(AttributeError, ValueError):  # Windows has no sysconf
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):  # a container's limit, or "max"
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+def require_hessian(size: float, n: int, hardware: Hardware | None = None) -> None:
+    remedy = "Use linear_solver=vm.CG(), which needs no matrix."
+    require(size, f"A dense Hessian at n = {n:,}", remedy, hardware)

@@ -21,17 +21,23 @@ def magnitude(x: Vector) -> Scalar:
 @jax.custom_jvp
 def norm(x: Vector) -> Scalar:
     """‖x‖₂ without underflow or overflow. Its derivative is 0 at 0 and at non-finite x."""
-    size = magnitude(x)
-    unit = x * (1 / size)
-    return size * jnp.sqrt(unit @ unit)
+    # One pass takes the squares at three scales. The `abs` keeps XLA from squaring the scale.
+    up = 2.0 ** (0.625 * jnp.finfo(x.dtype).maxexp)
+    plain, raised, lowered = sums(x * x, abs(x * up) ** 2, abs(x / up) ** 2)
+    rescued = jnp.where(plain < 1, jnp.sqrt(raised) / up, jnp.sqrt(lowered) * up)
+    return jnp.where(_in_range(plain), jnp.sqrt(plain), rescued)
+
+
+def _in_range(squares: Scalar) -> Flag:
+    limits = jnp.finfo(squares.dtype)
+    return (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
 
 
 @jax.custom_jvp
 def quick_norm(x: Vector) -> Scalar:
-    """The same, for a hot loop. Scaling takes five times as long as the sum of squares, so it waits
-    until a lane needs it."""
-    squares, limits = x @ x, jnp.finfo(x.dtype)
-    in_range = (squares > limits.tiny / limits.eps**2) & (squares < limits.max)
+    """The same, for a hot loop: the other scales wait until a lane needs them."""
+    squares = x @ x
+    in_range = _in_range(squares)
     root = jnp.sqrt(squares)
     return jax.lax.cond(
         any_lane(~in_range), lambda: jnp.where(in_range, root, norm(x)), lambda: root

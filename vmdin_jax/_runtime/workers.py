@@ -8,7 +8,6 @@ import collections
 import contextlib
 import functools
 import itertools
-import os
 import signal
 import sys
 import threading
@@ -23,20 +22,15 @@ from threadpoolctl import ThreadpoolController
 
 from vmdin_jax._runtime.annotations import Count, Flag
 from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.hardware import Hardware
 
 _dropped: list[Future] = []  # calls that may still run
-
-
-def cores() -> int:
-    """How many chunks can run at once."""
-    if jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def run_all(
     program: Compiled,
     calls: Sequence[tuple],
+    hardware: Hardware,
     threads: bool = True,
     patient: bool = False,
     brake: "Brake | None" = None,
@@ -46,7 +40,10 @@ def run_all(
     After Ctrl-C no further call begins. If the caller is `patient`, the results of those that run
     still come before the interrupt. Otherwise they are dropped, and only a `brake` can end them.
     """
-    workers = min(cores(), len(calls)) if threads else 1
+    if hardware.accelerator:
+        yield from _one_ahead(program, calls)
+        return
+    workers = min(hardware.threads, len(calls)) if threads else 1
     with one_blas_thread() if len(calls) > 1 or not threads else contextlib.nullcontext():
         if not (threads and calls):
             yield from (jax.device_get(program(*arguments)) for arguments in calls)
@@ -72,6 +69,16 @@ def run_all(
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
             _drop([future for future in futures if future.running()], brake)
+
+
+def _one_ahead(program: Compiled, calls: Sequence[tuple]) -> Iterator:
+    """The next call is on its way before a result is fetched, so the device never waits."""
+    begun: collections.deque = collections.deque()
+    for arguments in calls:
+        begun.append(program(*arguments))
+        if len(begun) > 1:
+            yield jax.device_get(begun.popleft())
+    yield from map(jax.device_get, begun)
 
 
 def _awaited(begun: list[Future]) -> Iterator:

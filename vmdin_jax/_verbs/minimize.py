@@ -30,6 +30,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree
 from vmdin_jax._runtime.compiling import Compiled, allowing_transfers, split
 from vmdin_jax._runtime.encoding import added
+from vmdin_jax._runtime.hardware import hardware_for
 from vmdin_jax._runtime.lanes import in_turn
 from vmdin_jax._verbs.diagnosis import Inputs, warn_of_inputs, with_gaps_named
 from vmdin_jax._verbs.fit_checks import warn_of_error_bars, with_conditioning_checked
@@ -182,7 +183,7 @@ def _minimize(
     objective = f.oracle(args, x)
     setup, x = options.prepare(objective, args, box, x)
     # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
-    side_by_side = setup.matrix_free or jax.default_backend() != "cpu"
+    side_by_side = setup.matrix_free or hardware_for().accelerator
     side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
     run = functools.partial(search, setup, x, f.can_stray, recording)
     end = run() if side_by_side else in_turn(run)

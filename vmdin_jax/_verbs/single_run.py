@@ -13,6 +13,7 @@ from vmdin_jax._linear.choice import (
     choose,
     choose_stateless,
     default_ordering,
+    is_brief,
     resolved,
     runs_alone,
 )
@@ -22,6 +23,7 @@ from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._linear.sparse import Banded, Sparse
 from vmdin_jax._linear.spectrum import (
     SharedSpectrum,
+    gains_from_width,
     has_matrix_products,
     is_costly,
     is_mostly_constant,
@@ -39,7 +41,8 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle, evaluate
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree
-from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.compiling import Compiled, is_tracing
+from vmdin_jax._runtime.hardware import Hardware, hardware_for
 from vmdin_jax._runtime.memory import require, require_hessian
 from vmdin_jax._runtime.numerics import norm
 from vmdin_jax._verbs.calls import oracle_calls
@@ -48,6 +51,8 @@ from vmdin_jax._verbs.trajectory import Trajectory
 
 _BLOW_UP = 1e6  # growth of the gradient that counts as divergence, short of overflow
 _LEAST_REGROUPED = 1500  # operations in a lane's step; sorting the lanes takes nearly as long
+NARROW = 8  # lanes in a group, where more side by side would be no faster
+_SURELY_DENSE = 1e4  # operations in f, if they also exceed the entries of its Hessian
 _GROUP_WORK = 1e6  # operations in a group's step, beside which its overhead is a few percent
 
 
@@ -56,6 +61,7 @@ _GROUP_WORK = 1e6  # operations in a group's step, beside which its overhead is 
 class Plan:
     """What a call decides once, before anything runs. Sizes are in bytes."""
 
+    hardware: Hardware
     solver: LinearSolver | None  # where the method leaves the choice open
     state: int  # one flat x
     working: int  # one lane while it runs
@@ -68,7 +74,14 @@ class Plan:
 
 
 @Compiled
-def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
+def _plan(
+    r: Request,
+    lanes: int,
+    ordering: Ordering | None,
+    args_vary: bool,
+    once: bool,
+    hardware: Hardware,
+) -> Plan:
     task, method = _task(r, lanes), r.method
     f, x, scalar = task.objective, task.x0, jnp.zeros((), task.x0.dtype)
     steps = method.num_steps if isinstance(method, FixedStep) else None
@@ -76,8 +89,10 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
     storage, serial = Storage(), f.structure.lapack or method.calls_lapack
     if method.solves:
         f, given = f.with_constant_hessian(x.size, x.dtype), method.linear_solver
-        if given is None:
-            solver = chosen = choose(f, x.size, lanes, steps, ordering)
+        if given is None and args_vary and hardware.accelerator and ordering is None:
+            solver = chosen = choose_stateless(f, x.size)  # so that instances can share a chunk
+        elif given is None:
+            solver = chosen = choose(f, x.size, lanes, steps, ordering, once)
         elif ordering is not None:
             solver = chosen = Banded(ordering)
         else:
@@ -85,7 +100,9 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
         if isinstance(solver, Eigenbasis) and not method.equivariant:
             solver = chosen = SharedSpectrum()
         storage, serial = solver.storage(x.size), serial or runs_alone(solver, f, x.size)
-    require_hessian((storage.per_lane + storage.shared) * x.itemsize, x.size)
+    require_hessian((storage.per_lane + storage.shared) * x.itemsize, x.size, hardware)
+    if hardware.accelerator and isinstance(solver, SharedSpectrum):
+        storage = storage._replace(per_lane=x.size**2)  # all lanes fall back together
 
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
@@ -93,13 +110,14 @@ def _plan(r: Request, lanes: int, ordering: Ordering | None) -> Plan:
     kept = sum(leaf.size * leaf.dtype.itemsize for leaf in method.kept_state)
     evaluations = ADAPTIVE_SOLVES if steps is None else steps
     return Plan(
+        hardware=hardware,
         solver=chosen,
         state=x.nbytes,
         working=working * x.itemsize + 3 * kept,
         shared=storage.shared * x.itemsize,
         result=2 * x.nbytes + kept + per_time * saved_count(method.intervals, r.every),
-        serial=serial,
-        group=_group(method, solver, f, x.size),
+        serial=serial and not hardware.accelerator,
+        group=None if hardware.accelerator else _group(method, solver, f, x.size),
         products=not method.solves and has_matrix_products(task.objective),
         flops=evaluations * (task.objective.structure.flops + 100 * x.size),
     )
@@ -111,25 +129,48 @@ def _group(method: Method, solver: LinearSolver | None, f: Oracle, n: int) -> in
     work, stops = f.structure.flops + 100 * n, method.gtol is not None
     cheap = isinstance(solver, Eigenbasis) or (solver is None and not is_costly(f, n))
     cheap |= isinstance(solver, SharedSpectrum) and is_mostly_constant(f, n)
-    if f.structure.mutable or work < _LEAST_REGROUPED or (cheap and not stops):
+    if f.structure.mutable or work < _LEAST_REGROUPED:
+        return None
+    if isinstance(solver, SharedSpectrum) and not gains_from_width(f, n):
+        return NARROW  # lanes that need few iterations then wait for none that need many
+    if cheap and not stops:
         return None
     if stops:
         return max(32, int(_GROUP_WORK / 4 / work))
     return max(64 if isinstance(solver, SharedSpectrum) else 32, int(_GROUP_WORK / work))
 
 
+@Compiled
+def _looks_dense_and_brief(r: Request, lanes: int) -> tuple | None:
+    """None unless so. To look for a pattern would then take longer than the whole run."""
+    f, n = _task(r, 1).objective, Layout(r.x0).vector.size
+    dense = f.structure.flops > max(n**2, _SURELY_DENSE) and not f.structure.rows
+    return () if dense and is_brief(f, n, lanes * r.method.num_steps) else None
+
+
 def plan_for(
-    r: Request, lanes: int = 1, in_all: int = 1, args_vary: bool = False, for_grad: bool = False
+    r: Request,
+    lanes: int = 1,
+    in_all: int = 1,
+    args_vary: bool = False,
+    for_grad: bool = False,
+    hardware: Hardware | None = None,
 ) -> Plan:
     """For `in_all` runs like `r`, of which about `lanes` run side by side."""
-    given, ordering = r.method.linear_solver, None
-    if r.method.solves and isinstance(given, Sparse | None):
+    given, ordering, hardware = r.method.linear_solver, None, hardware or hardware_for(r)
+    # Inside a user's program it is likely to run often, and so it does for many chunks.
+    once = not (for_grad or is_tracing()) and in_all <= lanes
+    searched = r.method.solves and isinstance(given, Sparse | None)
+    if searched and given is None and once and isinstance(r.method, FixedStep):
+        searched = _looks_dense_and_brief.shapes(r, in_all) is None
+    if searched:
         # Indices that differ between the runs give no common pattern.
         args = jax.eval_shape(lambda args: args, r.args) if args_vary else r.args
-        ordering = (find_ordering if given else default_ordering)(r.f, args, Layout(r.x0))
-    plan = _plan.shapes(r, lanes, ordering)
+        problem = r.f, args, Layout(r.x0)
+        ordering = find_ordering(*problem) if given else default_ordering(*problem, hardware)
+    plan = _plan.shapes(r, lanes, ordering, args_vary, once, hardware)
     remedy = 'Use save="summary" or save="last", thin with every=, or run fewer lanes.'
-    require(in_all * plan.result, "The result", remedy)
+    require(in_all * plan.result, "The result", remedy, hardware)
     # Regrouping slows a backward pass by a fifth or more, which only a tolerance repays.
     return dataclasses.replace(plan, group=None) if for_grad and r.method.gtol is None else plan
 
@@ -170,12 +211,14 @@ def trajectory(r: Request, plan: Plan, lanes: int = 1) -> Trajectory:
     task = _task(r, lanes, name)._replace(group=plan.group or lanes, interrupted=r.interrupted)
     f, n = task.objective, task.x0.size
     if solver := (plan.solver or r.method.linear_solver) if r.method.solves else None:
-        solver = bound(resolved(solver, f, n), r.args, lanes)
+        solver = bound(resolved(solver, f, n), r.args, lanes, plan.hardware.accelerator)
         f = f.with_constant_hessian(n, task.x0.dtype) if solver.storage(n).dense else f
         task = task._replace(objective=f, solver=solver)
     if isinstance(solver, Eigenbasis):
         fallback = SharedSpectrum() if isinstance(r.method, FixedStep) else choose_stateless(f, n)
-        run = run_diagonalised(r.method, task, bound(fallback, (), lanes))
+        run = run_diagonalised(
+            r.method, task, bound(fallback, (), lanes, plan.hardware.accelerator)
+        )
     else:
         run = r.method.run(task)
 

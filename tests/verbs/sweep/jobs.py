@@ -45,6 +45,8 @@ def devices(folder):
     assert np.allclose(in_a_mesh, paths.x)
     vm.save(folder / "result.npz", paths)
     sharing = sorted(used)
+    assert paths.x.devices() == {jax.devices()[1]}
+    assert sweep(devices=jax.devices()[2:3]).x.devices() == {jax.devices()[2]}
     slope = jax.jit(jax.grad(lambda centre: total(centre, devices=jax.devices())))(0.5)
     spread = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "x"), jax.P("x"))
     assert np.allclose(vm.minimize(f, jax.device_put(np.arange(4.0), spread), (0.5,)).x, 0.5)

@@ -20,7 +20,6 @@ from typing import Any, ClassVar, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from vmdin_jax._linear.system import Report, Solve, System, invert
@@ -32,6 +31,7 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Modes, Oracle, PlusDerivative, evaluate
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.lanes import in_turn_on_cpu
 from vmdin_jax._runtime.memory import require
 from vmdin_jax._runtime.numerics import select
 
@@ -216,7 +216,7 @@ def _unsymmetric(
     differentiate = jax.jacrev if f.modes is Modes.REVERSE_OVER_REVERSE else jax.jacfwd
     matrix = shift * jnp.eye(x.size, dtype=x.dtype) + c.beta * f.hessian(x)
     matrix += tau * differentiate(_potential(f, c, v).grad)(x)
-    inverse = sequential_vmap(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))
+    inverse = in_turn_on_cpu(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))
     regular = jnp.all(jnp.isfinite(inverse))
     inverse = jnp.where(regular, inverse, 0)
 

@@ -21,7 +21,6 @@ from vmdin_jax._methods.hessian_free.update import (
     step,
 )
 from vmdin_jax._methods.lane import Iterate, Move
-from vmdin_jax._methods.task import Method
 from vmdin_jax._model.composite import Penalty
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.feedback import Feedback

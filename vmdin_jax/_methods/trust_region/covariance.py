@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
 from vmdin_jax._linear.squares import triangle
@@ -12,6 +11,7 @@ from vmdin_jax._methods.trust_region.subproblem import Box, finite_part
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Count, Mask, Matrix, Scalar, Tree, Vector
+from vmdin_jax._runtime.lanes import in_turn_on_cpu
 from vmdin_jax._runtime.numerics import norm
 
 _ROUNDING = 8  # units of roundoff in an entry of J
@@ -70,7 +70,7 @@ def inverse_root(j: Float[Array, "m n"]) -> tuple[Matrix, Count, Mask]:
     (m, n), lengths = j.shape, jax.vmap(norm)(j.T)
     scaled = finite_part(j / lengths)
     square = triangle(scaled) if m > n else jnp.pad(scaled, ((0, n - m), (0, 0)))
-    _, singular, vectors = sequential_vmap(lambda a: jnp.linalg.svd(a))(square)
+    _, singular, vectors = in_turn_on_cpu(lambda a: jnp.linalg.svd(a))(square)
     noise = _noise(j) * jnp.maximum(singular[0], 1)
     kept = (singular > noise)[:, None]
     root = jnp.where(kept, vectors / singular[:, None], 0)

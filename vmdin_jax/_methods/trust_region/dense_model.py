@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 
 from vmdin_jax._linear.dense import SMALL
 from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
@@ -18,7 +17,7 @@ from vmdin_jax._methods.trust_region.quadratics import (
 from vmdin_jax._methods.trust_region.subproblem import Box, Point, Setup, Step, Subproblem
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
-from vmdin_jax._runtime.lanes import any_lane
+from vmdin_jax._runtime.lanes import any_lane, in_turn_on_cpu
 from vmdin_jax._runtime.numerics import magnitude, norm, select
 
 _MIN_RELATIVE_SIZE = 0.1  # of the largest variable, for one that is small in value and in effect
@@ -58,7 +57,7 @@ class DenseModel(NamedTuple):
         box = setup.box and ((setup.box[0] - x) / sizes, (setup.box[1] - x) / sizes)
 
         # Lanes take turns at LAPACK, which also keeps each lane's loops as short as it needs.
-        solve = _minimise_in_box if x.size <= SMALL else sequential_vmap(_minimise_in_box)
+        solve = _minimise_in_box if x.size <= SMALL else in_turn_on_cpu(_minimise_in_box)
         proximal = q if p.eps is None else q.proximal(p.eps / unit, p.previous.d / sizes)
         negligible = p.previous.predicted <= jnp.finfo(x.dtype).eps * jnp.abs(p.at.value)
         solution = solve(proximal, p.radius, p.previous.indefinite & negligible, p.at.free, box)

@@ -110,7 +110,7 @@ class KrylovModel(NamedTuple):
             lambda r: r,
             b,
             None,
-            lambda d, r: r @ r <= jnp.finfo(r.dtype).eps ** 0.5,
+            lambda _, error: error <= jnp.finfo(b.dtype).eps ** 0.5,
             limit + 1,
         )
         saddle = ~report.converged & (report.iterations <= limit)

@@ -33,6 +33,7 @@ from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree, Vector
+from vmdin_jax._runtime.hardware import hardware_for
 from vmdin_jax._runtime.memory import require_hessian
 from vmdin_jax._runtime.numerics import magnitude
 
@@ -74,7 +75,9 @@ class Options(NamedTuple):
             ordering = find_ordering(f, args, layout)
             return self._replace(solver=None if ordering else self.solver, ordering=ordering)
         default = self.solver is None and f.squares
-        return self._replace(ordering=default_ordering(f, args, layout) if default else None)
+        return self._replace(
+            ordering=default_ordering(f, args, layout, hardware_for()) if default else None
+        )
 
     def prepare(self, objective: Oracle, args: Tree, box: Box, x0: Vector) -> tuple[Setup, Vector]:
         """The setup, and the start within the box. No derivative passes through either."""

@@ -14,7 +14,6 @@ from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.penalties import PENALTIES, Weighted
 from vmdin_jax._model.probing import agree, probes, require_values
 from vmdin_jax._runtime.compiling import split
-from vmdin_jax._runtime.workers import cores
 from vmdin_jax._verbs.compare.result import steps_to
 from vmdin_jax._verbs.request import Request, complete, request, traced
 from vmdin_jax._verbs.sweep import run_lanes
@@ -54,7 +53,7 @@ class Competitor(NamedTuple):
         while len(times) < 2 or (sum(times[1:]) < _LEAST_TIMED and len(times) <= _MOST_REPEATS):
             start = time.perf_counter()
             # All competitors get all cores, however little their work.
-            paths = jax.block_until_ready(run_lanes(r, self.grid, least_chunks=cores()))
+            paths = jax.block_until_ready(run_lanes(r, self.grid, all_cores=True))
             times.append(time.perf_counter() - start)
         return self._completed(paths), min(times), times[0] - min(times)
 

@@ -13,7 +13,7 @@ from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
-from vmdin_jax._runtime.workers import cores
+from vmdin_jax._runtime.hardware import hardware_for, home_of
 from vmdin_jax._verbs.request import (
     Request,
     after,
@@ -64,8 +64,9 @@ def sweep(
         batch: which of "x0", "v0" and "args" have a leading axis of instances, the same length in
             all their arrays. Each instance meets each schedule, and that axis leads the result.
         chunk_size: the most lanes in one chunk. None chooses for speed.
-        devices: where to run. None is all of `jax.devices()`, but inside `jit` or `grad` the
-            default device alone. Under `jax.distributed`, every process must make the same call,
+        devices: where to run. None is all of `jax.devices()` of the kind that holds the
+            arrays, but inside `jit` or `grad` the default device alone. With one, the result stays
+            there. Under `jax.distributed`, every process must make the same call,
             and receives the whole result.
         checkpoint: a folder for finished chunks. The same call again computes only the rest. A
             folder from another sweep is refused.
@@ -107,16 +108,19 @@ def run_lanes(
     devices: Sequence[Any] | None = None,
     folder: Checkpoint | None = None,
     progress: bool | None = False,
-    least_chunks: int = 1,
+    all_cores: bool = False,
 ) -> Trajectory:
-    """Of a traced request."""
-    mesh = mesh_of(devices)
-    workers = mesh.size if mesh else 1 if is_tracing() else cores()
-    chunks = chunked(r, grid, chunk_size, workers, _SAVES if folder else 1, least_chunks)
+    """Of a traced request. With `all_cores`, even a little work is shared out."""
+    mesh = mesh_of(devices, home := home_of(r))
+    hardware = hardware_for(r, devices)
+    workers = mesh.size if mesh else 1 if is_tracing() else hardware.threads
+    pieces, least_chunks = _SAVES if folder else 1, hardware.threads if all_cores else 1
+    chunks = chunked(r, grid, hardware, chunk_size, workers, pieces, least_chunks)
     if chunks.size == grid.size and devices is None and not folder:
         mesh = None  # one chunk has nothing to share out
     if is_tracing() or (
-        chunks.size == grid.size and not (mesh or folder or progress or is_long(r))
+        chunks.size == grid.size and not (mesh or folder or progress or is_long(r, hardware))
     ):
         return run_at_once(r, chunks, mesh)
-    return run_from_host(r, chunks, mesh, folder, progress)
+    home = devices[0] if devices is not None and len(devices) == 1 else home
+    return jax.device_put(run_from_host(r, chunks, mesh, folder, progress), home)

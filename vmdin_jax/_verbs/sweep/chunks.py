@@ -17,15 +17,14 @@ from vmdin_jax._model.parameters import lanes_of, map_lanes
 from vmdin_jax._model.traced_objective import usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.compiling import is_tracing, tables_as_arrays
+from vmdin_jax._runtime.hardware import Hardware
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters, lane_shape
 from vmdin_jax._verbs.request import Request
-from vmdin_jax._verbs.single_run import Plan, plan_for, trajectory
+from vmdin_jax._verbs.single_run import NARROW, Plan, plan_for, trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
 
-_CACHE_BYTES = 2**17  # of one state per lane: keeps a chunk's vectors in the processor's cache
-_OWN_DATA_BYTES = 2**20  # the same for the data of lanes that each have their own instance
+_OWN_DATA = 8  # times the cache for states, for the data of lanes that each have their own instance
 _THREAD_FLOPS = 2e7  # less work than this is done before the workers have started
-CHUNK_BYTES = 2**28  # of everything a chunk holds while it runs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,7 +155,13 @@ class Chunks:
 
 
 def chunked(
-    r: Request, grid: Grid, chunk_size: int | None, workers: int, pieces: int, least_chunks: int
+    r: Request,
+    grid: Grid,
+    hardware: Hardware,
+    chunk_size: int | None,
+    workers: int,
+    pieces: int,
+    least_chunks: int,
 ) -> Chunks:
     """Chunks that suit the cache and the memory bound, and that the workers share evenly.
 
@@ -165,9 +170,12 @@ def chunked(
     """
     sharing = grid.schedules if "args" in grid.batch else grid.size
     first = grid.lane(grid.instance(r, 0), 0)
-    plan = plan_for(first, min(sharing, 128), grid.size, "args" in grid.batch, is_tracing())
+    plan = plan_for(
+        first, min(sharing, 128), grid.size, "args" in grid.batch, is_tracing(), hardware
+    )
 
-    by_instance = "args" in grid.batch and (plan.shared > 0 or grid.schedules >= 8)
+    worth_sharing = grid.schedules >= 8 and not hardware.accelerator
+    by_instance = "args" in grid.batch and (plan.shared > 0 or worth_sharing)
     if "args" in grid.batch and not by_instance:  # regrouping would copy each lane's data
         plan = dataclasses.replace(plan, group=None)
     pool = grid.schedules if by_instance else grid.size  # lanes that may share a chunk
@@ -175,12 +183,13 @@ def chunked(
         count = -(-pool // checks.count("chunk_size", chunk_size, 1))
     else:
         shares = plan.shared or (plan.products and sharing > 1)
-        fast = max(_CACHE_BYTES // plan.state, 128 if shares else 1)
-        fast = 8 if plan.serial else fast
-        if "args" in grid.batch and not (by_instance or r.method.solves):
+        fast = max(hardware.cache_bytes / plan.state, 128 if shares else 1)
+        fast, own = 8 if plan.serial else fast, 0
+        if "args" in grid.batch and not by_instance:
             own = sum(leaf.nbytes for leaf in jax.tree.leaves(first.args) if eqx.is_array(leaf))
-            fast = min(fast, _OWN_DATA_BYTES // max(own, 1))
-        most = max(1, min(fast, CHUNK_BYTES // (plan.working + plan.result)))
+        if own and not r.method.solves:
+            fast = min(fast, _OWN_DATA * hardware.cache_bytes / own)
+        most = max(1, int(min(fast, hardware.chunk_bytes / (plan.working + plan.result + own))))
         count = -(-pool // most)
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
         least, pools = 8 if plan.shared else 1, grid.size // pool
@@ -188,6 +197,8 @@ def chunked(
         if pools < workers and pool >= workers * least and grid.size * plan.flops > _THREAD_FLOPS:
             count = min(pool, -(-count // workers) * workers)
         count = max(count, min(pool, -(-least_chunks // pools)))
-    # Neighbours share a spectrum better, and a checkpoint stores ranges. But they stop together.
-    dealt = r.method.gtol is not None and chunk_size is None and pieces == 1
+    # Neighbours share a spectrum better, and a checkpoint stores ranges. But they are alike in
+    # effort.
+    uneven = r.method.gtol is not None or plan.group == NARROW
+    dealt = uneven and chunk_size is None and pieces == 1
     return Chunks(grid, -(-pool // count), by_instance, plan, dealt)

@@ -28,7 +28,7 @@ from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.chunks import Grid
 
-_REVISION = 4  # to be raised when the same function would get another signature
+_REVISION = 5  # to be raised when the same function would get another signature
 
 
 def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Int
 
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._runtime.compiling import Compiled, is_tracing
+from vmdin_jax._runtime.hardware import Hardware
 from vmdin_jax._runtime.progress import progress_bar
 from vmdin_jax._runtime.workers import Brake, run_all
 from vmdin_jax._verbs.request import Request
@@ -27,14 +28,14 @@ _ALIGNMENT = 64  # bytes
 _LONG = 4000  # steps
 
 
-def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
-    """None stands for JAX's default device."""
+def mesh_of(devices: Sequence[Any] | None, home: Any) -> Mesh | None:
+    """None stands for the `home` of the arrays, or without one for JAX's default device."""
     if devices is None:
         # Inside the user's program or mesh, arrays may already be bound to devices.
         chosen = jax.default_device.value is not None or jax.sharding.get_abstract_mesh().shape
-        if is_tracing() or chosen or jax.device_count() == 1:
+        devices = jax.devices(home and home.platform)
+        if is_tracing() or chosen or len(devices) == 1:
             return None
-        devices = jax.devices()
     if not (
         isinstance(devices, (tuple, list))
         and all(isinstance(device, jax.Device) for device in devices)
@@ -89,9 +90,11 @@ def run_at_once(r: Request, chunks: Chunks, mesh: Mesh | None) -> Trajectory:
     return jax.tree.map(assemble, _run(r, chunks, jnp.asarray(lanes), mesh))
 
 
-def is_long(r: Request) -> bool:
-    """Whether its loop should look out for Ctrl-C. JAX keeps no such program on disk."""
-    return isinstance(r.method, FixedStep) and r.method.num_steps >= _LONG
+def is_long(r: Request, hardware: Hardware) -> bool:
+    """Whether its loop should look out for Ctrl-C. JAX keeps no such program on disk, and an
+    accelerator would have to wait for the host."""
+    fixed = isinstance(r.method, FixedStep) and not hardware.accelerator
+    return fixed and r.method.num_steps >= _LONG
 
 
 def run_from_host(
@@ -102,8 +105,8 @@ def run_from_host(
     progress: bool | None,
 ) -> Trajectory:
     """A chunk on each core or device at a time, gathered in NumPy."""
-    lanes, grid = chunks.lanes(), chunks.grid
-    brake = Brake() if mesh is None and is_long(r) else None
+    lanes, grid, hardware = chunks.lanes(), chunks.grid, chunks.plan.hardware
+    brake = Brake() if mesh is None and is_long(r, hardware) else None
     r = r._replace(interrupted=None if brake is None else brake.is_pulled)
     r = jax.tree.map(lambda leaf: _placed(leaf, mesh) if eqx.is_array(leaf) else leaf, r)
     shapes = _run.shapes(r, chunks, _in_rounds(lanes, mesh)[0], mesh)
@@ -118,7 +121,7 @@ def run_from_host(
     def each_chunk() -> Generator:
         calls = [(r, chunks, own, mesh) for own in _in_rounds(lanes, mesh)] if len(lanes) else []
         for paths in run_all(
-            _run, calls, threads=mesh is None, patient=keeper is not None, brake=brake
+            _run, calls, hardware, threads=mesh is None, patient=keeper is not None, brake=brake
         ):
             yield from zip(*jax.tree.leaves(paths), strict=True)
 
@@ -134,7 +137,7 @@ def run_from_host(
                 keeper.keep(slice(own[0], own[-1] + 1))
             done[own] = True
             bar.update(done.sum() - bar.n)
-    return jax.device_put(jax.tree.map(lambda a: a.reshape(grid.shape + a.shape[1:]), whole))
+    return jax.tree.map(lambda a: a.reshape(grid.shape + a.shape[1:]), whole)
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -33,6 +33,9 @@ from vmdin_jax._verbs.tuned import NO_GAIN, Tuned
 _FEW_STEPS = 16  # values in `Steps`, up to which BFGS from many starts does well
 _MOST_INSTANCES = 512  # to draw minibatches from; each is solved, and scored now and then
 
+# Defaults that can be told from the same values given by hand, since a design has others.
+_USUAL_LOSS, _USUAL_STEPS = type("Usual", (str,), {})("grad_norm"), type("Usual", (int,), {})(40)
+
 
 @allowing_transfers
 def tune(
@@ -45,9 +48,9 @@ def tune(
     v0: Tree = None,
     parameters: str | Sequence[str] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    loss: str | Callable | None = None,
+    loss: str | Callable = _USUAL_LOSS,
     optimizer: Any = None,
-    steps: int | None = None,
+    steps: int | None = _USUAL_STEPS,
     seconds: float | None = None,
     starts: int = 16,
     batch: str | Sequence[str] = (),
@@ -103,9 +106,10 @@ def tune(
     """
     if is_tracing():
         raise TypeError("tune runs its own loop and compiles itself. Call it outside jit and grad.")
+    steps = None if steps is _USUAL_STEPS else steps
     effort = Effort.of(optimizer, steps, seconds, starts, seed, progress)
     designing = dynamics is None and isinstance(method, HessianFree)
-    loss = ("gap" if designing else "grad_norm") if loss is None else loss
+    loss = ("gap" if designing else "grad_norm") if loss is _USUAL_LOSS else loss
     _check_loss(loss, dynamics, method)
     save = "all" if callable(loss) else LOSSES[loss][1]
     given = request(f, x0, VMDIN(0, 1) if designing else dynamics, method, args, v0, save, 1, None)

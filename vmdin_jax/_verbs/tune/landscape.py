@@ -14,11 +14,12 @@ from jaxtyping import Array, Float, Int
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.hardware import hardware_for
 from vmdin_jax._runtime.tracing import Program, trace
-from vmdin_jax._runtime.workers import cores, run_all
+from vmdin_jax._runtime.workers import run_all
 from vmdin_jax._verbs.request import Request, complete
 from vmdin_jax._verbs.single_run import Plan, compiled_trajectory, plan_for, trajectory
-from vmdin_jax._verbs.sweep.chunks import CHUNK_BYTES, Chunks, Grid
+from vmdin_jax._verbs.sweep.chunks import Chunks, Grid
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
 from vmdin_jax._verbs.tune.losses import LOSSES, Gap
@@ -63,7 +64,7 @@ class Landscape(NamedTuple):
         return _mean(self.scores(us).loss)
 
     def values_and_grads(self, us: Points) -> tuple[Losses, Points]:
-        width = -(-len(us) // (cores() if len(self.instances) == 1 else 1))
+        width = -(-len(us) // (hardware_for(self.r).threads if len(self.instances) == 1 else 1))
         scores = self.scores(us, width, grad=True)
         values, grads = _mean(scores.loss), _mean(scores.grad)
         return values, np.where(np.isfinite(values)[:, None] & np.isfinite(grads), grads, 0)
@@ -83,7 +84,7 @@ class Landscape(NamedTuple):
             width = min(width, len(us))
         if not by_instance:  # regrouping would copy each lane's data
             plan = dataclasses.replace(plan, group=None)
-        width = max(1, min(width, CHUNK_BYTES // (plan.working + plan.result)))
+        width = max(1, min(width, int(plan.hardware.chunk_bytes / (plan.working + plan.result))))
 
         pairs = Grid(("instances",), len(self.instances), (len(us),))
         lanes = Chunks(pairs, width, by_instance, plan, False).lanes()
@@ -95,7 +96,7 @@ class Landscape(NamedTuple):
         def gathered(*parts: np.ndarray) -> np.ndarray:
             return np.concatenate(parts)[first].reshape(*pairs.shape, *parts[0].shape[1:])
 
-        return jax.tree.map(gathered, *run_all(_chunk, calls))
+        return jax.tree.map(gathered, *run_all(_chunk, calls, plan.hardware))
 
     def on(self, instances: Any) -> "Landscape":
         return self._replace(instances=instances)

@@ -1,0 +1,101 @@
+"""The plan for an accelerator: run on the CPU for its results, and lowered for CUDA for its
+form."""
+
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vmdin_jax as vm
+from vmdin_jax._runtime.hardware import Hardware
+from vmdin_jax._verbs.sweep import chunks
+
+RNG = np.random.default_rng(0)
+A, X0 = RNG.standard_normal((30, 20)).astype(np.float32), np.full(20, 0.3, np.float32)
+GRID = vm.VMDIN(np.geomspace(0.01, 1, 200), 0.1)
+
+
+def dense(x):
+    return jnp.sum(jnp.log1p((A @ x - 1) ** 2))
+
+
+def chain(x):
+    return jnp.sum(jnp.cosh(jnp.diff(x) - 0.1)) + x @ x
+
+
+def scheme(**options):
+    return vm.SemiImplicit(0.1, 5, **options)
+
+
+CASES = {
+    "dense": (dense, X0, GRID, scheme(linear_solver=vm.Dense())),
+    "spectrum": (dense, X0, GRID, scheme(linear_solver=vm.SharedSpectrum(), gtol=1e-3)),
+    "squares": (vm.LeastSquares(lambda x: jnp.tanh(A @ x) - 0.5), X0, GRID, scheme()),
+    "quadratic": (lambda x: jnp.sum((A @ x - 1) ** 2), X0, GRID, scheme()),
+    "chain": (chain, np.zeros(200, np.float32), GRID, scheme()),
+    "long": (dense, X0, GRID, vm.HessianFree(0.01, 4000)),
+    "flow": (dense, X0, GRID, vm.Flow([0, 0.01])),
+}
+
+
+@contextlib.contextmanager
+def accelerator():
+    with pytest.MonkeyPatch.context() as patch:
+        of = Hardware.of
+        patch.setattr(Hardware, "of", lambda platform, memory: of("gpu", 16e9))
+        yield
+
+
+def for_cuda(f, x0, dynamics, method):
+    with accelerator():
+        call = jax.jit(lambda x0: vm.sweep(f, x0, dynamics, method).x)
+        return call.trace(x0).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "long"])
+@pytest.mark.slow
+def test_its_results_are_those_of_the_cpu(name):
+    f, x0, _, method = CASES[name]
+    problem = f, x0.astype(float), vm.VMDIN(np.geomspace(0.01, 1, 7), 0.1), method
+    with accelerator():
+        paths = vm.sweep(*problem, chunk_size=3)
+    np.testing.assert_allclose(paths.x, vm.sweep(*problem).x, 1e-6, 1e-8)
+    assert paths.ok.all() and paths.linear_solver != "Banded"
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_all_lanes_run_side_by_side_in_full_precision_and_without_the_host(name):
+    text = for_cuda(*CASES[name])
+    assert "callback" not in text and "lapack" not in text and "stablehlo.sort" not in text
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert all("[HIGHEST, HIGHEST]" in line for line in products) and (products or name == "chain")
+    factorisations = re.findall(
+        r"(?:cholesky|cusolver_(?:potrf|getrf|geqrf)).*: \(?tensor<(\S*)", text
+    )
+    assert all(shape.startswith("200x") for shape in factorisations)
+    assert factorisations or name == "long"
+
+
+def test_a_precision_that_the_user_has_set_stands():
+    with jax.default_matmul_precision("tensorfloat32"):
+        text = for_cuda(dense, X0, GRID, vm.HessianFree(0.01, 5))
+    assert "dot_general" in text and "HIGHEST" not in text
+
+
+@pytest.mark.parametrize(("n", "batch"), [(20_000, ()), (20, "args")])
+def test_chunks_are_as_wide_as_memory_allows(n, batch, monkeypatch):
+    sizes, run = [], chunks.Chunks.run
+    monkeypatch.setattr(
+        chunks.Chunks, "run", lambda own, *a: sizes.append(own.size) or run(own, *a)
+    )
+
+    def f(x, c):
+        return jnp.cosh(jnp.mean(c * x)) + chain(x)
+
+    with accelerator():
+        options = {"args": (np.ones((3, 1)),), "batch": batch, "save": "last"}
+        jax.eval_shape(lambda: vm.sweep(f, np.zeros(n), GRID, scheme(), **options).x)
+    assert sizes == [600 if batch else 200]
