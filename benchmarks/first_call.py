@@ -91,7 +91,7 @@ def compare(name, repeats):
     runs = [[in_fresh_process("one", name, side) for side in (0, 2)] for _ in range(repeats)]
     (total, lowering, compiling), (peer, _, _) = np.median(runs, axis=0).tolist()
     rest = total - lowering - compiling
-    row(name, total, rest, lowering, compiling, CASES[name][1], peer, f"{total / peer:.2f}×")
+    row(name, total, rest, lowering, compiling, CASES[name][1], peer, f"{peer / total:.2f}×")
 
 
 if __name__ == "__main__":

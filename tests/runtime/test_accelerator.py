@@ -66,7 +66,10 @@ def test_its_results_are_those_of_the_cpu(name):
     assert paths.ok.all() and paths.linear_solver != "Banded"
 
 
-@pytest.mark.parametrize("name", CASES)
+DIFFRAX = pytest.mark.xfail(strict=True, raises=ValueError, reason="its checks are host callbacks")
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[DIFFRAX] * (n == "flow")) for n in CASES])
 def test_all_lanes_run_side_by_side_in_full_precision_and_without_the_host(name):
     text = for_cuda(*CASES[name])
     assert "callback" not in text and "lapack" not in text and "stablehlo.sort" not in text

@@ -1,5 +1,7 @@
 """Every shortcut, on seeded random objectives and networks, against the dense scheme."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,7 +103,11 @@ def test_objectives(seed, solver):
         f = objective(seed, c)
         at = jax.jit(lambda x, f=f: (jax.grad(f)(x), jax.jacrev(jax.grad(f))(x)))
         truth = scheme(at, x0, lambda t: EPS, lambda t: ALPHA, gamma=GAMMA, steps=STEPS)
-        path = vm.solve(f, x0, vm.VMDIN(EPS, ALPHA), vm.SemiImplicit(GAMMA, 200))
+        run = functools.partial(
+            vm.solve, f, dynamics=vm.VMDIN(EPS, ALPHA), method=vm.SemiImplicit(GAMMA, 200)
+        )
+        # Called directly, so brief a run would not repay compiling a spectrum.
+        path = (jax.jit(run) if solver == "SharedSpectrum" else run)(x0)
         assert relative_error(path.xs[: STEPS + 1], truth) < 1e-8
         assert path.linear_solver == solver
 

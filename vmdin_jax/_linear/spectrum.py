@@ -178,10 +178,12 @@ class SharedSpectrum(LinearSolver):
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
         way, w = jnp.argmin(memory.prices), memory.eigenvalues
-        w = jnp.where(way == _FLATTENED, jnp.maximum(w, abs(w[n // 2])), w)
-        diagonal = system.shift + system.scale * w
-        inverse, highest = reductions(maxima=[1 / abs(diagonal), abs(diagonal)])
-        lowest = 1 / inverse
+        signed = system.shift + system.scale * w
+        flattened = system.shift + system.scale * jnp.maximum(w, abs(w[n // 2]))
+        diagonal = jnp.where(way == _FLATTENED, flattened, signed)
+        *inverses, highest = reductions(maxima=[1 / abs(signed), 1 / abs(diagonal), abs(diagonal)])
+        # Flattening hides the least eigenvalue of M, which for a convex f is at least the shift.
+        lowest = jnp.maximum(1 / inverses[0], jnp.minimum(1 / inverses[1], abs(system.shift)))
         usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (way != _DIRECT)
         weights = jnp.where(usable, 1 / diagonal, 0)
         _, direct = costs(system.objective, n, self._lanes)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import objectives
 import pytest
 from reference import by_autodiff, power, relative_error, scheme
 
@@ -103,3 +104,20 @@ def test_random_indefinite_systems_near_the_reference_are_solved_accurately(dtyp
         matrix = a + np.diag(x)
         truth = -np.linalg.solve(matrix, a @ x + x**2 / 2 + 1)
         assert relative_error(v, truth) < rtol * max(1, np.linalg.cond(matrix) / 100)
+
+
+@pytest.mark.slow
+def test_lanes_that_drift_apart_on_a_non_convex_f_are_still_the_scheme():
+    """Some keep the shared spectrum, some flatten it, and some are solved directly."""
+    p, grid = objectives.problem("charged_particles"), vm.VMDIN(np.geomspace(0.003, 3, 24), 0.02)
+    paths = vm.sweep(p.f, p.x0, grid, vm.SemiImplicit(0.1, 40), save="all")
+    assert paths.linear_solver == "SharedSpectrum" and paths.ok.all()
+
+    def misfit(eps, x, v, next_v):
+        matrix = (eps + 0.1 * 0.02) * jnp.eye(60) + 0.1 * jax.hessian(p.f)(x)
+        exact = jnp.linalg.solve(matrix, eps * v - 0.1 * jax.grad(p.f)(x))
+        return jnp.linalg.norm(next_v - exact) / jnp.linalg.norm(exact)
+
+    each = jax.jit(jax.vmap(misfit, (None, 0, 0, 0)))
+    for eps, xs, vs in zip(grid.eps.initial, paths.xs, paths.vs, strict=True):
+        assert each(eps, xs[:-1], vs[:-1], vs[1:]).max() < 2e-8

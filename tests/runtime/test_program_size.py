@@ -1,0 +1,42 @@
+"""Compiling takes about 10 ms a kernel, so the first call follows their number."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import vmdin_jax as vm
+
+A, X0 = np.random.default_rng(0).standard_normal((100, 60)), np.zeros(60)
+ONE, GRID = vm.VMDIN(1.0, 1.0), vm.VMDIN(np.geomspace(0.01, 10, 64), 1.0)
+
+
+def f(x, a):
+    return jnp.sum(jnp.log1p((a @ x - 1) ** 2))
+
+
+def scheme(solver=None):
+    return vm.SemiImplicit(0.1, 60, linear_solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("verb", "dynamics", "method", "most"),
+    [
+        (vm.solve, ONE, scheme(vm.Dense()), 98),
+        (vm.solve, ONE, vm.HessianFree(0.1, 60), 82),
+        (vm.sweep, GRID, scheme(), 205),
+        (vm.sweep, None, vm.methods.FISTA(np.ones(64), 60), 38),
+    ],
+    ids=["solve", "HessianFree", "sweep", "rule"],
+)
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the counts are those of JAX 0.12")
+def test_the_main_programs_stay_small(verb, dynamics, method, most):
+    call = jax.jit(lambda x0, a: verb(f, x0, dynamics, method, args=(a,)).values)
+    assert call.lower(X0, A).compile().as_text().count(" fusion(") <= most
+
+
+def test_a_brief_job_takes_the_solver_that_compiles_soonest():
+    def chosen(steps):
+        return vm.solve(f, X0, ONE, vm.SemiImplicit(0.1, steps, gtol=1), args=(A,)).linear_solver
+
+    assert (chosen(60), chosen(3000)) == ("Dense", "SharedSpectrum")
