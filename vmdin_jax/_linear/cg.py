@@ -98,6 +98,7 @@ class _Iterate(NamedTuple):
     iterations: Count
     converged: Flag
     running: Flag
+    turns: Count  # of the loop, which are the same in all lanes
 
 
 def conjugate_gradients(
@@ -115,7 +116,8 @@ def conjugate_gradients(
     A first step along the `guess` finds its multiple nearest to the solution, so never worse than
     0. Unless `definite`, both M and the preconditioner may be indefinite. The recurrence is then
     that of BiCG, and is given up at a step so long that its rounding error would spoil d.
-    `goes_on(running, iterations)` must be the same in all lanes, and false once none is running.
+    `goes_on(running, iterations so far)` must be the same in all lanes, and false once none is
+    running.
 
     The library solvers do not fit: JAX's reports no status, and lineax's has no exit on negative
     curvature and raises from inside derivatives, which would end a whole sweep for one lane.
@@ -124,8 +126,11 @@ def conjugate_gradients(
     guess = None if guess is None else guess * (1 / magnitude(guess))
 
     def iterate(s: _Iterate) -> _Iterate:
-        guessing, z = guessed & (s.iterations == 0), precondition(s.residual)
-        z = z if guess is None else jnp.where(guessing, guess, z)
+        guessing = guessed & (s.turns == 0)
+        if guess is None:
+            z = precondition(s.residual)
+        else:
+            z = jax.lax.cond(guessing, lambda: guess, lambda: precondition(s.residual))
         rz = s.residual @ z
         p = z + jnp.where(s.running, rz / s.rz, 0) * s.direction
         q = operator(p)
@@ -140,14 +145,28 @@ def conjugate_gradients(
             (moving | (s.running & guessing)) & ~converged & (iterations < max_steps + guessed)
         )
         return _Iterate(
-            d, residual, p, jnp.where(guessing, jnp.inf, rz), iterations, converged, running
+            d,
+            residual,
+            p,
+            jnp.where(guessing, jnp.inf, rz),
+            iterations,
+            converged,
+            running,
+            s.turns + 1,
         )
 
     zeros, size = jnp.zeros_like(b), b @ b
     running = (size > 0) & (max_steps > 0)
     start = _Iterate(
-        zeros, b, zeros, jnp.full_like(size, jnp.inf), jnp.int32(0), size == 0, running
+        zeros,
+        b,
+        zeros,
+        jnp.full_like(size, jnp.inf),
+        jnp.int32(0),
+        size == 0,
+        running,
+        jnp.int32(0),
     )
     # Finished lanes take steps of length 0, which is cheaper than the masking vmap would add.
-    end = jax.lax.while_loop(lambda s: goes_on(s.running, s.iterations), iterate, start)
+    end = jax.lax.while_loop(lambda s: goes_on(s.running, s.turns), iterate, start)
     return end.d, Report.of(end.converged, end.iterations)

@@ -79,19 +79,17 @@ def _cholesky_or_lu(matrix: Matrix) -> _Factors:
 @in_turn_on_cpu
 def _solve_with(factors: _Factors, b: Vector) -> Vector:
     def by_lu() -> Vector:
-        return _substitute_twice(factors.table, b[factors.permutation])
+        y = solve_triangular(factors.table, b[factors.permutation], lower=True, unit_diagonal=True)
+        return solve_triangular(factors.table, y)
 
     return jax.lax.cond(factors.definite, lambda: substitute(factors.table, b), by_lu)
 
 
 @in_turn_on_cpu
 def _by_pivoting(matrix: Matrix, b: Vector) -> Vector:
-    table, _, permutation = jax.lax.linalg.lu(matrix.T)
-    return _substitute_twice(table, b[permutation])
-
-
-def _substitute_twice(table: Matrix, b: Vector) -> Vector:
-    return solve_triangular(table, solve_triangular(table, b, lower=True, unit_diagonal=True))
+    """With b as a further column, which spares the slow step from pivots to a permutation."""
+    table = jax.lax.linalg.lu(jnp.vstack([matrix, b]).T)[0]
+    return solve_triangular(table[:, :-1], table[:, -1])
 
 
 def factorise(matrix: Matrix) -> tuple[Callable[[Vector], Vector], Flag]:

@@ -52,8 +52,11 @@ def _elementwise(objective: Oracle) -> float:
 
 
 def gains_from_width(objective: Oracle, n: int) -> bool:
-    """Whether an iteration is mostly matrix products, which are faster for more lanes at once."""
-    return 2 * objective.structure.flops + 4 * n**2 + 100 * n > _elementwise(objective)
+    """Whether an iteration is faster by lane for more lanes at once: as matrix products are, and
+    operations so small that it is their launch that takes the time."""
+    products = 2 * objective.structure.flops + 4 * n**2 + 100 * n
+    small = objective.structure.floats < 1000
+    return small or has_matrix_products(objective) or products > _elementwise(objective)
 
 
 def is_large(objective: Oracle) -> bool:
@@ -86,6 +89,12 @@ class _Memory(NamedTuple):
         Vector  # of each way, in iterations, when it was last tried. This and the next are by lane
     )
     forecast: Forecast | None
+
+    @property
+    def way(self) -> Count:
+        """The cheapest. Only on a non-convex f do lanes drift so far that flattening can help."""
+        barred = (np.arange(3) == _FLATTENED) & (self.eigenvalues[0] >= 0)
+        return jnp.argmin(jnp.where(barred, jnp.inf, self.prices))
 
 
 class SharedSpectrum(LinearSolver):
@@ -158,8 +167,9 @@ class SharedSpectrum(LinearSolver):
 
         # Each lane takes the way that was cheapest. The others are tried again as they are
         # forgotten.
-        ways, taken = np.arange(3), jnp.argmin(memory.prices)
+        ways, taken = np.arange(3), memory.way
         paid = report.iterations + fell_back * memory.prices[_DIRECT]
+        paid *= jnp.where(fell_back & (report.iterations > 2 * _LEAST_TRIED), 2, 1)  # no near miss
         forgotten = jnp.maximum(_FORGETTING * memory.prices, (ways == _FLATTENED) * _FEW_ITERATIONS)
         prices = jnp.where(
             ways == _DIRECT, memory.prices, jnp.where(ways == taken, paid, forgotten)
@@ -177,7 +187,7 @@ class SharedSpectrum(LinearSolver):
     def prepare(self, system: System, memory: _Memory) -> Solve:
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
-        way, w = jnp.argmin(memory.prices), memory.eigenvalues
+        way, w = memory.way, memory.eigenvalues
         signed = system.shift + system.scale * w
         flattened = system.shift + system.scale * jnp.maximum(w, abs(w[n // 2]))
         diagonal = jnp.where(way == _FLATTENED, flattened, signed)
@@ -193,10 +203,9 @@ class SharedSpectrum(LinearSolver):
         def precondition(r: Vector) -> Vector:
             return ((r @ vectors) * weights) @ vectors.T
 
-        def goes_on(running: Flag, iterations: Count) -> Flag:
+        def goes_on(running: Flag, spent: Count) -> Flag:
             """All lanes wait for the last few, so those are given up once a direct solve is the
             cheaper. CG is taken to need a quarter more iterations than it has had."""
-            spent = lane_max(running * iterations)
             rest = direct * self._lanes * lane_mean(running.astype(dtype))
             return rest > jnp.where(spent > _LEAST_TRIED, spent / 4, 0)
 
