@@ -191,3 +191,12 @@ def test_parts_that_are_not_named_are_left_out():
 def test_bad_options_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         learn(**options)
+
+
+@pytest.mark.slow
+def test_one_problem_in_float32_with_a_metric_of_its_own_keeps_that_metric():
+    a, b = A.astype(np.float32), BS[0].astype(np.float32)
+    method = vm.HessianFree(0.5, 6, metric=a.T @ a, gtol=1e-4)
+    tuned = vm.tune(lambda x: jnp.sum((a @ x - b) ** 2), np.zeros(6, "f"), method=method, steps=3)
+    assert tuned.method.metric is method.metric and tuned.method.gtol == 1e-4
+    assert tuned.gaps["tuned"][0, -1] < 1e-4 and "none is new" in repr(tuned)

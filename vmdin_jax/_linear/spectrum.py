@@ -85,9 +85,8 @@ class _Memory(NamedTuple):
     eigenvectors: Matrix
     age: Scalar  # steps since the last refresh; −1 before the first
     total_cost: Scalar  # of those steps, in CG iterations of all lanes
-    prices: (
-        Vector  # of each way, in iterations, when it was last tried. This and the next are by lane
-    )
+    # These two differ by lane.
+    prices: Vector  # of each way, in iterations, when it was last tried
     forecast: Forecast | None
 
     @property
@@ -165,8 +164,7 @@ class SharedSpectrum(LinearSolver):
         refresh = ((age == 0) | above_average | wasteful) & any_lane(live)
         eigenvalues, eigenvectors = jax.lax.cond(refresh, decompose, lambda: memory[:2])
 
-        # Each lane takes the way that was cheapest. The others are tried again as they are
-        # forgotten.
+        # Each lane takes the way that was cheapest, and tries the others again as it forgets.
         ways, taken = np.arange(3), memory.way
         paid = report.iterations + fell_back * memory.prices[_DIRECT]
         paid *= jnp.where(fell_back & (report.iterations > 2 * _LEAST_TRIED), 2, 1)  # no near miss

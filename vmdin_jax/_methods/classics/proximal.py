@@ -117,7 +117,7 @@ class POGM(Rule):
     def step(
         self, f: Any, x: Vector, state: tuple, k: Count, step_size: Scalar, restart: str | None
     ) -> tuple:
-        u, subgradient, y, theta = state  # of g at x: (z − x)/ζ
+        u, subgradient, y, theta = state  # the second is that of g at x, (z − x)/ζ
         theta_next = (1 + jnp.sqrt(1 + jnp.where(k == self.num_steps - 1, 8, 4) * theta**2)) / 2
         a, b, grad = (theta - 1) / theta_next, theta / theta_next, f.grad(x)
         u_next, zeta = x - step_size * grad, step_size * (1 + a + b)

@@ -1,7 +1,6 @@
 """`compare`: several methods, each at its best, on the same problems."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,13 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._runtime.progress import progress_bar
-from vmdin_jax._verbs.compare.competitors import Competitor, best_setting, choices, competitors
+from vmdin_jax._verbs.compare.competitors import (
+    Competitor,
+    best_setting,
+    choices,
+    competitors,
+    split_instances,
+)
 from vmdin_jax._verbs.compare.gaps import Yardstick, held
 from vmdin_jax._verbs.compare.result import Comparison, outcome
 
@@ -69,7 +74,8 @@ def compare(
     tol = float(checks.scalar("tol", tol, "positive"))
     entrants = competitors(f, x0, runs, args, batch)
     problem = next(iter(entrants.values()))
-    for_choosing, scored = _split(problem.grid.instances, holdout)
+    for_choosing, held_out = split_instances(problem.grid.instances, holdout)
+    scored = held_out if len(held_out) else for_choosing
     yardstick = Yardstick(problem, _given_minima(minimum, problem.grid.instances), tol)
     with_grids = {name: run for name, run in entrants.items() if run.grid.schedule_shape}
     chosen: dict[str, dict] = {name: {} for name in entrants}
@@ -119,16 +125,6 @@ def compare(
     for note in notes:
         checks.warn(note, UserWarning)
     return dataclasses.replace(result, warnings=tuple(notes))
-
-
-def _split(count: int, holdout: float) -> tuple[np.ndarray, np.ndarray]:
-    """The instances to choose on, and those to score on."""
-    if not 0 <= checks.scalar("holdout", holdout) < 1:
-        raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
-    first_scored = max(1, count - math.ceil(holdout * count))
-    if first_scored == count:
-        return np.arange(count), np.arange(count)
-    return np.arange(first_scored), np.arange(first_scored, count)
 
 
 def _given_minima(minimum: Any, count: int) -> np.ndarray | None:

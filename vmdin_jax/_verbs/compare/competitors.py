@@ -1,6 +1,7 @@
 """The runs of a comparison: checking that they solve one problem, running them, and choosing."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from vmdin_jax._model.composite import Penalty, traced_penalty
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.penalties import PENALTIES, Weighted
 from vmdin_jax._model.probing import agree, probes, require_values
+from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.compiling import split
 from vmdin_jax._verbs.compare.result import steps_to
 from vmdin_jax._verbs.request import Request, complete, request, traced
@@ -115,6 +117,14 @@ def _penalty(run: Competitor) -> Penalty | None:
     layout = Layout(r.x0)
     prox, g = traced_penalty(r.method.prox, r.method.g, layout, r.args)
     return Penalty.of(prox, g, layout, split(r.args)[0])
+
+
+def split_instances(count: int, holdout: float) -> tuple[np.ndarray, np.ndarray]:
+    """The instances to choose on, and those held out."""
+    if not 0 <= checks.scalar("holdout", holdout) < 1:
+        raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
+    first_held = max(1, count - math.ceil(holdout * count))
+    return np.arange(first_held), np.arange(first_held, count)
 
 
 def best_setting(gaps: np.ndarray, tol: float) -> tuple[int, ...]:

@@ -1,10 +1,7 @@
 """`tune`: schedules chosen by gradient."""
 
-import dataclasses
-import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +15,7 @@ from vmdin_jax._model.status import Status, warn_unless_ok
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
+from vmdin_jax._verbs.compare.competitors import split_instances
 from vmdin_jax._verbs.lane_parameters import require_one_lane
 from vmdin_jax._verbs.request import Request, request, traced
 from vmdin_jax._verbs.sweep.chunks import Grid, with_grid
@@ -27,14 +25,22 @@ from vmdin_jax._verbs.tune.family import Problems
 from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
 from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 from vmdin_jax._verbs.tune.minibatches import MINIBATCH, spread
-from vmdin_jax._verbs.tune.search import Effort, Record, search
+from vmdin_jax._verbs.tune.search import Effort, search
 from vmdin_jax._verbs.tuned import NO_GAIN, Tuned
 
 _FEW_STEPS = 16  # values in `Steps`, up to which BFGS from many starts does well
 _MOST_INSTANCES = 512  # to draw minibatches from; each is solved, and scored now and then
 
-# Defaults that can be told from the same values given by hand, since a design has others.
-_USUAL_LOSS, _USUAL_STEPS = type("Usual", (str,), {})("grad_norm"), type("Usual", (int,), {})(40)
+
+class _UsualLoss(str):
+    """A default that can be told from the same value given by hand, since a design has another."""
+
+
+class _UsualSteps(int):
+    """Likewise."""
+
+
+_USUAL_LOSS, _USUAL_STEPS = _UsualLoss("grad_norm"), _UsualSteps(40)
 
 
 @allowing_transfers
@@ -115,49 +121,9 @@ def tune(
     given = request(f, x0, VMDIN(0, 1) if designing else dynamics, method, args, v0, save, 1, None)
     require_one_lane(given)
     given, grid = with_grid(given, batch)
-    training, held_out = _split(grid.instances, holdout)
-
-    if designing:
-        parameters = design.checked_parts(given.method, parameters, bounds)
-        minibatches = True
-    else:
-        space = Space.of(given, parameters, bounds)
-        many = len(training) > MINIBATCH and (loss == "gap" or dynamics is None)
-        minibatches = many or sum(space.steps(given)) > _FEW_STEPS
-        if loss == "gap" and "prox.weight" in space.names:
-            raise ValueError("The weight of the prox changes the problem, and with it the gap.")
-    training = spread(training, _MOST_INSTANCES) if minibatches else training
-    problems = None
-    if designing or loss == "gap":
-        problems = Problems(given, grid, training, held_out)
-        given = problems.r
-    if problems and loss == "gap":
-        gap = Gap(
-            problems.minima,
-            np.arange(given.method.intervals + 1) == given.method.intervals,
-            designing,
-        )
-        loss = gap.up_to(1) if minibatches else gap  # type: ignore[assignment]
-    landscape_of = functools.partial(
-        _landscape, grid, training, parameters, bounds, loss, not minibatches
-    )
-    if problems and designing:
-        given = design.first_design(problems, parameters, landscape_of, effort.rng)  # type: ignore[arg-type]
-        effort = effort._replace(starts=1)
-
-    landscape = landscape_of(given)
-    record = search(landscape, given, effort)
-    chosen = (
-        given
-        if record.best is record.given and not bounds
-        else landscape.space.moved(given, record.best)
-    )
-    tuned = _result(record, landscape, given, held_out)
-    if problems and designing:
-        chosen = design.finished(chosen, problems, parameters)  # type: ignore[arg-type]
-    tuned = dataclasses.replace(tuned, dynamics=chosen.dynamics, method=chosen.method)
-    if problems and isinstance(chosen.method, FixedStep) and chosen.method.num_steps:
-        tuned = dataclasses.replace(tuned, **problems.report(chosen))
+    training, held_out = split_instances(grid.instances, holdout)
+    job = _Job(grid, training, held_out, parameters, bounds, loss)
+    tuned = (_designed if designing else _improved)(given, job, effort)
     warn_unless_ok(tuned)
     if designing and tuned.ok and tuned.verdict == NO_GAIN:
         checks.warn(tuned.verdict, UserWarning)
@@ -173,40 +139,74 @@ def _check_loss(loss: Any, dynamics: Any, method: Any) -> None:
         raise ValueError('loss="steps" needs a fixed-step method with gtol=.')
 
 
-def _split(count: int, holdout: float) -> tuple[np.ndarray, np.ndarray]:
-    """The instances to tune on, and those held out."""
-    if not 0 <= checks.scalar("holdout", holdout) < 1:
-        raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
-    first_held = max(1, count - math.ceil(holdout * count))
-    return np.arange(first_held), np.arange(first_held, count)
+class _Job(NamedTuple):
+    """What is to be tuned, and on which instances."""
+
+    grid: Grid
+    training: np.ndarray
+    held_out: np.ndarray
+    parameters: Any
+    bounds: Any
+    loss: Any
+    minibatches: bool = False
+
+    def on_minibatches(self) -> "_Job":
+        return self._replace(training=spread(self.training, _MOST_INSTANCES), minibatches=True)
+
+    def with_minima(self, problems: Problems, watched: bool) -> "_Job":
+        if self.loss != "gap":
+            return self
+        last = problems.r.method.intervals
+        gap = Gap(problems.minima, np.arange(last + 1) == last, watched)
+        return self._replace(loss=gap.up_to(1) if self.minibatches else gap)
+
+    def landscape(self, given: Request) -> Landscape:
+        grid, loss = self.grid, self.loss
+        space, first = Space.of(given, self.parameters, self.bounds), grid.first(given)
+        r = traced(given, first)
+        if callable(loss):
+            loss = trace_loss(loss, first, grid.first(r), space)
+        # Each call then takes the data of the instances from there, without a copy.
+        r = r._replace(**jax.device_put({name: getattr(r, name) for name in grid.batch}))
+        return Landscape(r, grid, self.training, space, loss, not self.minibatches)
 
 
-def _landscape(
-    grid: Grid,
-    instances: np.ndarray,
-    parameters: Any,
-    bounds: Any,
-    loss: Any,
-    many_starts: bool,
-    given: Request,
-) -> Landscape:
-    space, first = Space.of(given, parameters, bounds), grid.first(given)
-    r = traced(given, first)
-    if callable(loss):
-        loss = trace_loss(loss, first, grid.first(r), space)
-    # Each call then takes the data of the instances from there, without a copy.
-    r = r._replace(**jax.device_put({name: getattr(r, name) for name in grid.batch}))
-    return Landscape(r, grid, instances, space, loss, many_starts)
+def _designed(given: Request, job: _Job, effort: Effort) -> Tuned:
+    parts = design.checked_parts(given.method, job.parameters, job.bounds)
+    job = job._replace(parameters=parts).on_minibatches()
+    problems = Problems(given, job.grid, job.training, job.held_out)
+    job = job.with_minima(problems, watched=True)
+    start = design.first_design(problems, parts, job.landscape, effort.rng)
+    tuned = _searched(start, job, effort._replace(starts=1))
+    return problems.scored_beside_fista(design.finished(tuned, problems, parts))
 
 
-def _result(record: Record, landscape: Landscape, given: Request, held_out: np.ndarray) -> Tuned:
-    held = [None, None]
-    if len(held_out):
-        held = landscape.on(held_out).values(np.array([record.best, record.given])).tolist()
+def _improved(given: Request, job: _Job, effort: Effort) -> Tuned:
+    space, by_gap = Space.of(given, job.parameters, job.bounds), job.loss == "gap"
+    many = len(job.training) > MINIBATCH and (by_gap or given.dynamics is None)
+    job = job.on_minibatches() if many or sum(space.steps(given)) > _FEW_STEPS else job
+    if not by_gap:
+        return _searched(given, job, effort)
+    if "prox.weight" in space.names:
+        raise ValueError("The weight of the prox changes the problem, and with it the gap.")
+    problems = Problems(given, job.grid, job.training, job.held_out)
+    tuned = _searched(problems.r, job.with_minima(problems, watched=False), effort)
+    has_steps = isinstance(tuned.method, FixedStep) and tuned.method.num_steps
+    return problems.scored_beside_fista(tuned) if has_steps else tuned
+
+
+def _searched(given: Request, job: _Job, effort: Effort) -> Tuned:
+    landscape = job.landscape(given)
+    record, held = search(landscape, given, effort), [None, None]
+    if len(job.held_out):
+        held = landscape.on(job.held_out).values(np.array([record.best, record.given])).tolist()
+    unchanged = record.best is record.given and not job.bounds
+    chosen = given if unchanged else landscape.space.moved(given, record.best)
     status = Status.OK if np.isfinite(record.history[-1]) else Status.NON_FINITE
     return Tuned(
         _code=jnp.int32(Status.INTERRUPTED if record.interrupted else status),
-        dynamics=None,
+        dynamics=chosen.dynamics,
+        method=chosen.method,
         loss=float(record.history[-1]),
         initial_loss=float(record.history[0]),
         history=record.history,

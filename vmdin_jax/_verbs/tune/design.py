@@ -1,6 +1,6 @@
-"""Designing the dynamics of a `HessianFree`: where the descent starts, and what makes its end
-safe."""
+"""Designing dynamics for a `HessianFree`: where the descent starts, and what makes it safe."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +17,7 @@ from vmdin_jax._verbs.tune.curvature import MeanHessian
 from vmdin_jax._verbs.tune.family import Problems
 from vmdin_jax._verbs.tune.landscape import Landscape
 from vmdin_jax._verbs.tune.minibatches import best_start
+from vmdin_jax._verbs.tuned import Tuned
 
 PARTS = "eps", "alpha", "beta", "metric"
 
@@ -44,13 +45,8 @@ def checked_parts(
         )
     if bounds:
         raise ValueError("bounds needs dynamics, whose parameters it names.")
-    parts = (
-        PARTS
-        if parameters is None
-        else (parameters,)
-        if isinstance(parameters, str)
-        else parameters
-    )
+    parameters = PARTS if parameters is None else parameters
+    parts = [parameters] if isinstance(parameters, str) else parameters
     if set(parts) - {*PARTS} or "alpha" not in parts:
         raise ValueError(f'Without dynamics, parameters must be "alpha" and any of {PARTS}.')
     return tuple(part for part in parts if part != "metric" or method.metric is None)
@@ -59,8 +55,7 @@ def checked_parts(
 def first_design(
     problems: Problems, parts: tuple[str, ...], landscape_of: LandscapeOf, rng: np.random.Generator
 ) -> Request:
-    """The best constant setting, as `Steps`. Nothing guards it, so that it can be
-    differentiated."""
+    """The best constant setting, as `Steps`. It has no guard, which would hide its faults."""
     method, sample = problems.r.method, problems.at_minimum
 
     def best_with(metric: Any) -> tuple[Request, float]:
@@ -109,20 +104,22 @@ def _constant_designs(problems: Problems, parts: tuple[str, ...], metric: Any) -
     return [design(*setting) for setting in itertools.product(momenta, betas, _LENGTHS, shifts)]
 
 
-def finished(r: Request, problems: Problems, parts: tuple[str, ...]) -> Request:
-    """The user's method, with the learned metric and a fallback."""
-    given, fallback = problems.r.method, _fallback(r, problems)
-    metric = r.method.metric if "metric" in parts else given.metric
-    return r._replace(method=replace(given, metric=metric, lipschitz=None, fallback=fallback))
+def finished(tuned: Tuned, problems: Problems, parts: tuple[str, ...]) -> Tuned:
+    """With the user's method, given the learned metric and a fallback."""
+    given, fallback = problems.r.method, _fallback(tuned, problems)
+    metric = tuned.method.metric if "metric" in parts else given.metric
+    method = replace(given, metric=metric, lipschitz=None, fallback=fallback)
+    return dataclasses.replace(tuned, method=method)
 
 
-def _fallback(r: Request, problems: Problems) -> Fallback:
+def _fallback(tuned: Tuned, problems: Problems) -> Fallback:
     """One that allows the rises of F that training saw.
 
     Instances that went astray there set no example. A rise is allowed at a step if it was seen just
     before it, or at any later one.
     """
-    gaps = problems.gaps(problems.run(r.dynamics, r.method, problems.training), problems.training)
+    paths = problems.run(tuned.dynamics, tuned.method, problems.training)
+    gaps = problems.gaps(paths, problems.training)
     lowest = np.minimum.accumulate(gaps, axis=1)
     behaved = gaps[:, -1] <= np.minimum(100 * lowest[:, -1], np.sqrt(lowest[:, -1]))
     gaps, lowest = gaps[behaved], lowest[behaved]

@@ -14,13 +14,14 @@ from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._verbs.compare.competitors import Competitor, on_one_problem
 from vmdin_jax._verbs.compare.gaps import held
 from vmdin_jax._verbs.compare.reference import lowest_points, minima
+from vmdin_jax._verbs.lane_parameters import lane_shape
 from vmdin_jax._verbs.request import Request, traced
 from vmdin_jax._verbs.sweep.chunks import Grid
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.curvature import MeanHessian, Sample, largest_curvature
 from vmdin_jax._verbs.tune.losses import relative_gaps
 from vmdin_jax._verbs.tune.minibatches import MINIBATCH, spread
-from vmdin_jax._verbs.tuned import OURS, PEER
+from vmdin_jax._verbs.tuned import OURS, PEER, Tuned
 
 _PEER_STEPS = 2 ** np.arange(-1, 6.1, 0.25)  # times 1/L; the best is often well beyond it
 _PEER_INSTANCES = 128  # on which that is chosen
@@ -83,10 +84,8 @@ class Problems:
 
     def run(self, dynamics: VMDIN | None, method: Any, instances: np.ndarray) -> Trajectory:
         r = self.r._replace(dynamics=dynamics, method=method, save="values")
-        shape = np.shape(getattr(method, "step_size", 0)) if isinstance(method, FISTA) else ()
-        return (
-            Competitor(r, dataclasses.replace(self.grid, schedule_shape=shape)).on(instances).run()
-        )
+        grid = dataclasses.replace(self.grid, schedule_shape=lane_shape(r))
+        return Competitor(r, grid).on(instances).run()
 
     def gaps(self, paths: Trajectory, instances: np.ndarray) -> np.ndarray:
         """At each step. A run that failed has inf from there on."""
@@ -97,9 +96,8 @@ class Problems:
             np.isnan(gaps) | ~paths.ok[..., None] & np.isnan(paths.values), np.inf, gaps
         )
 
-    def report(self, r: Request) -> dict:
-        """The fields of `Tuned` that set this run beside FISTA at its best."""
-        own, few = r.method, spread(self.training, _PEER_INSTANCES)
+    def scored_beside_fista(self, tuned: Tuned) -> Tuned:
+        own, few = tuned.method, spread(self.training, _PEER_INSTANCES)
 
         def fista(step_size: Any) -> FISTA:
             return FISTA(step_size, own.num_steps, own.prox, g=own.g, restart="gradient")
@@ -108,11 +106,11 @@ class Problems:
         logs = np.log(self.gaps(self.run(None, fista(sizes), few), few)).mean(axis=0)
         best = np.lexsort([logs.mean(axis=1), logs[:, -1].round(1)])[0]
         runs = {
-            OURS: self.run(r.dynamics, own, self.scored),
+            OURS: self.run(tuned.dynamics, own, self.scored),
             PEER: self.run(None, fista(sizes[best]), self.scored),
         }
         gaps = {name: self.gaps(paths, self.scored) for name, paths in runs.items()}
-        return {"gaps": gaps, "instances": self.scored, "stats": runs[OURS].stats}
+        return dataclasses.replace(tuned, gaps=gaps, instances=self.scored, stats=runs[OURS].stats)
 
 
 def _sample(problem: Competitor, points: Tree, few: np.ndarray) -> Sample:

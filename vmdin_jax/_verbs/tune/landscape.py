@@ -155,9 +155,11 @@ def _chunk(whole: Landscape, us: Any, instances: Array, grad: bool, plan: Plan) 
     if plan.serial:  # so that one lane's steps are stored at a time
 
         def with_grad(lane: tuple[Vector, Array]) -> Scores:
-            grad, scores = jax.grad(lambda u: ((s := one((u, lane[1]))).guide, s), has_aux=True)(
-                lane[0]
-            )
+            def guide(u: Vector) -> tuple[Scalar, Scores]:
+                scores = one((u, lane[1]))
+                return scores.guide, scores
+
+            grad, scores = jax.grad(guide, has_aux=True)(lane[0])
             return scores._replace(grad=grad)
 
         return jax.lax.map(with_grad, (us, jnp.broadcast_to(instances, len(us))))

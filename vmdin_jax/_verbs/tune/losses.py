@@ -92,8 +92,8 @@ class Gap(NamedTuple):
 
 
 LOSSES: dict[str, tuple[Callable, str]] = {
-    "gap": (Gap, "values"),
     "grad_norm": (_grad_norm, "last"),
+    "gap": (Gap, "values"),
     "area": (area, "summary"),
     "steps": (_steps, "summary"),
     "newton": (_newton, "all"),
