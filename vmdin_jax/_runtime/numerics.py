@@ -21,9 +21,11 @@ def magnitude(x: Vector) -> Scalar:
 @jax.custom_jvp
 def norm(x: Vector) -> Scalar:
     """‖x‖₂ without underflow or overflow. Its derivative is 0 at 0 and at non-finite x."""
-    # One pass takes the squares at three scales. The `abs` keeps XLA from squaring the scale.
-    up = 2.0 ** (0.625 * jnp.finfo(x.dtype).maxexp)
-    plain, raised, lowered = sums(x * x, abs(x * up) ** 2, abs(x / up) ** 2)
+    # One pass takes the squares at three scales. Without the bounds, XLA would square the scale.
+    limits = jnp.finfo(x.dtype)
+    up = 2.0 ** (0.625 * limits.maxexp)
+    larger, smaller = jnp.minimum(abs(x) * up, up), jnp.maximum(abs(x) / up, limits.tiny)
+    plain, raised, lowered = sums(x * x, larger**2, smaller**2)
     rescued = jnp.where(plain < 1, jnp.sqrt(raised) / up, jnp.sqrt(lowered) * up)
     return jnp.where(_in_range(plain), jnp.sqrt(plain), rescued)
 

@@ -53,7 +53,7 @@ class Tuned(Outcome):
     method: Any = added()  # noqa: RUF009  it makes a field
     gaps: dict[str, Float[np.ndarray, "instances num_steps+1"]] | None = added()  # noqa: RUF009
     instances: Int[np.ndarray, " instances"] | None = added()  # noqa: RUF009
-    stats: dict[str, Int[np.ndarray, " instances"]] | None = added()  # noqa: RUF009
+    stats: dict[str, Any] | None = added()  # noqa: RUF009
 
     @property
     def verdict(self) -> str:
