@@ -19,7 +19,7 @@ from vmdin_jax._runtime.tracing import replace
 class Metric(Parametrised):
     """A metric for `HessianFree` that may vary by step, and that works with any prox.
 
-        Mₖ = S(shiftₖ·I + B)S,      S = √diagonal
+        Mₖ = S(shiftₖ·I + B)S,      S = √(diagonal)
 
     The prox is taken in the first part alone, and B meets the subgradient of g that the step before
     found. So no prox in a full metric is needed, and a minimiser stays a fixed point. If f is
