@@ -157,6 +157,13 @@ def test_tune_designs_a_method_for_the_family_of_a_model_file(vmdin):
     assert Path("vmdin-tune/tune.png").stat().st_size > 10_000
 
 
+@pytest.mark.parametrize("batch", ["32", "jnp.ones(3)", "'train'"])
+def test_a_file_with_another_use_for_the_name_batch_is_no_family(vmdin, batch):
+    Path("other.py").write_text(f"{MODEL}batch = {batch}")
+    # Only the tuner of one problem gets as far as counting its starts.
+    assert "Lower --steps or --starts" in vmdin("tune other.py:loss --starts 100000000")[2]
+
+
 def test_minimize_prints_the_minimiser_and_fails_honestly(vmdin):
     code, out, _ = vmdin("minimize model.py:loss")
     assert code == 0 and "x    = [1. 1.]" in out

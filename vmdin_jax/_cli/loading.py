@@ -50,11 +50,18 @@ def _objective(options: argparse.Namespace, families: bool = False) -> tuple[Any
         problem = built_in(**({} if options.x0 is None else {"n": len(options.x0)}) | sizes)
     else:
         problem, module = _from_file(options.problem, (*_OBJECTIVES, *FAMILIES * families), sizes)
-        if isinstance(problem, problems.Instances) or (families and module.get("batch")):
+        if isinstance(problem, problems.Instances) or (families and _names_a_batch(module)):
             return _with_start(problem, options.problem), module
     if options.x0 is not None:
         problem = problem._replace(x0=_in_place_of(problem, options.x0))
     return problem if built_in and options.x0 is None else _checked(problem, options.problem), {}
+
+
+def _names_a_batch(module: dict[str, Any]) -> bool:
+    """A file may use the name for something else, such as the size of a minibatch."""
+    batch = module.get("batch")
+    names = batch if isinstance(batch, tuple | list) else [batch]
+    return bool(names) and all(isinstance(n, str) and n in ("x0", "v0", "args") for n in names)
 
 
 def _with_start(problem: Any, name: str) -> Any:
