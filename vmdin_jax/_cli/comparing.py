@@ -10,7 +10,7 @@ import numpy as np
 
 import vmdin_jax as vm
 from vmdin_jax._cli import loading, pictures, report
-from vmdin_jax._cli.method_choice import chosen_prox
+from vmdin_jax._cli.method_choice import prox_of
 from vmdin_jax._cli.output_folder import outputs, require_writable
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.traced_objective import trace_objective
@@ -26,8 +26,7 @@ def compare(options: argparse.Namespace) -> str | None:
     p, defined = loading.family(options)
     batch = defined.get("batch", "args" if isinstance(p, vm.problems.Instances) else ())
     if "runs" not in defined:
-        prox = getattr(p, "prox", defined.get("prox"))
-        prox = prox if options.prox is None else chosen_prox(options.prox)
+        prox = prox_of(options, p, defined)
         lipschitz = getattr(p, "lipschitz", None) or _curvature_at_the_start(p, batch)
         runs = standard_runs(lipschitz, options.steps, prox, defined.get("g"))
     elif options.prox is not None or "steps" in options.given:

@@ -7,7 +7,7 @@ from typing import Any
 import vmdin_jax as vm
 from vmdin_jax._cli import pictures
 from vmdin_jax._cli.flags import POWER_LAW
-from vmdin_jax._cli.method_choice import chosen_prox
+from vmdin_jax._cli.method_choice import prox_of
 from vmdin_jax._cli.output_folder import outputs, require_writable
 
 _STEPS = 50
@@ -30,11 +30,7 @@ def design(options: argparse.Namespace, p: Any, defined: dict[str, Any]) -> str 
     if unused or ("method" in options.given and options.method != "hessian-free"):
         flag = (*unused, "method")[0].replace("_", "-")
         raise ValueError(f"--{flag} does not apply to a family, for which tune designs the method.")
-    prox = (
-        getattr(p, "prox", defined.get("prox"))
-        if options.prox is None
-        else chosen_prox(options.prox)
-    )
+    prox = prox_of(options, p, defined)
     steps = options.steps if "steps" in options.given else _STEPS
     require_writable(options.out, "tune")
     with warnings.catch_warnings():  # the result says so itself

@@ -40,6 +40,13 @@ def chosen_method(options: argparse.Namespace, step_size: Any, runs: int, flags:
     return scheme
 
 
+def prox_of(options: argparse.Namespace, p: Any, defined: dict[str, Any]) -> Callable | None:
+    """That of --prox, or else of the problem, or else of its file."""
+    if options.prox is not None:
+        return chosen_prox(options.prox)
+    return getattr(p, "prox", defined.get("prox"))
+
+
 def chosen_prox(spec: str, weight: Any = None) -> Callable:
     return _prox(spec) if weight is None else vm.prox.Weighted(_prox(spec), weight)
 

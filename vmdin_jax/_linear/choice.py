@@ -29,7 +29,7 @@ ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`, each with a gradient
 _JACOBIAN_FLOATS = 2**26
 _CHEAP_QR = 128  # variables, up to which a dense J costs too little to give up its digits
 _WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
-_MOST_ROWS = 32
+_MOST_ROWS = 32  # of a band, on an accelerator
 _BRIEF = 5e9  # operations, or about 0.1 s
 
 

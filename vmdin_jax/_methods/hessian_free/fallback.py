@@ -29,8 +29,8 @@ class Fallback(eqx.Module):
 
     From then on it runs Nesterov's method from the best point so far, which is the same equation
     with ε = μL, α = (1 − μ)L and β = μ. It finds L by backtracking, takes back any step that raises
-    F, and restarts. So it converges on any smooth convex f with a minimiser, whatever the dynamics.
-    `stats["learned_steps"]` is the step at which it took over.
+    F, and restarts. So on a smooth convex f it converges as restarted FISTA does, from any
+    dynamics. `stats["learned_steps"]` is the step at which it took over.
 
     >>> method = vm.HessianFree(1.0, 60, fallback=vm.Fallback(np.zeros(20)))
     >>> path = vm.solve(lambda x: (x - 1) ** 2, 0.0, vm.VMDIN(0, 0.01, 0), method)  # unstable
@@ -77,7 +77,9 @@ class Watch(NamedTuple):
         own = Stride((1 + mu) / self.lipschitz, mu * gamma, mu / (1 + mu))
         plain = metric.without_matrix()
         # The vectors are left out, since a choice by lane would give each lane a copy.
-        shift, values = select(self.in_charge, plain[::2], metric[::2])
+        shift, values = select(
+            self.in_charge, (plain.shift, plain.values), (metric.shift, metric.values)
+        )
         return select(self.in_charge, own, stride), metric._replace(shift=shift, values=values)
 
     def after(

@@ -22,7 +22,7 @@ Point = Float[np.ndarray, " d"]
 
 _DECADE = np.log(10)
 _LOG_LIMIT = 30 * _DECADE  # keeps exp(u) finite in float32
-_BUMPS = 8
+_BUMPS = 8  # smooth directions along the steps of a schedule
 _TIMES = "t0", "first_step"
 _POSITIVE = (
     "beta",
