@@ -9,6 +9,8 @@ import pytest
 
 from vmdin_jax._cli import main
 
+pytestmark = pytest.mark.timeout(600)  # a page may train a network while the other core is busy
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     *sorted(ROOT.glob("*.md")),

@@ -1,6 +1,7 @@
 """The shape of the package: its layers, and what is public."""
 
 import ast
+import collections
 import inspect
 import re
 from pathlib import Path
@@ -54,3 +55,14 @@ def test_the_manual_lists_every_public_name_and_each_has_an_example():
     api = (ROOT / "docs/api.md").read_text("utf-8")
     assert [name for name in dir(vm) if not re.search(rf":: vmdin_jax.{name}\b", api)] == []
     assert [name for name, item in names.items() if ">>>" not in (item.__doc__ or "")] == []
+
+
+def test_no_two_types_share_a_name():
+    places = collections.defaultdict(list)
+    for file in ROOT.glob("vmdin_jax/**/*.py"):
+        for node in ast.parse(file.read_text("utf-8")).body:
+            target = node.targets[0] if isinstance(node, ast.Assign) else node
+            name = getattr(target, "name", getattr(target, "id", "")).lstrip("_")
+            if re.match("[A-Z][a-z]", name):
+                places[name].append(file.name)
+    assert {name: files for name, files in places.items() if len(files) > 1} == {}

@@ -38,7 +38,7 @@ from vmdin_jax._runtime.compiling import split
 
 __all__ = ["Rosenbrock", "hessian_free", "levenberg_marquardt", "newton", "position_velocity"]
 
-_Problem = tuple[diffrax.ODETerm, Tree]
+_InitialValueProblem = tuple[diffrax.ODETerm, Tree]
 
 
 def position_velocity(
@@ -49,7 +49,7 @@ def position_velocity(
     args: tuple = (),
     v0: Tree = None,
     t0: Parameter = 0.0,
-) -> _Problem:
+) -> _InitialValueProblem:
     """The state (x, v).
 
         ẋ = v,      ε v̇ = −α v − β ∇²f(x) v − ∇f(x)
@@ -80,7 +80,7 @@ def hessian_free(
     args: tuple = (),
     v0: Tree = None,
     t0: Parameter = 0.0,
-) -> _Problem:
+) -> _InitialValueProblem:
     """The state (x, y) of the paper's system (gVM-DIN-AVD), which needs gradients alone:
 
         ε ẋ + β∇f(x) + ν x + y = 0,      ẏ + ν′x + (ν x + y)/β = 0,      ν = α − ε′ − ε/β.
@@ -109,7 +109,7 @@ def hessian_free(
 
 def levenberg_marquardt(
     f: Callable, x0: Tree, alpha: Any, beta: Parameter = 1.0, *, args: tuple = ()
-) -> _Problem:
+) -> _InitialValueProblem:
     """The state x, without mass. A failed solve makes ẋ NaN.
 
         ẋ = −(α(t) I + β ∇²f(x))⁻¹ ∇f(x)
@@ -121,7 +121,9 @@ def levenberg_marquardt(
     return _first_order(f, x0, LevenbergMarquardt(alpha, beta), args)
 
 
-def newton(f: Callable, x0: Tree, beta: Parameter = 1.0, *, args: tuple = ()) -> _Problem:
+def newton(
+    f: Callable, x0: Tree, beta: Parameter = 1.0, *, args: tuple = ()
+) -> _InitialValueProblem:
     """The state x, without mass or viscous damping. A failed solve makes ẋ NaN.
 
         ẋ = −(β ∇²f(x))⁻¹ ∇f(x)
@@ -133,7 +135,7 @@ def newton(f: Callable, x0: Tree, beta: Parameter = 1.0, *, args: tuple = ()) ->
     return _first_order(f, x0, Newton(beta), args)
 
 
-def _first_order(f: Callable, x0: Tree, dynamics: VMDIN, args: tuple) -> _Problem:
+def _first_order(f: Callable, x0: Tree, dynamics: VMDIN, args: tuple) -> _InitialValueProblem:
     source, layout, x, _ = _prepare(f, x0, args, None)
     field = LevenbergMarquardtField(source, _traced(dynamics, layout))
     return diffrax.ODETerm(field), layout.unflatten(x)

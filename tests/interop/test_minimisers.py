@@ -56,6 +56,18 @@ def test_optimistix_differentiates_bounds_and_reports_a_saddle():
     assert found.result != optx.RESULTS.successful
 
 
+@pytest.mark.parametrize("atol", [None, 1e-9])
+@pytest.mark.slow
+def test_optimistix_finds_a_root_and_takes_no_other_minimum_for_one(atol):
+    def root(a):
+        solver, start = vm.interop.OptimistixSolver(atol=atol), jnp.ones(2)
+        return optx.root_find(lambda y, a: y**2 - a, solver, start, a, max_steps=99, throw=False)
+
+    found, none = root(jnp.array([2.0, 900])), root(jnp.array([2.0, -1e-3]))
+    assert found.result == optx.RESULTS.successful != none.result
+    np.testing.assert_allclose(found.value, [2**0.5, 30], 1e-9)
+
+
 def test_scipy_takes_the_native_steps_and_serves_both_callbacks(native):
     points, values = [], []
     result = by_scipy(tol=1e-8, callback=points.append)

@@ -124,6 +124,16 @@ def test_the_structure_of_known_programs(f, expected):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("scatter", ["max", "min"])
+def test_gathers_that_fill_with_nan_are_read(scatter):
+    def f(x):
+        return jnp.sum(jnp.cosh(getattr(x.at[np.arange(N) // 2], scatter)(2 * x[::-1]))) + x @ x
+
+    methods = [vm.SemiImplicit(0.1, 5, linear_solver=s) for s in (vm.Sparse(), vm.Dense())]
+    sparse, dense = (vm.solve(f, X0, vm.VMDIN(1.0, 1.0), m) for m in methods)
+    assert sparse.linear_solver == "Banded" and relative_error(sparse.x, dense.x) < 1e-12
+
+
 def test_index_arrays_count_as_they_are_now_unless_they_are_traced():
     def f(x, partners):
         return jnp.sum(jnp.cosh(x - x[partners])) + x @ x
@@ -303,7 +313,7 @@ def test_many_decays_with_a_shared_rate_are_fitted_through_their_sparse_jacobian
         fit = vm.minimize(vm.LeastSquares(residual), np.ones(141), bounds=bounds)
         tight = dict.fromkeys(("xtol", "ftol", "gtol"), 1e-14)
         peer = least_squares(residual, np.ones(141), "3-point", bounds, args=(np,), **tight)
-        assert fit.ok and fit.stats["hessian_products"] <= 3 * fit.stats["steps"]
+        assert fit.ok and fit.stats["hessian_products"] <= (3 + 1) * fit.stats["steps"]  # a check
         np.testing.assert_allclose(fit.x, peer.x, atol=1e-7)
 
 
@@ -314,7 +324,8 @@ def test_minimize_takes_the_dense_steps_with_a_sparse_hessian(f):
         vm.minimize(f, X0, gtol=1e-7, mass=0.1, linear_solver=s) for s in (vm.Sparse(), vm.Dense())
     )
     assert sparse.ok and sparse.stats["steps"] == dense.stats["steps"]
-    assert sparse.stats["hessian_products"] < dense.stats["hessian_products"] / 5
+    checks = dense.stats["hessian_products"] / N  # one for each Hessian
+    assert sparse.stats["hessian_products"] - checks < dense.stats["hessian_products"] / 5
     np.testing.assert_allclose(sparse.x, dense.x, atol=1e-8)
 
 

@@ -17,6 +17,7 @@ W, V = np.linalg.eigh(Q.args[0].T @ Q.args[0])
 
 def flow(p, dynamics, rtol=1e-8, ts=TS, v0=None, x0=None, **options):
     x0 = p.x0 if x0 is None else x0
+    v0 = np.zeros_like(x0) if v0 is None else v0  # so that runs with one share the others' code
     return vm.solve(p.f, x0, dynamics, vm.Flow(ts, rtol, **options), args=p.args, v0=v0)
 
 

@@ -51,7 +51,7 @@ def pull(c, at, t, x):
     return damping, c["force"](t) - c["scale"](t) * grad - c["tikhonov"](t) * x
 
 
-def radau(at, v0=V0, mass=1.0, c=None):
+def by_scipy(at, v0=V0, mass=1.0, c=None):
     """x(2)."""
     c = c or terms(np, mass)
 
@@ -61,7 +61,7 @@ def radau(at, v0=V0, mass=1.0, c=None):
             return np.append(np.linalg.solve(damping, force), np.zeros(4))
         return np.append(y[4:], (force - damping @ y[4:]) / c["eps"](t))
 
-    return solve_ivp(rhs, (0, 2), np.append(X0, v0), "Radau", rtol=1e-11, atol=1e-12).y[:4, -1]
+    return solve_ivp(rhs, (0, 2), np.append(X0, v0), "DOP853", rtol=1e-12, atol=1e-13).y[:4, -1]
 
 
 OBJECTIVES = {
@@ -80,12 +80,12 @@ def slow(*case):
     ("kind", "solver"),
     [("smooth", None), slow("quadratic", vm.Eigenbasis()), slow("tall", None), slow("wide", None)],
 )
-def test_the_flow_is_radaus_with_and_without_mass(kind, solver):
+def test_the_flow_is_scipys_with_and_without_mass(kind, solver):
     f, at = OBJECTIVES[kind]
     for mass in 1.0, 0.0:
         methods = (vm.Flow([0, 2], rtol, linear_solver=solver) for rtol in (1e-6, 1e-9))
         rough, path = (vm.solve(f, X0, vm.VMDIN(**terms(jnp, mass)), m, v0=V0) for m in methods)
-        np.testing.assert_allclose(path.x, radau(at, mass=mass), atol=1e-7)
+        np.testing.assert_allclose(path.x, by_scipy(at, mass=mass), atol=1e-7)
         # A term missing from its Jacobian would cost its order, which is 4 for an error per length.
         assert path.stats["steps"] < 1000 ** (1 / 3.5) * rough.stats["steps"]
 
@@ -120,7 +120,7 @@ def test_the_schemes_converge_at_first_order(method):
     if method == "through the prox":
         f, at, options = None, lambda x: (2 * x, 2 * np.eye(4)), {"prox": vm.prox.ElasticNet(0, 2)}
     ends = [vm.solve(f, X0, ALL, make(2 / n, n, **options), v0=V0).x for n in (400, 1600)]
-    coarse, fine = np.linalg.norm(np.array(ends) - radau(at), axis=1)
+    coarse, fine = np.linalg.norm(np.array(ends) - by_scipy(at), axis=1)
     assert coarse / fine == pytest.approx(4, rel=0.05)
 
 
@@ -134,7 +134,7 @@ def test_every_term_may_jump():
         return terms(xp) | steps | {"force": after(1.3, U, -5 * U)}
 
     f, at = OBJECTIVES["smooth"]
-    truth, dynamics = radau(at, c=jumping(np)), vm.VMDIN(**jumping(jnp))
+    truth, dynamics = by_scipy(at, c=jumping(np)), vm.VMDIN(**jumping(jnp))
     for method, atol in (vm.Flow([0, 2], 1e-8), 1e-6), (vm.HessianFree(2e-4, 10_000), 3e-3):
         np.testing.assert_allclose(vm.solve(f, X0, dynamics, method, v0=V0).x, truth, atol=atol)
 
@@ -144,7 +144,7 @@ def test_every_term_may_jump():
 def test_the_terms_for_diffrax_have_them_too(form):
     term, y0 = form(smooth, X0, ALL, v0=V0)
     x = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 2, 0.005, y0).ys[0][0]
-    np.testing.assert_allclose(x, radau(OBJECTIVES["smooth"][1]), atol=1e-8)
+    np.testing.assert_allclose(x, by_scipy(OBJECTIVES["smooth"][1]), atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,13 @@ def test_the_main_programs_stay_small(verb, dynamics, method, most):
     assert call.lower(X0, A).compile().as_text().count(" fusion(") <= most
 
 
+@pytest.mark.parametrize(("solver", "most"), [(vm.Dense(), 250), (vm.CG(), 315)])
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the counts are those of JAX 0.12")
+def test_so_does_minimize(solver, most):
+    call = jax.jit(lambda x0, a: vm.minimize(f, x0, (a,), linear_solver=solver).x)
+    assert call.lower(X0, A).compile().as_text().count(" fusion(") <= most
+
+
 def test_a_brief_job_takes_the_solver_that_compiles_soonest():
     def chosen(steps):
         return vm.solve(f, X0, ONE, vm.SemiImplicit(0.1, steps, gtol=1), args=(A,)).linear_solver

@@ -67,6 +67,14 @@ def test_the_table_shows_who_failed_and_who_fell_short_and_survives_a_file(resul
     assert 0.997**2 < result.rates["short"].value < 0.998**2
 
 
+def test_a_rate_leaves_out_the_steps_after_x_has_stopped_at_a_minimum_of_0():
+    runs = {"descent": GradientDescent(0.1, 1000)}  # its steps round to nothing short of 0.7
+    result = vm.compare(lambda x: (x - 0.7) ** 2 / 2, 3.0, runs, minimum=0.0)
+    assert result.gaps["descent"][0, -1] > 0
+    assert result.rates["descent"].kind == "linear"
+    np.testing.assert_allclose(result.rates["descent"].value, 0.9**2, 1e-3)
+
+
 def test_latex_escapes_names_unless_they_are_mathematics(result):
     rows = result.to_latex().splitlines()[4:8]
     assert rows[1].startswith(r"\_fixed 50\% \& \$5 & 2/2 & 0 & $\mathbf{11}$")

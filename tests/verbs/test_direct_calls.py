@@ -105,6 +105,6 @@ def test_a_costly_objective_takes_fewer_products_for_the_same_iterates(monkeypat
     ends = [scheme(at, p.x0, power(mass, 1), power(0.01, 0))[-1] for mass in masses]
     assert relative_error(paths.x, ends) < 1e-9
 
-    monkeypatch.setattr("vmdin_jax._linear.spectrum._COSTLY", np.inf)
+    monkeypatch.setattr("vmdin_jax._linear.costs._COSTLY", np.inf)
     jax.clear_caches()
     assert paths.stats["cg_iterations"].sum() < 0.8 * run().stats["cg_iterations"].sum()

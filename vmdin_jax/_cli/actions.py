@@ -112,7 +112,7 @@ def _report_tuning(
     given: vm.VMDIN,
     method: Any,
     tuned: vm.Tuned,
-) -> report.Paths:
+) -> report.NamedPaths:
     paths = {
         "given": vm.solve(p.f, p.x0, given, method, args=p.args, save="summary"),
         "tuned": vm.solve(p.f, p.x0, tuned.dynamics, tuned.method, args=p.args, save="summary"),

@@ -15,7 +15,7 @@ from vmdin_jax._cli.output_folder import outputs, require_writable
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime.compiling import Compiled, split
-from vmdin_jax._runtime.numerics import norm, patternless
+from vmdin_jax._runtime.numerics import generic_vector, norm
 from vmdin_jax._verbs.request import request
 from vmdin_jax._verbs.sweep.chunks import with_grid
 
@@ -100,4 +100,4 @@ def _power_method(f: Any, args: list, x: Any) -> Any:
     def product(_: Any, v: Any) -> Any:
         return (grad(x + length * v / norm(v)) - grad(x)) / length
 
-    return norm(jax.lax.fori_loop(0, 30, product, jnp.asarray(patternless(x.size, x.dtype))))
+    return norm(jax.lax.fori_loop(0, 30, product, jnp.asarray(generic_vector(x.size, x.dtype))))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import vmdin_jax as vm
-from vmdin_jax._cli.report import Paths, label
+from vmdin_jax._cli.report import NamedPaths, label
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._verbs.tables import settings
 from vmdin_jax._verbs.trajectory import ranking
@@ -30,7 +30,12 @@ def _panels(
 
 
 def sweep(
-    file: Path, title: str, paths: vm.Trajectory, axes: list[str], by: str | None, baselines: Paths
+    file: Path,
+    title: str,
+    paths: vm.Trajectory,
+    axes: list[str],
+    by: str | None,
+    baselines: NamedPaths,
 ) -> None:
     # The heat map is the plane through the best lane along two axes that vary: the mass and the
     # step size, if they do.
@@ -75,7 +80,7 @@ def rule_sweep(
         vm.plot.convergence(curves | {named or "the run": best}, panels[-1], against="steps")
 
 
-def tune(file: Path, p: Problem, tuned: vm.Tuned, paths: Paths) -> None:
+def tune(file: Path, p: Problem, tuned: vm.Tuned, paths: NamedPaths) -> None:
     with _panels(file, f"tuned: {label(paths['tuned'])}", math=True) as (left, right):
         if {"eps.initial", "alpha.initial"} <= set(tuned.trails):
             trails = tuned.trails["eps.initial"], tuned.trails["alpha.initial"]

@@ -24,12 +24,12 @@ from vmdin_jax._runtime.tracing import replace
 from vmdin_jax._verbs.tables import settings
 from vmdin_jax.problems import Problem
 
-Paths = dict[str, Trajectory]
+NamedPaths = dict[str, Trajectory]
 
 _CONVERGED = 1e-3  # of the first gradient, and of the whole fall in f
 
 
-def baselines(p: Problem, dynamics: Any, method: Any, by: str | None = None) -> Paths:
+def baselines(p: Problem, dynamics: Any, method: Any, by: str | None = None) -> NamedPaths:
     """The two dynamics without mass, each at its own best among these α, β and step sizes.
 
     They need the Hessian, so the scheme stands in for `HessianFree`. With a prox there are none.
@@ -50,7 +50,7 @@ def baselines(p: Problem, dynamics: Any, method: Any, by: str | None = None) -> 
 
 def sweep_with_baselines(
     p: Problem, grid: Any, method: Any, by: str | None
-) -> tuple[Trajectory, Paths]:
+) -> tuple[Trajectory, NamedPaths]:
     """They run as two more rows along the axis of ε₀, which saves compiling a second program."""
     e0 = np.concatenate([grid.eps.initial, np.zeros_like(grid.eps.initial[[0, 0]])])
     damped = np.reshape(np.arange(len(e0)) < len(e0) - 1, e0.shape)
@@ -61,7 +61,7 @@ def sweep_with_baselines(
     return own, _best_of_each(paths[-2:], by)
 
 
-def _best_of_each(paths: Trajectory, by: str | None) -> Paths:
+def _best_of_each(paths: Trajectory, by: str | None) -> NamedPaths:
     """Of a sweep without mass, whose first row has damping, and whose second has none."""
     by = by if by in paths.table() else None
     found = {"Levenberg–Marquardt": paths[0], "Newton": paths[1]}
@@ -85,7 +85,7 @@ def label(path: Trajectory) -> str:
     return rf"$\varepsilon = {eps},\ \alpha = {alpha}{step}$"
 
 
-def print_table(rows: Paths, more: dict[str, list[str]] | None = None) -> None:
+def print_table(rows: NamedPaths, more: dict[str, list[str]] | None = None) -> None:
     paths = list(rows.values())
     columns = {
         "": list(rows),

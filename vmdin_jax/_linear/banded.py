@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._runtime.annotations import Tree
 
-Columns = Float[Array, "rows chains"]
+BandColumns = Float[Array, "rows chains"]
 
 
-class Factors(NamedTuple):
-    pivots: Columns
+class BandFactors(NamedTuple):
+    pivots: BandColumns
     multipliers: Float[Array, "rows width chains"]  # L[i + j, i], for j = 1, …, width
 
 
@@ -44,25 +44,25 @@ def _lanes_last(fn: Callable) -> Callable:
 
 
 @_lanes_last
-def factorise(bands: Float[Array, "rows width+1 chains"], least_pivots: Columns) -> Factors:
+def factorise(bands: Float[Array, "rows width+1 chains"], least_pivots: BandColumns) -> BandFactors:
     """Given M[i, i + j]. A pivot of 0 is replaced, and the factors are then those of a nearby M."""
     width, chains = bands.shape[1] - 1, bands.shape[2]
 
-    def eliminate(update: Array, inputs: tuple[Array, Array]) -> tuple[Array, Factors]:
+    def eliminate(update: Array, inputs: tuple[Array, Array]) -> tuple[Array, BandFactors]:
         """update[a, b] is what the earlier rows subtract from M[i + a, i + b]."""
         entries, least = inputs
         update = jnp.pad(update, ((0, 1), (0, 1), (0, 0)))
         row = entries - update[0]
         pivot = jnp.where(row[0] == 0, least, row[0])
         multipliers = row[1:] / pivot
-        return update[1:, 1:] + multipliers[:, None] * row[1:], Factors(pivot, multipliers)
+        return update[1:, 1:] + multipliers[:, None] * row[1:], BandFactors(pivot, multipliers)
 
     nothing = jnp.zeros((width, width, chains), bands.dtype)
     return jax.lax.scan(eliminate, nothing, (bands, least_pivots))[1]
 
 
 @_lanes_last
-def substitute(factors: Factors, b: Columns) -> Columns:
+def substitute(factors: BandFactors, b: BandColumns) -> BandColumns:
     def forward(update: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         entry, multipliers = inputs
         update = jnp.pad(update, ((0, 1), (0, 0)))

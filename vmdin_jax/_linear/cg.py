@@ -90,7 +90,7 @@ def tolerance(rtol: Parameter | None, dtype: Any) -> Scalar:
     return jnp.asarray(default if rtol is None else jax.lax.stop_gradient(rtol), dtype)
 
 
-class _Iterate(NamedTuple):
+class _Recurrence(NamedTuple):
     d: Vector
     residual: Vector
     direction: Vector
@@ -125,7 +125,7 @@ def conjugate_gradients(
     longest, guessed = jnp.finfo(b.dtype).eps ** (-1 / 3), guess is not None
     guess = None if guess is None else guess * (1 / magnitude(guess))
 
-    def iterate(s: _Iterate) -> _Iterate:
+    def iterate(s: _Recurrence) -> _Recurrence:
         guessing = guessed & (s.turns == 0)
         if guess is None:
             z = precondition(s.residual)
@@ -144,7 +144,7 @@ def conjugate_gradients(
         running = (
             (moving | (s.running & guessing)) & ~converged & (iterations < max_steps + guessed)
         )
-        return _Iterate(
+        return _Recurrence(
             d,
             residual,
             p,
@@ -157,7 +157,7 @@ def conjugate_gradients(
 
     zeros, size = jnp.zeros_like(b), b @ b
     running = (size > 0) & (max_steps > 0)
-    start = _Iterate(
+    start = _Recurrence(
         zeros,
         b,
         zeros,

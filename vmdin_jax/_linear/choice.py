@@ -3,20 +3,21 @@
 from jax.tree_util import Partial
 
 from vmdin_jax._linear.cg import CG
+from vmdin_jax._linear.costs import (
+    dense_step_cost,
+    direct_time,
+    has_matrix_products,
+    is_costly,
+    is_large,
+    spectrum_costs,
+)
 from vmdin_jax._linear.dense import MOST_DENSE, SMALL, Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._linear.sparse import Banded, Sparse
-from vmdin_jax._linear.spectrum import (
-    SharedSpectrum,
-    costs,
-    direct_time,
-    has_matrix_products,
-    is_costly,
-    is_large,
-)
-from vmdin_jax._linear.squares import QR, Woodbury
+from vmdin_jax._linear.spectrum import SharedSpectrum
+from vmdin_jax._linear.squares import QR, NormalEquations, Woodbury
 from vmdin_jax._linear.system import LinearSolver
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
@@ -31,6 +32,10 @@ _CHEAP_QR = 128  # variables, up to which a dense J costs too little to give up 
 _WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
 _MOST_ROWS = 32  # of a band, on an accelerator
 _BRIEF = 5e9  # operations, or about 0.1 s
+# In a trust region:
+_FEW, _MANY = 32, 128  # variables, between which a search may start matrix-free and turn dense
+_CHEAP_DENSE_STEP = 12  # in iterations of CG; a cheaper dense step is taken from the start
+_COSTLY_QR = 2e6  # m·n², above which CG may repay the time that compiling it takes
 
 
 def choose(
@@ -59,7 +64,7 @@ def choose(
         return sparse or CG()
     if n <= 3 or (n <= SMALL and lanes <= 4):
         return Dense()
-    refresh, direct = costs(objective, n, lanes)
+    refresh, direct = spectrum_costs(objective, n, lanes)
     if quadratic and solves * direct > refresh:
         return Eigenbasis()
     # A run takes several refreshes, and must be long enough to earn them back.
@@ -102,9 +107,40 @@ def runs_alone(solver: LinearSolver, objective: Oracle, n: int) -> bool:
 
 def choose_stateless(objective: Oracle, n: int) -> LinearSolver:
     """The solver for a matrix that is used at one point, and then thrown away."""
-    m = objective.structure.rows or n
+    if m := objective.structure.rows:
+        return choose_for_squares(m, n)
+    return Dense() if n <= MOST_DENSE else CG()
+
+
+def choose_for_squares(m: int, n: int, reusable: bool = False) -> LinearSolver:
+    """For a J of that shape. A `reusable` factorisation serves several residuals."""
+    if reusable:
+        return Woodbury(m) if m < n else NormalEquations(m)
     direct = min(m, n) <= MOST_DENSE and m * n <= _JACOBIAN_FLOATS
-    return resolved(Dense() if direct else CG(), objective, n)
+    return _factorisation(m, n) if direct else CG()
+
+
+def _factorisation(m: int, n: int) -> LinearSolver:
+    return Woodbury(m) if m < n else QR(m)
+
+
+def choose_for_trust_region(
+    objective: Oracle, n: int, given: LinearSolver | None, ordering: Ordering | None
+) -> tuple[LinearSolver, ...]:
+    """The solver that starts a search, and any that would take over from it."""
+    if ordering is not None:
+        return Banded(ordering), CG()  # in case the pattern was misread
+    if given is not None:
+        return (given,)
+    if m := objective.structure.rows:
+        too_large = isinstance(choose_stateless(objective, n), CG)
+        # A product costs far less than a pass over J if each residual meets few variables.
+        cg_pays = m >= n and objective.structure.flops < 2 * m * n and m * n**2 > _COSTLY_QR
+    else:
+        too_large, cg_pays = n > _MANY, dense_step_cost(objective, n) >= _CHEAP_DENSE_STEP
+    if too_large:
+        return (CG(),)
+    return (CG(), Dense()) if cg_pays and n > _FEW else (Dense(),)
 
 
 def resolved(solver: LinearSolver, objective: Oracle, n: int) -> LinearSolver:
@@ -112,7 +148,7 @@ def resolved(solver: LinearSolver, objective: Oracle, n: int) -> LinearSolver:
     if isinstance(solver, Eigenbasis) and objective.sampled:
         raise ValueError("linear_solver=vm.Eigenbasis() needs one quadratic, and batches differ.")
     if isinstance(solver, Dense) and (m := objective.structure.rows):
-        return QR(m) if m >= n else Woodbury(m)
+        return _factorisation(m, n)
     return Dense() if isinstance(solver, Sparse) else solver
 
 

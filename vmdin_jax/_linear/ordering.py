@@ -99,9 +99,9 @@ def _packed(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarr
     as the longest, which are then eliminated side by side.
     """
     places = np.arange(rows.max() + 1)
-    reach = places.copy()
-    np.maximum.at(reach, rows, columns)
-    ends = np.flatnonzero(np.maximum.accumulate(reach) == places) + 1
+    farthest = places.copy()
+    np.maximum.at(farthest, rows, columns)
+    ends = np.flatnonzero(np.maximum.accumulate(farthest) == places) + 1
     longest, starts, previous = np.diff(ends, prepend=0).max(), [0], 0
     for end in ends.tolist():
         if end - starts[-1] > longest:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmdin_jax._linear.cg import conjugate_gradients, tolerance
+from vmdin_jax._linear.costs import is_costly, is_mostly_constant, spectrum_costs
 from vmdin_jax._linear.dense import fall_back
-from vmdin_jax._linear.forecast import Forecast
+from vmdin_jax._linear.extrapolation import Extrapolation
 from vmdin_jax._linear.system import LastSolve, LinearSolver, Report, Solve, Storage, System
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
@@ -22,72 +23,17 @@ _FEW_ITERATIONS = 10  # up to which no other way is worth a try
 _LEAST_TRIED = 8  # iterations, before a lane is given up for a direct solve
 _FORGETTING = 0.95  # of what a way cost, at each step that takes another
 _MOST_SURPLUS = 12  # refreshes' worth of surplus iterations after which one is tried regardless
-_COSTLY = 8  # applications of the preconditioner
-_FEW_ORDERS, _MOST_ORDERS = 4, 10  # of a forecast; each doubles the error of the solves behind it
+_FEW_ORDERS, _MOST_ORDERS = 4, 10  # each doubles the error of the solves that it extrapolates
 
 
-def costs(objective: Oracle, n: int, lanes: int) -> tuple[float, float]:
-    """What a refresh and one lane's direct solve cost, in CG iterations of all lanes.
-
-    The constants are measured times, in floating-point operations of a matrix product. They
-    affect speed alone.
-    """
-    product = 2 * objective.structure.flops + _elementwise(objective)
-    iteration = (product + 4 * n**2 + 100 * n) * (lanes + 2 + n / 200) + 4e4
-    refresh = _hessian_time(objective, n) + 1.5 * n**3 + 4000 * n**2
-    return refresh / iteration, direct_time(objective, n) / iteration
-
-
-def direct_time(objective: Oracle, n: int) -> float:
-    return _hessian_time(objective, n) + n**3 / 2 + 300 * n**2 + 1e5
-
-
-def _hessian_time(objective: Oracle, n: int) -> float:
-    return objective.hessian_flops(n) + n * _elementwise(objective)
-
-
-def _elementwise(objective: Oracle) -> float:
-    """The time that a product with the Hessian takes outside of matrix products."""
-    return 50 * objective.structure.floats
-
-
-def gains_from_width(objective: Oracle, n: int) -> bool:
-    """Whether an iteration is faster by lane for more lanes at once: as matrix products are, and
-    operations so small that it is their launch that takes the time."""
-    products = 2 * objective.structure.flops + 4 * n**2 + 100 * n
-    small = objective.structure.floats < 1000
-    return small or has_matrix_products(objective) or products > _elementwise(objective)
-
-
-def is_large(objective: Oracle) -> bool:
-    """Whether the intermediates of a few lanes would overflow the cache."""
-    return objective.structure.floats > 2**14
-
-
-def is_costly(objective: Oracle, n: int) -> bool:
-    """Whether a product with the Hessian costs far more than the rest of an iteration."""
-    return objective.structure.flops > _COSTLY * (n**2 + 100 * n)
-
-
-def has_matrix_products(objective: Oracle) -> bool:
-    """Whether they are most of its work. Only they gain from running lanes side by side."""
-    return objective.structure.flops >= 16 * objective.structure.floats
-
-
-def is_mostly_constant(objective: Oracle, n: int) -> bool:
-    """Whether the part of the Hessian that varies costs less than a product with a matrix. CG then
-    takes too few iterations to repay any bookkeeping."""
-    return objective.hessian_flops(n) < 4 * n**3
-
-
-class _Memory(NamedTuple):
+class _Reference(NamedTuple):
     eigenvalues: Vector
     eigenvectors: Matrix
     age: Scalar  # steps since the last refresh; −1 before the first
     total_cost: Scalar  # of those steps, in CG iterations of all lanes
     # These two differ by lane.
     prices: Vector  # of each way, in iterations, when it was last tried
-    forecast: Forecast | None
+    extrapolation: Extrapolation | None
 
     @property
     def way(self) -> Count:
@@ -128,23 +74,27 @@ class SharedSpectrum(LinearSolver):
     def storage(self, n: int) -> Storage:
         return Storage(shared=n * n)
 
-    def init(self, objective: Oracle, x: Vector) -> _Memory:
+    def init(self, objective: Oracle, x: Vector) -> _Reference:
         zero, n = jnp.zeros((), x.dtype), x.size
         vectors = jnp.zeros((n, n), x.dtype)
-        # A forecast saves iterations on a smooth path. Only a costly f repays many orders.
+        # Extrapolation saves iterations on a smooth path. Only a costly f repays many orders.
         orders = _MOST_ORDERS if is_costly(objective, n) else _FEW_ORDERS
-        forecast = None if is_mostly_constant(objective, n) else Forecast.zeros(x, orders)
-        direct = costs(objective, n, self._lanes)[1] * self._lanes
+        extrapolation = None if is_mostly_constant(objective, n) else Extrapolation.zeros(x, orders)
+        direct = spectrum_costs(objective, n, self._lanes)[1] * self._lanes
         prices = np.array([0, _FEW_ITERATIONS, max(direct, _LEAST_TRIED)], x.dtype)
-        return _Memory(vectors[0], vectors, zero - 1, zero, jnp.asarray(prices), forecast)
+        return _Reference(vectors[0], vectors, zero - 1, zero, jnp.asarray(prices), extrapolation)
 
     def update(
-        self, memory: _Memory, objective: Oracle, x: Vector, last: LastSolve
-    ) -> tuple[_Memory, Flag]:
+        self, memory: _Reference, objective: Oracle, x: Vector, last: LastSolve
+    ) -> tuple[_Reference, Flag]:
+        """The reference is for the lanes that iterate. One that was solved directly has strayed
+        from the others, so it is no good as a reference, and is no reason for a new one."""
         live, report = jnp.isfinite(last.rank), last.report
+        fell_back = live & (report.fallbacks > 0)
 
         def decompose() -> tuple[Vector, Matrix]:
             usable = live & jnp.all(jnp.isfinite(x))
+            usable &= ~fell_back | ~any_lane(usable & ~fell_back)
             mean = lane_mean(jnp.where(usable, last.rank, 0)) / lane_mean(usable.astype(x.dtype))
             closeness = jnp.where(usable, -abs(last.rank - mean), -jnp.inf)
             typical, point = from_best_lane(closeness, (objective, x))
@@ -152,10 +102,10 @@ class SharedSpectrum(LinearSolver):
             finite = jnp.where(jnp.isfinite(hessian), hessian, 0).T  # LAPACK reads by column
             return tuple(jnp.linalg.eigh(finite, symmetrize_input=False))
 
-        refresh_cost, direct_cost = costs(objective, x.size, self._lanes)
-        fell_back = live & (report.fallbacks > 0)
+        refresh_cost, direct_cost = spectrum_costs(objective, x.size, self._lanes)
+        given_up = fell_back & (report.iterations > 0)
         cost = lane_max(live * report.iterations)
-        cost += direct_cost * self._lanes * lane_mean(fell_back.astype(x.dtype))
+        cost += direct_cost * self._lanes * lane_mean(given_up.astype(x.dtype))
         age, total = memory.age + 1, memory.total_cost + cost
         # Refresh once a step costs more than the average since the last refresh, that refresh
         # included: the rule that minimises long-run cost when steps get costlier with age.
@@ -173,16 +123,16 @@ class SharedSpectrum(LinearSolver):
             ways == _DIRECT, memory.prices, jnp.where(ways == taken, paid, forgotten)
         )
         own_spectrum = refresh & (self._lanes == 1)  # with which CG is worth trying again
-        return _Memory(
+        return _Reference(
             eigenvalues,
             eigenvectors,
             age=jnp.where(refresh, 0, age),
             total_cost=jnp.where(refresh, 0, total),
             prices=jnp.where(own_spectrum & (ways == _SIGNED), 0, prices),
-            forecast=memory.forecast and memory.forecast.after(last.solution),
+            extrapolation=memory.extrapolation and memory.extrapolation.after(last.solution),
         ), refresh
 
-    def prepare(self, system: System, memory: _Memory) -> Solve:
+    def prepare(self, system: System, memory: _Reference) -> Solve:
         n, dtype = system.x.size, system.x.dtype
         operator, vectors = system.operator(), memory.eigenvectors
         way, w = memory.way, memory.eigenvalues
@@ -194,7 +144,7 @@ class SharedSpectrum(LinearSolver):
         lowest = jnp.maximum(1 / inverses[0], jnp.minimum(1 / inverses[1], abs(system.shift)))
         usable = (lowest > 8 * jnp.finfo(dtype).eps * highest) & (way != _DIRECT)
         weights = jnp.where(usable, 1 / diagonal, 0)
-        _, direct = costs(system.objective, n, self._lanes)
+        _, direct = spectrum_costs(system.objective, n, self._lanes)
         max_steps = jnp.where(usable, max(_LEAST_TRIED, min(2 * n, round(direct * self._lanes))), 0)
         rtol = tolerance(self.rtol, dtype)
 
@@ -214,7 +164,7 @@ class SharedSpectrum(LinearSolver):
                 # ‖residual‖ / lowest estimates the error of d, however ill-conditioned M is.
                 return error <= rtol**2 * jnp.minimum(size, lowest * (lowest * solution))
 
-            guess = memory.forecast and memory.forecast.best
+            guess = memory.extrapolation and memory.extrapolation.best
             d, report = conjugate_gradients(
                 operator,
                 precondition,

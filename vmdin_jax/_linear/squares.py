@@ -5,23 +5,19 @@ conditioning of J, and needs no division by a shift that may be tiny.
 """
 
 import abc
-import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array
 
-from vmdin_jax._linear.dense import SMALL, cholesky, factorise, from_inverse_factor, substitute
+from vmdin_jax._linear.damped import damped_factor, damped_least_squares
+from vmdin_jax._linear.dense import cholesky, factorise, substitute
 from vmdin_jax._linear.system import Drive, LinearSolver, Report, Solve, Storage, System, invert
 from vmdin_jax._model.gauss_newton import linearised
 from vmdin_jax._model.jacobians import Jacobian, Rows
-from vmdin_jax._model.oracle import Quadratic
-from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Tree, Vector
-from vmdin_jax._runtime.lanes import in_turn_on_cpu
+from vmdin_jax._model.oracle import MatrixOracle
+from vmdin_jax._runtime.annotations import Flag, Matrix, Tree, Vector
 from vmdin_jax._runtime.numerics import diagonal_of
 
 _JITTER = 32  # units of roundoff
@@ -38,16 +34,16 @@ class QR(SquaresSolver):
         return Storage(per_lane=(self.rows + n) * n)
 
     def prepare(self, system: System, memory: Tree) -> Solve:
-        factor, _, regular = _triangularised(system, jnp.zeros(self.rows, system.x.dtype))
-        return lambda b, guess: (substitute(factor.T, b), Report.of(regular))
+        _, inverse, regular = _by_qr(system, jnp.zeros(self.rows, system.x.dtype))
+        return lambda b, guess: (inverse(b), Report.of(regular))
 
     def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
         local = linearised(system.objective, system.x)
         system, p = system._replace(objective=local), _momentum(system, drive)
         gamma, push = drive.gamma, 0 if drive.push is None else drive.push
         target = gamma * local.r + system.scale * local.jacobian.times(p)
-        factor, projected, regular = _triangularised(*jax.lax.stop_gradient((system, target)))
-        regular &= jnp.all(jnp.isfinite(projected))
+        descent, inverse, regular = _by_qr(*jax.lax.stop_gradient((system, target)))
+        regular &= jnp.all(jnp.isfinite(descent))
 
         def imbalance(d: Vector) -> Vector:
             pushed = system.scale * local.jacobian.times(d) + gamma * local.r
@@ -60,13 +56,13 @@ class QR(SquaresSolver):
 
         def tangent_solve(product: Callable, b: Vector) -> Vector:
             def solve(_: Callable, b: Vector) -> Vector:
-                return jnp.where(regular, substitute(factor.T, b), 0)
+                return jnp.where(regular, inverse(b), 0)
 
             return jax.lax.custom_linear_solve(product, b, solve, symmetric=True)
 
-        answer = p - _back_substitute(factor, projected)
+        answer = p - descent
         if drive.push is not None:  # which is not in the form of a residual
-            answer += substitute(factor.T, jax.lax.stop_gradient(drive.push))
+            answer += inverse(jax.lax.stop_gradient(drive.push))
         answer = jnp.where(regular, answer, 0)
         d = jax.lax.custom_root(
             imbalance, jax.lax.stop_gradient(answer), lambda _, d: d, tangent_solve
@@ -74,31 +70,12 @@ class QR(SquaresSolver):
         return d, Report.of(regular)._replace(finite=regular)
 
 
-def _triangularised(system: System, target: Vector) -> tuple[Matrix, Vector, Flag]:
-    """R with RᵀR = M; R⁻ᵀJᵀ·target, by reflections; and whether R is regular."""
-    j, n = linearised(system.objective, system.x).jacobian.dense(), system.x.size
+def _by_qr(system: System, target: Rows) -> tuple[Vector, Callable[[Vector], Vector], Flag]:
+    """M⁻¹Jᵀ·target; the map b ↦ M⁻¹b; and whether M is regular."""
+    j = linearised(system.objective, system.x).jacobian.dense()
     # With scale = 0, a tiny one changes nothing in M, and keeps the target finite.
     root = jnp.sqrt(jnp.maximum(system.scale, jnp.finfo(j.dtype).tiny ** 0.5))
-    top = jnp.column_stack([root * j, target / root])
-    table = jnp.vstack([top, jnp.sqrt(system.shift) * jnp.eye(n, n + 1, dtype=j.dtype)])
-    upper = triangle(table)[:n]
-    noise = 4 * jnp.finfo(j.dtype).eps * jnp.max(jnp.abs(upper[:, :n]), axis=0)
-    return (
-        upper[:, :n],
-        upper[:, n],
-        jnp.all(jnp.abs(diagonal_of(upper)) > noise * len(table) ** 0.5),
-    )
-
-
-@in_turn_on_cpu
-def triangle(table: Array) -> Array:
-    """R of its QR factorisation."""
-    return jnp.linalg.qr(table, mode="r")
-
-
-@in_turn_on_cpu
-def _back_substitute(upper: Matrix, b: Vector) -> Vector:
-    return solve_triangular(upper, b)
+    return damped_least_squares(root * j, target / root, system.shift)
 
 
 DampedInverse = Callable[[Rows], tuple[Vector, Report]]
@@ -106,13 +83,15 @@ DampedInverse = Callable[[Rows], tuple[Vector, Report]]
 
 
 class GramSolver(SquaresSolver):
-    """Factorises JJᵀ or JᵀJ once, for any number of residuals: d = p − M⁻¹Jᵀ(γr + scale·Jp)."""
+    """Factorises JJᵀ or JᵀJ once, for any number of residuals: d = p − M⁻¹Jᵀ(γr + scale·Jp).
+
+    Its `memory` is the damped inverse, if the caller has that already.
+    """
 
     @abc.abstractmethod
     def damped_inverse(self, system: System, j: Jacobian) -> DampedInverse: ...
 
     def _driven(self, system: System, memory: Tree, drive: Drive) -> tuple[Vector, Report]:
-        """`memory` is the damped inverse, if the caller has it already."""
         local, p = linearised(system.objective, system.x), _momentum(system, drive)
         if drive.push is not None:
             p += drive.push / jnp.where(system.shift > 0, system.shift, 1)
@@ -136,7 +115,7 @@ class Woodbury(GramSolver):
 
     def prepare(self, system: System, memory: Tree) -> Solve:
         j = linearised(system.objective, system.x).jacobian
-        inverse = self.damped_inverse(system, j)
+        inverse = memory or self.damped_inverse(system, j)
 
         def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
             d, report = inverse(system.scale * j.times(b))
@@ -156,7 +135,7 @@ class Woodbury(GramSolver):
 
 def _dual_solve(system: System, j: Jacobian) -> Solve:
     gram = _with_floor(jax.lax.stop_gradient(j.gram()))
-    dual = System(Quadratic(gram), diagonal_of(gram), system.shift, system.scale)
+    dual = System(MatrixOracle(gram), diagonal_of(gram), system.shift, system.scale)
     return invert(
         _Definite(), dual, operator=system.shifted(lambda y: j.times(j.transposed_times(y)))
     )
@@ -178,11 +157,12 @@ class NormalEquations(GramSolver):
         j, zeros = linearised(system.objective, system.x).jacobian, jnp.zeros_like(system.x)
 
         def by_cholesky() -> tuple[Matrix, Flag]:
-            return cholesky(system._replace(objective=Quadratic(_with_floor(j.normal()))).matrix())
+            return cholesky(
+                system._replace(objective=MatrixOracle(_with_floor(j.normal()))).matrix()
+            )
 
         def by_qr() -> tuple[Matrix, Flag]:
-            upper, _, regular = _triangularised(system, jnp.zeros(self.rows, zeros.dtype))
-            return upper.T, regular
+            return damped_factor(jnp.sqrt(system.scale) * j.dense(), system.shift)
 
         floor = _JITTER * jnp.finfo(zeros.dtype).eps * jnp.sum(j.dense() ** 2) / zeros.size
         untried = jnp.diag(zeros), jnp.array(False)
@@ -204,25 +184,3 @@ class _Definite(LinearSolver):
 def _momentum(system: System, drive: Drive) -> Vector:
     """p = εv/shift, the velocity that remains where J has no say."""
     return drive.mass / jnp.where(system.shift > 0, system.shift, 1) * drive.v
-
-
-def least_squares(table: Array) -> tuple[Vector, Callable[[Vector], Vector], Vector]:
-    """For table = [A c]: the y that minimises ‖Ay − c‖, b ↦ (AᵀA)⁻¹b, and the pivots of AᵀA."""
-    m, n = len(table), table.shape[1] - 1
-    if n > SMALL:
-        upper = triangle(table)[:n]
-        factor, projected = upper[:, :n], upper[:, n]
-        y = _back_substitute(factor, projected)
-        return y, lambda b: substitute(factor.T, b), diagonal_of(upper) ** 2
-
-    def orthogonalise(k: Count, columns: Array) -> Array:
-        column = jax.lax.dynamic_index_in_dim(columns, k, keepdims=False)
-        products = jnp.sum(columns[:, :m] * column[:m], axis=1)
-        shares = products / jax.lax.dynamic_index_in_dim(products, k)
-        return columns - jnp.where(np.arange(n + 1) > k, shares, 0)[:, None] * column
-
-    # Modified Gram–Schmidt turns [A c; I 0] into [AU, c − Ay; U, −y], with AU orthogonal.
-    columns = jnp.hstack([table.T, np.eye(n + 1, n, dtype=table.dtype)])
-    columns = jax.lax.fori_loop(0, n, orthogonalise, columns)
-    pivots, inverse = jnp.sum(columns[:n, :m] ** 2, axis=1), columns[:n, m:]
-    return -columns[n, m:], functools.partial(from_inverse_factor, inverse, pivots), pivots

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._model.oracle import Oracle, Quadratic
+from vmdin_jax._model.oracle import MatrixOracle, Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
 
 
@@ -139,7 +139,7 @@ def invert(
     p ↦ M p, if the caller has one with better derivatives than `system`.
     """
     if system.objective.structure.mutable:  # JAX cannot compile a `Ref` inside a custom solve
-        system = system._replace(objective=Quadratic(system.objective.hessian(system.x)))
+        system = system._replace(objective=MatrixOracle(system.objective.hessian(system.x)))
         operator = None
     solve = solver.prepare(*jax.lax.stop_gradient((system, memory)))
     product = operator or system.shifted(system.objective.linearize(system.x)[1])

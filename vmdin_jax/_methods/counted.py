@@ -83,21 +83,21 @@ class CountedOracle:
         known: tuple[Vector, Evaluation] | None = None,
         guess: Vector | None = None,
     ):
-        self._around, self.penalty, self._kinds = around, penalty, kinds
+        self.around, self.penalty, self._kinds = around, penalty, kinds
         self.active, self._known = active, known
         self.tally = Tally.empty(kinds, guess)
 
     @property
     def sampled(self) -> bool:
-        return self._around.objective.sampled
+        return self.around.objective.sampled
 
     @property
     def squares(self) -> bool:
-        return self._around.objective.structure.rows > 0
+        return self.around.objective.structure.rows > 0
 
     @property
     def first_batch(self) -> Flag:
-        return self._around.batch_index == 0
+        return self.around.batch_index == 0
 
     @property
     def report(self) -> Report:
@@ -114,7 +114,7 @@ class CountedOracle:
         self.count(**{kind: 1} if kind else {})
         if self._is_iterate(x):
             return self._known[1]  # type: ignore[index]
-        value, grad, finite = evaluate(self._around.batch, x, self._fallback(x))
+        value, grad, finite = evaluate(self.around.batch, x, self._fallback(x))
         return Evaluation(self._if_active(value), self._if_active(grad), finite)
 
     def value(self, x: Vector) -> Scalar:
@@ -125,8 +125,8 @@ class CountedOracle:
 
     def earlier_grad(self, x: Vector) -> Vector:
         """On the batch before this one, if there is one. It is not counted."""
-        batch = self._around.objective.batch(jnp.maximum(self._around.batch_index - 1, 0))
-        return evaluate(batch, x, self._around.x)[1]
+        batch = self.around.objective.batch(jnp.maximum(self.around.batch_index - 1, 0))
+        return evaluate(batch, x, self.around.x)[1]
 
     def hvp(self, x: Vector, v: Vector) -> Vector:
         self.count(hessian_products=1)
@@ -145,7 +145,7 @@ class CountedOracle:
 
     def solve(self, x: Vector, shift: Scalar, scale: Scalar, b: Vector) -> Vector:
         """(shift·I + scale·∇²f(x))⁻¹ b."""
-        solver, memory = self._around.solver, self._around.memory
+        solver, memory = self.around.solver, self.around.memory
         assert solver is not None and self.tally.solves is not None
         shift, scale, b = select(self.active, (shift, scale, b), (1, 0, 0))
         system, guess = System(*self._near(x), shift, scale), self.tally.solves.solution
@@ -154,36 +154,40 @@ class CountedOracle:
         )
 
     def solve_for_velocity(
-        self, x: Vector, shift: Scalar, scale: Scalar, drive: Drive, units: Vector | None = None
+        self, x: Vector, shift: Scalar, scale: Scalar, drive: Drive, scales: Vector | None = None
     ) -> Vector:
-        """`solve`, for a right-hand side in parts. With `units` D, the shift and the mass are
+        """`solve`, for a right-hand side in parts. With `scales` D, the shift and the mass are
         multiples of D⁻², and not of I."""
-        solver, memory, (f, x) = self._around.solver, self._around.memory, self._near(x)
+        solver, memory, (f, x) = self.around.solver, self.around.memory, self._near(x)
         assert solver is not None
-        if units is not None:
-            f, push = f.rescaled(x, units), None if drive.push is None else drive.push * units
-            drive = drive._replace(v=drive.v / units, grad=drive.grad * units, push=push)
+        if scales is not None:
+            f, push = f.rescaled(x, scales), None if drive.push is None else drive.push * scales
+            drive = drive._replace(v=drive.v / scales, grad=drive.grad * scales, push=push)
         shift, (scale, drive) = (
             jnp.where(self.active, shift, 1),
             zero_unless(self.active, (scale, drive)),
         )
         v = self._solved(lambda: solver.step(System(f, x, shift, scale), memory, *drive), shift)
-        return v if units is None else v * units
+        return v if scales is None else v * scales
 
-    def _solved(self, solve: Callable[[], tuple[Vector, Report]], shift: Scalar) -> Vector:
-        assert self._around.solver is not None and self.tally.solves is not None
-        direct = self._around.solver.storage(self._around.x.size).per_lane > 0
-        if direct:  # a factorisation takes its time even if no lane needs it, as at the very end
-            idle = jnp.zeros_like(self._around.x), Report.of(True)
-            d, report = jax.lax.cond(any_lane(self.active), solve, lambda: idle)
-        else:
-            d, report = solve()
+    def note(self, solution: Vector, report: Report, direct: bool = True) -> None:
+        """Count a solve, and keep how it went."""
         self.count(
             solves=1, cg_iterations=report.iterations, factorizations=direct + report.fallbacks
         )
-        solves = Solves(jax.lax.stop_gradient(d), self.tally.solves.report.and_then(report))
+        solves = Solves(jax.lax.stop_gradient(solution), self.report.and_then(report))
         self.tally = self.tally._replace(solves=solves)
-        return d if isinstance(self._around.solver, Eigenbasis) else _passing_on_nan(d, shift)
+
+    def _solved(self, solve: Callable[[], tuple[Vector, Report]], shift: Scalar) -> Vector:
+        assert self.around.solver is not None and self.tally.solves is not None
+        direct = self.around.solver.storage(self.around.x.size).per_lane > 0
+        if direct:  # a factorisation takes its time even if no lane needs it, as at the very end
+            idle = jnp.zeros_like(self.around.x), Report.of(True)
+            d, report = jax.lax.cond(any_lane(self.active), solve, lambda: idle)
+        else:
+            d, report = solve()
+        self.note(d, report, direct)
+        return d if isinstance(self.around.solver, Eigenbasis) else _passing_on_nan(d, shift)
 
     def _is_iterate(self, x: Vector) -> bool:
         return self._known is not None and x is self._known[0]
@@ -192,9 +196,9 @@ class CountedOracle:
         """The function and the point for second derivatives. At the iterate they share the work
         of its gradient."""
         if self._is_iterate(x):
-            return self._around.local, self._around.x
+            return self.around.local, self.around.x
         usable = self.active & jnp.all(jnp.isfinite(x))
-        return self._around.batch, finite_for_derivatives(x, usable, self._around.x)
+        return self.around.batch, finite_for_derivatives(x, usable, self.around.x)
 
     def _fallback(self, x: Vector) -> Vector:
         return jnp.zeros_like(x) if self._known is None else self._known[0]

@@ -26,7 +26,7 @@ from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.derivatives import isolated, zero_unless
 from vmdin_jax._runtime.lanes import lane_max
-from vmdin_jax._runtime.numerics import quick_norm, select
+from vmdin_jax._runtime.numerics import quick_norm, select, settled
 
 if TYPE_CHECKING:
     from vmdin_jax._methods.fixed_step import FixedStep
@@ -110,7 +110,7 @@ class Driver(NamedTuple):
         here = Point(t, s.move.x, v, value, grad_norm if self.measures else jnp.zeros_like(t))
 
         # The start is kept whatever f is there, and a later point if f is finite.
-        kept = s.running & (found.finite | first)
+        kept = settled(s.running & (found.finite | first))
         last, restarted = select(kept, here, s.last), jnp.array(False)
         if method.restart_test:
             s, last, restarted = self._restarted(s, last, found.grad, kept & ~first)
@@ -118,7 +118,7 @@ class Driver(NamedTuple):
         # A batch that is not finite is skipped, while patience lasts.
         bad_batches = jnp.where(found.finite, 0, s.bad_batches + 1)
         lost = (bad_batches > self.patience) | (s.code == Status.NON_FINITE.value)
-        reached = s.running & ~lost
+        reached = settled(s.running & ~lost)
         skipped = reached & ~found.finite
         if self.patience:
             last = last._replace(t=jnp.where(skipped, t, last.t), v=jnp.where(skipped, v, last.v))
@@ -137,16 +137,18 @@ class Driver(NamedTuple):
 
     def _moved(self, s: Lane, at: Iterate, found: Evaluation, around: Surroundings) -> Lane:
         """The lane with the method's move to xₖ₊₁."""
-        method, stepping = self.method, s.running & found.finite
+        method, stepping = self.method, settled(s.running & found.finite)
         guess = None if s.tally.solves is None else s.tally.solves.solution
         measures = s.last.value, s.last.grad_norm
-        inputs = _Inputs(method, self.penalty, at, s.move.state, found, measures, guess, stepping)
+        inputs = _StepInputs(
+            method, self.penalty, at, s.move.state, found, measures, guess, stepping
+        )
         if around.objective.structure.mutable:  # JAX cannot compile a `Ref` under a custom rule
             move, tally, clock, valid = zero_unless(stepping, _advance(inputs, around)[0])
         else:
             move, tally, clock, valid = isolated(_advance, stepping, inputs, around)
         tally, report = jax.lax.stop_gradient(tally), tally.report
-        moving = stepping & valid & report.finite & ~move.failed
+        moving = settled(stepping & valid & report.finite & ~move.failed)
         clock = select(moving, clock, s.clock)
 
         if self.patience:  # x itself may be to blame for a batch that is not finite
@@ -215,7 +217,7 @@ def snapshot(penalty: Penalty | None, at: Iterate, found: Evaluation) -> Snapsho
     return Snapshot(at.t, at.x, at.v, value, found.grad, grad_norm)
 
 
-class _Inputs(NamedTuple):
+class _StepInputs(NamedTuple):
     """All that a step depends on, other than f."""
 
     method: "FixedStep"
@@ -228,7 +230,7 @@ class _Inputs(NamedTuple):
     stepping: Flag
 
 
-def _advance(given: _Inputs, around: Surroundings) -> tuple[tuple, Flag]:
+def _advance(given: _StepInputs, around: Surroundings) -> tuple[tuple, Flag]:
     """The move, its tally, the clock after it and whether its coefficients were valid; and, for
     `isolated`, whether it is sound."""
     method, at, (value, grad_norm) = given.method, given.at, given.measures
@@ -237,7 +239,7 @@ def _advance(given: _Inputs, around: Surroundings) -> tuple[tuple, Flag]:
         now = Snapshot(at.t, at.x, at.v, value, given.found.grad, grad_norm)
         c, clock = coefficients_at(at.dynamics, clock, now)
         at, valid = at._replace(coefficients=c), valid & c.admissible
-    active, known = given.stepping & valid, (at.x, given.found)
+    active, known = settled(given.stepping & valid), (at.x, given.found)
     f = CountedOracle(
         around, given.penalty, method.counts, active=active, known=known, guess=given.guess
     )

@@ -15,7 +15,7 @@ from vmdin_jax._methods.lane import Lane
 from vmdin_jax._methods.marching import march, while_running
 from vmdin_jax._methods.task import Point, Run, Task, saved_indices
 from vmdin_jax._model.oracle import Oracle, evaluate
-from vmdin_jax._model.status import Status, first_failure
+from vmdin_jax._model.status import Status, first_failure, mostly_skipped
 from vmdin_jax._runtime.annotations import Count, Flag, Tree
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def run(method: "FixedStep", task: Task) -> Run:
         stats["skipped_steps"] = end.skipped
     if end.restarts is not None:
         stats["restarts"] = end.restarts
-    spoiled = (end.skipped > last_step / 2) | ~jnp.isfinite(last.value + last.grad_norm)
+    spoiled = mostly_skipped(end.skipped, last_step) | ~jnp.isfinite(last.value + last.grad_norm)
     code = first_failure((end.code != 0, end.code), (spoiled, Status.NON_FINITE))
     ks = jnp.asarray(saved_indices(last_step, task.saving.every), np.int32)
     state = end.move.state if method.resumes else None

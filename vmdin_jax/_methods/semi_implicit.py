@@ -25,13 +25,13 @@ def velocity(
     x: Vector,
     v: Vector,
     grad: Vector,
-    units: Vector | None = None,
+    scales: Vector | None = None,
 ) -> Vector:
     """vₖ₊₁ = ((ε + γα) I + γβ ∇²f)⁻¹ (ε vₖ − γ·scale·∇f + γ·push), which is the paper's recurrence
     for xₖ₊₁ with vₖ = (xₖ − xₖ₋₁)/γ."""
     push = c.push(x)
     drive = Drive(c.eps, v, c.scaled(gamma), grad, None if push is None else gamma * push)
-    return f.solve_for_velocity(x, c.eps + gamma * c.alpha, gamma * c.beta, drive, units)
+    return f.solve_for_velocity(x, c.eps + gamma * c.alpha, gamma * c.beta, drive, scales)
 
 
 class SemiImplicit(FixedStep):
@@ -109,8 +109,8 @@ class SemiImplicit(FixedStep):
         return Move(at.x, at.v)
 
     def advance(self, f: CountedOracle, at: Iterate, state: None) -> Move:
-        units = None if self._scales is None else jnp.asarray(self._scales, at.x.dtype)
-        v = velocity(f, at.coefficients, at.gamma, at.x, at.v, f.grad(at.x), units)
+        scales = None if self._scales is None else jnp.asarray(self._scales, at.x.dtype)
+        v = velocity(f, at.coefficients, at.gamma, at.x, at.v, f.grad(at.x), scales)
         return Move(at.x + at.gamma * self.cooling(at.t) * v, v)
 
     def retake(self, f: CountedOracle, at: Iterate, state: None) -> Move:

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._runtime import checks
 
-Point = Float[Array, " axes"]
-Sampler = Callable[[Array], Point]
+Place = Float[Array, " axes"]
+PlaceSampler = Callable[[Array], Place]
 
 
 class Box(eqx.Module):
@@ -44,11 +44,11 @@ class Box(eqx.Module):
             raise ValueError(f"The box has the axes {', '.join(self.names)}, and no {name!r}.")
         return self.names.index(name)
 
-    def inside(self, key: Array) -> Point:
+    def inside(self, key: Array) -> Place:
         """A uniform point."""
         return self._at(jax.random.uniform(key, (len(self.names),)))
 
-    def face(self, /, **fixed: float) -> Sampler:
+    def face(self, /, **fixed: float) -> PlaceSampler:
         """The sampler of uniform points that have these coordinates, such as `face(x=1)`."""
         values = dict(zip(map(self.axis, fixed), fixed.values(), strict=True))
         for i, value in values.items():
@@ -59,11 +59,11 @@ class Box(eqx.Module):
         mask, point = np.array([i in values for i in axes]), [values.get(i, 0.0) for i in axes]
         return lambda key: jnp.where(mask, jnp.array(point, float), self.inside(key))
 
-    def initial(self, key: Array) -> Point:
+    def initial(self, key: Array) -> Place:
         """A uniform point at the first time."""
         return self.face(t=self.lower[self.axis("t")])(key)
 
-    def boundary(self, key: Array) -> Point:
+    def boundary(self, key: Array) -> Place:
         """A point on one of the faces at which a coordinate other than t is at an end.
 
         Each of those faces is as likely as any other, whatever the units of the axes.
@@ -76,7 +76,7 @@ class Box(eqx.Module):
         on_face = np.arange(len(self.names)) == jnp.asarray(space)[which]
         return self._at(jnp.where(on_face, end, jnp.stack(shares)))
 
-    def time(self, point: Point) -> Array:
+    def time(self, point: Place) -> Array:
         """Its coordinate t, for `vm.Sampled(..., time=box.time)`."""
         return point[self.axis("t")]
 
@@ -86,7 +86,7 @@ class Box(eqx.Module):
         axes = map(np.linspace, self.lower, self.upper, counts)
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
 
-    def _at(self, shares: Point) -> Point:
+    def _at(self, shares: Place) -> Place:
         """Exact at both ends."""
         return (1 - shares) * np.array(self.lower) + shares * np.array(self.upper)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from vmdin_jax._model.jacobians import Columns, Jacobian, Rows, rows_of, shape_of
 from vmdin_jax._model.least_squares import half_square
-from vmdin_jax._model.oracle import Modes, Oracle
+from vmdin_jax._model.oracle import Autodiff, Oracle
 from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.outer_products import Piece, in_pieces
@@ -94,17 +94,17 @@ class GaussNewton(Oracle):
         return self.whole.structure._replace(rows=self.rows)
 
     @property
-    def modes(self) -> Modes:
-        return self.whole.modes
+    def autodiff(self) -> Autodiff:
+        return self.whole.autodiff
 
     def residuals(self, x: Vector) -> Rows:
         return jnp.concatenate([term(x) for term in self.terms])
 
-    def in_units(self, x: Vector, residual: Scalar) -> "GaussNewton":
-        return _InUnits(self.whole, self.terms, self.rows, x, residual)
+    def divided(self, unit: Scalar) -> "GaussNewton":
+        return _DividedSquares(self.whole, self.terms, self.rows, unit)
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
-        if self.modes is not Modes.FORWARD_OVER_REVERSE:  # one mode must do
+        if self.autodiff is not Autodiff.FORWARD_OVER_REVERSE:  # one mode must do
             return self.linearised(x).linearize(x)
         r, times = jax.linearize(self.residuals, x)
         transposed = jax.linear_transpose(times, x)
@@ -113,7 +113,7 @@ class GaussNewton(Oracle):
     def linearised(self, x: Vector) -> "Linearised":
         """With J built."""
         by_example = any(term.examples is not None for term in self.terms)
-        if self.modes is Modes.FORWARD_OVER_FORWARD or not by_example:
+        if self.autodiff is Autodiff.FORWARD_OVER_FORWARD or not by_example:
             matrix, r = self._matrix(self.residuals, x, self.rows)
             return Linearised(r, Jacobian([Columns(matrix)]), x)
         groups: list[list[Piece]] = []
@@ -129,32 +129,31 @@ class GaussNewton(Oracle):
     def _matrix(self, residuals: Callable, x: Vector, rows: int) -> tuple[Matrix, Rows]:
         """J and r, in the mode that takes fewer passes."""
         forward = {
-            Modes.FORWARD_OVER_REVERSE: x.size <= rows,
-            Modes.REVERSE_OVER_REVERSE: False,
-            Modes.FORWARD_OVER_FORWARD: True,
-        }[self.modes]
+            Autodiff.FORWARD_OVER_REVERSE: x.size <= rows,
+            Autodiff.REVERSE_OVER_REVERSE: False,
+            Autodiff.FORWARD_OVER_FORWARD: True,
+        }[self.autodiff]
         differentiate = jax.jacfwd if forward else jax.jacrev
         return differentiate(lambda x: (residuals(x),) * 2, has_aux=True)(x)
 
 
-class _InUnits(GaussNewton):
+class _DividedSquares(GaussNewton):
     """Of terms without examples. The residuals are divided before they are squared."""
 
-    x_unit: Vector
-    residual_unit: Scalar
+    unit: Scalar
 
     def __call__(self, x: Vector) -> Scalar:
         return half_square(self.residuals(x))
 
     def residuals(self, x: Vector) -> Rows:
         # The gradient divides again, and the compiler would divide once, by the unit's square.
-        return jax.lax.optimization_barrier(super().residuals(self.x_unit * x) / self.residual_unit)
+        return jax.lax.optimization_barrier(super().residuals(x) / self.unit)
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         """Reverse mode multiplies a discarded NaN by 0, as at a gap in the inputs of a model.
         Forward mode discards its derivative too."""
         value, grad = super().value_and_grad(x)
-        both_modes = self.modes is Modes.FORWARD_OVER_REVERSE
+        both_modes = self.autodiff is Autodiff.FORWARD_OVER_REVERSE
         if not (self.structure.selects and both_modes and x.size <= _MOST_FORWARD):
             return value, grad
         spoiled = any_lane(jnp.isfinite(value) & jnp.any(jnp.isnan(grad)))

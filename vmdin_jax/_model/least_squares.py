@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from vmdin_jax._model import robust
+from vmdin_jax._model import correlated, robust
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Count, Scalar, Tree
+from vmdin_jax._runtime.annotations import Count, Matrix, Scalar, Tree
 from vmdin_jax._runtime.compiling import tables_as_arrays
 from vmdin_jax._runtime.data import lists_as_arrays, unmasked
 from vmdin_jax._runtime.encoding import added
@@ -28,7 +28,8 @@ class LeastSquares(eqx.Module):
     Args:
         residual: the function, which is usually a model less its data.
         sigma: the standard error of each residual. It broadcasts against the residual, or is a
-            pytree like it.
+            pytree like it. Beside a vector of m residuals, an m × m matrix is their covariance
+            C = LLᵀ, and r = L⁻¹·residual.
         where: Booleans, shaped in the same way. Only the residuals that are True count, in f and in
             the degrees of freedom of a fit. The others, and their `sigma`, may be NaN.
         loss: "soft_l1", "huber", "cauchy" or "arctan" replaces each r² by c²ρ(r²/c²), with the ρ of
@@ -46,6 +47,8 @@ class LeastSquares(eqx.Module):
     where: Tree = added()
     loss: str | None = added(static=True)
     loss_scale: Any = added()
+    _whitening: Matrix | None = added()  # L⁻¹, if sigma can be a covariance
+    _fault: str | None = added(static=True)  # why it cannot be standard errors
 
     def __init__(
         self,
@@ -58,7 +61,16 @@ class LeastSquares(eqx.Module):
     ):
         self.residual = checks.function("residual", residual)
         self.sigma, self.where = _arrays("sigma", sigma), _arrays("where", where)
-        _check_values(self.sigma, self.where)
+        _check_mask(self.where)
+        # Only the shape of the residual tells how a square sigma is meant.
+        square = correlated.is_square(self.sigma)
+        self._whitening = correlated.whitening(self.sigma, self.where) if square else None
+        fault = _fault_of(self.sigma, self.where)
+        if fault and self._whitening is None:
+            raise ValueError(f"{fault} {correlated.REFUSAL}" if square else fault)
+        self._fault = (
+            fault and "sigma must be positive, or the covariance of a vector of residuals."
+        )
         if loss not in (None, "linear", *robust.LOSSES):
             raise ValueError(f"loss must be None or one of {[*robust.LOSSES]}, not {loss!r}.")
         self.loss = None if loss == "linear" else loss
@@ -93,6 +105,17 @@ class LeastSquares(eqx.Module):
 
         if self._is_plain:
             return residual
+        if (
+            correlated.is_square(self.sigma)
+            and getattr(residual, "shape", 0) == self.sigma.shape[:1]
+        ):
+            if self._whitening is None:
+                raise ValueError(correlated.REFUSAL)
+            return self._whitening @ jnp.where(
+                _spread("where", self.where, True, residual), residual, 0
+            )
+        if self._fault:
+            raise ValueError(self._fault)
         sigma = _spread("sigma", self.sigma, 1.0, residual)
         return jax.tree.map(divided, residual, sigma, _spread("where", self.where, True, residual))
 
@@ -103,27 +126,38 @@ def half_square(residual: Tree) -> Scalar:
 
 def _arrays(name: str, option: Tree) -> Tree:
     option = tables_as_arrays(lists_as_arrays(unmasked(name, option), kinds=(list,)))
-    return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), option)
+    return unmasked(name, jax.tree.map(lambda a: a if eqx.is_array(a) else np.asarray(a), option))
 
 
-def _check_values(sigma: Tree, where: Tree) -> None:
-    if any(leaf.dtype != bool for leaf in jax.tree.leaves(where)):
+def _check_mask(where: Tree) -> None:
+    masks = jax.tree.leaves(where)
+    if any(mask.dtype != bool for mask in masks):
         raise TypeError("where must hold Booleans, True for each residual that counts.")
+    if masks and not checks.is_traced(masks) and not any(np.any(np.asarray(m)) for m in masks):
+        raise ValueError(
+            "where is False everywhere, so there is nothing to fit. If it comes from a table, look "
+            "for an empty column, or leave this term out."
+        )
+
+
+def _fault_of(sigma: Tree, where: Tree) -> str | None:
+    """What is wrong with `sigma` as standard errors."""
     if sigma is None or checks.is_traced((sigma, where)):
-        return
+        return None
     sigmas, masks = jax.tree.leaves(sigma), jax.tree.leaves(where) or [True]
     if len(masks) not in (1, len(sigmas)):
-        return  # only the residual's structure tells which belong together
+        return None  # only the residual's structure tells which belong together
     for values, used in zip(sigmas, masks * (len(sigmas) // len(masks)), strict=True):
         try:
             values, used = np.broadcast_arrays(values, used)
-        except ValueError as error:
-            raise ValueError("sigma and where must have shapes that broadcast.") from error
+        except ValueError:
+            return "sigma and where must have shapes that broadcast."
         if (bad := used & ~(np.isfinite(values) & (values > 0))).any():
-            raise ValueError(
+            return (
                 f"sigma must be finite and positive, but holds {values[bad][0]}. To leave such "
                 "points out, pass where=np.isfinite(sigma) & (sigma > 0)."
             )
+    return None
 
 
 def _spread(name: str, option: Tree, default: Any, residual: Tree) -> Tree:

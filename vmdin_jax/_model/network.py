@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from vmdin_jax._model.box import Box, Point
+from vmdin_jax._model.box import Box, Place
 from vmdin_jax._runtime import checks
 
 
@@ -125,7 +125,7 @@ def _index(u: Callable, axis: int | str) -> int:
 
 
 def _along(u: Callable, index: int) -> Callable:
-    def partial(point: Point) -> Array:
+    def partial(point: Place) -> Array:
         point = jnp.asarray(point)
         point = point if eqx.is_inexact_array(point) else point.astype(float)
         if point.ndim == 0 or index >= point.shape[-1]:

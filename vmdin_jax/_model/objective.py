@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._model.oracle import Modes, Oracle
+from vmdin_jax._model.oracle import Autodiff, Oracle
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
 from vmdin_jax._runtime.jaxprs import opened, primitives
 from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
@@ -18,17 +18,11 @@ class Objective(Oracle):
 
     consts: list
     terms: tuple[tuple[int, Any], ...] = eqx.field(static=True)  # f = Σ sign · jaxpr(*consts, x)
-    workable: Modes = eqx.field(static=True)
-    units: tuple[Vector, Scalar] | None = None
+    workable: Autodiff = eqx.field(static=True)
 
     def __call__(self, x: Vector) -> Scalar:
-        x = x if self.units is None else self.units[0] * x
         values = [s * jax.core.eval_jaxpr(jaxpr, (), *self.consts, x)[0] for s, jaxpr in self.terms]
-        value = jnp.asarray(sum(values[1:], values[0]), x.dtype)
-        return value if self.units is None else value / self.units[1] / self.units[1]
-
-    def in_units(self, x: Vector, residual: Scalar) -> "Objective":
-        return Objective(self.consts, self.terms, self.workable, (x, residual))
+        return jnp.asarray(sum(values[1:], values[0]), x.dtype)
 
     @property
     def structure(self) -> Structure:
@@ -37,14 +31,13 @@ class Objective(Oracle):
         return Structure(max(degrees), sum(flops), sum(floats), *map(any, flags))
 
     @property
-    def modes(self) -> Modes:
+    def autodiff(self) -> Autodiff:
         return self.workable
 
     def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
         ((_, jaxpr),) = self.terms
         quadratic, rest = (
-            Objective(self.consts, tuple(terms), self.workable, self.units)
-            for terms in split_terms(jaxpr)
+            Objective(self.consts, tuple(terms), self.workable) for terms in split_terms(jaxpr)
         )
         if not quadratic.terms or quadratic.structure.flops < n**2:  # cheaper as it is
             return self
@@ -68,8 +61,8 @@ class _PartlyQuadratic(Oracle):
         return self.whole.structure._replace(flops=flops)
 
     @property
-    def modes(self) -> Modes:
-        return self.whole.modes
+    def autodiff(self) -> Autodiff:
+        return self.whole.autodiff
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         return self.whole.value_and_grad(x)
@@ -96,7 +89,7 @@ def oracle_of(f: Callable[[Vector], Scalar], x: Vector, second_order: bool = Tru
     """Of a function that holds no code of the user's but in programs."""
     closed = jax.make_jaxpr(f)(x)
     parts = list(closed.consts), ((1, vectors_first(opened(closed))),)
-    candidates = [Objective(*parts, modes) for modes in Modes]
+    candidates = [Objective(*parts, mode) for mode in Autodiff]
     if not primitives(closed.jaxpr) & {"custom_vjp_call", "while"}:
         return candidates[0]
     return _first_that_works(candidates, x, second_order)
@@ -109,7 +102,7 @@ def _first_that_works(candidates: list[Objective], x: Vector, second_order: bool
         def derivative(x: Vector, objective: Objective = objective) -> Vector:
             if second_order:
                 return objective.linearize(x)[1](x)
-            both = objective.modes is Modes.FORWARD_OVER_REVERSE  # a Jacobian may use either
+            both = objective.autodiff is Autodiff.FORWARD_OVER_REVERSE  # a Jacobian may use either
             return objective.grad(x) + (jax.jvp(objective, (x,), (x,))[1] if both else 0)
 
         try:

@@ -20,7 +20,7 @@ KEEP = "vmdin_keep"
 _HESSIAN_FLOATS = 2**24  # bounds the intermediates while a dense Hessian is built
 
 
-class Modes(enum.Enum):
+class Autodiff(enum.Enum):
     """How JAX can take the second derivative of a function, fastest first."""
 
     FORWARD_OVER_REVERSE = enum.auto()
@@ -41,11 +41,11 @@ class Oracle(eqx.Module):
     def structure(self) -> Structure: ...
 
     @property
-    def modes(self) -> Modes:
-        return Modes.FORWARD_OVER_REVERSE
+    def autodiff(self) -> Autodiff:
+        return Autodiff.FORWARD_OVER_REVERSE
 
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
-        if self.modes is Modes.FORWARD_OVER_FORWARD:
+        if self.autodiff is Autodiff.FORWARD_OVER_FORWARD:
             grad, value = jax.jacfwd(lambda x: (self(x),) * 2, has_aux=True)(x)
             return value, grad
         return jax.value_and_grad(self.__call__)(x)
@@ -55,9 +55,9 @@ class Oracle(eqx.Module):
 
     def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
         """∇f(x) and the map p ↦ ∇²f(x) p. Work that depends on x alone is done once, here."""
-        if self.modes is Modes.FORWARD_OVER_FORWARD:
+        if self.autodiff is Autodiff.FORWARD_OVER_FORWARD:
             return self.grad(x), lambda p: jax.jvp(self.grad, (x,), (p,))[1]
-        if self.modes is Modes.FORWARD_OVER_REVERSE:
+        if self.autodiff is Autodiff.FORWARD_OVER_REVERSE:
             return jax.linearize(self.grad, x)
         grad, pull_back = jax.vjp(self.grad, x)  # the Hessian is its own transpose
         return grad, lambda p: pull_back(p)[0]
@@ -92,16 +92,16 @@ class Oracle(eqx.Module):
         """f(x) + ⟨∇f(x), u⟩, whose gradient is ∇f(x) + ∇²f(x) u."""
         return PlusDerivative(self, u)
 
-    def in_units(self, x: Vector, residual: Scalar) -> "Oracle":
-        """y ↦ f(x·y)/residual², whose derivatives stay in range where those of f would not."""
-        raise NotImplementedError
+    def divided(self, unit: Scalar) -> "Oracle":
+        """f/unit², whose derivatives stay in range where those of f would not."""
+        return _Divided(self, unit)
 
     def rescaled(self, x: Vector, scales: Vector) -> "Oracle":
         """y ↦ f(x + scales·(y − x)): f near x, with a unit of its own for each variable."""
         return _Rescaled(self, x, scales)
 
 
-class Quadratic(Oracle):
+class MatrixOracle(Oracle):
     """⟨x, matrix x⟩/2."""
 
     matrix: Matrix
@@ -117,10 +117,23 @@ class Quadratic(Oracle):
         return self.matrix
 
 
-class PlusDerivative(Oracle):
-    """weight·f(x) + ⟨∇f(x), u⟩."""
+class Derived(Oracle):
+    """A function of another oracle, which is differentiated in the same way."""
 
     base: Oracle
+
+    @property
+    def structure(self) -> Structure:
+        return self.base.structure
+
+    @property
+    def autodiff(self) -> Autodiff:
+        return self.base.autodiff
+
+
+class PlusDerivative(Derived):
+    """weight·f(x) + ⟨∇f(x), u⟩."""
+
     u: Vector
     weight: Scalar | None = None  # None is 1
 
@@ -132,34 +145,31 @@ class PlusDerivative(Oracle):
         base = self.base.structure
         return base._replace(flops=2 * base.flops, floats=2 * base.floats)
 
-    @property
-    def modes(self) -> Modes:
-        return self.base.modes
-
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         value, (grad, product) = self.base(x), self.base.linearize(x)
         weight = 1 if self.weight is None else self.weight
         return weight * value + grad @ self.u, weight * grad + product(self.u)
 
 
-class _Rescaled(Oracle):
-    base: Oracle
+class _Divided(Derived):
+    unit: Scalar
+
+    def __call__(self, x: Vector) -> Scalar:
+        return self.base(x) / self.unit / self.unit
+
+
+class _Rescaled(Derived):
     centre: Vector
     scales: Vector
 
+    def _x(self, y: Vector) -> Vector:
+        return self.centre + self.scales * (y - self.centre)
+
     def __call__(self, y: Vector) -> Scalar:
-        return self.base(self.centre + self.scales * (y - self.centre))
-
-    @property
-    def structure(self) -> Structure:
-        return self.base.structure
-
-    @property
-    def modes(self) -> Modes:
-        return self.base.modes
+        return self.base(self._x(y))
 
     def linearize(self, y: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
-        grad, product = self.base.linearize(self.centre + self.scales * (y - self.centre))
+        grad, product = self.base.linearize(self._x(y))
         return self.scales * grad, lambda p: self.scales * product(self.scales * p)
 
 

@@ -16,7 +16,7 @@ from vmdin_jax._model.penalties import L1, PENALTIES, ElasticNet, Weighted
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.numerics import patternless
+from vmdin_jax._runtime.numerics import generic_vector
 from vmdin_jax._runtime.tracing import Program, replace, trace
 
 _SIZES = 1e-6, 1e-2, 1, 1e2, 1e6
@@ -40,7 +40,7 @@ def _probes(penalty: Penalty, x0: Tree, scale: Scalar) -> Any:
     layout = Layout(x0)
     penalty, direction = (
         replace(penalty, layout=layout),
-        patternless(layout.vector.size, layout.dtype),
+        generic_vector(layout.vector.size, layout.dtype),
     )
 
     def probe(size: Any) -> Vector:
@@ -99,7 +99,7 @@ def _mixed_before_and_after(prox: _ByEntry, x0: Tree) -> tuple:
     """A separable prox gives the same, whether two inputs are mixed or the results for them."""
     layout, n = Layout(x0), Layout(x0).vector.size
     nearest = Penalty(prox, None, None, layout).prox
-    a, b, coin = patternless(3 * n, layout.dtype).reshape(3, n)
+    a, b, coin = generic_vector(3 * n, layout.dtype).reshape(3, n)
 
     def both(mask: Any, size: Any) -> tuple[Vector, Vector]:
         mix: Any = functools.partial(jnp.where, mask)

@@ -150,6 +150,11 @@ def first_failure(*cases: tuple[Flag, Any]) -> Count:
     return code
 
 
+def mostly_skipped(skipped: Any, steps: Any) -> Any:
+    """Whether so many batches were not finite that the run has failed."""
+    return skipped > steps / 2
+
+
 def warn_unless_ok(outcome: Outcome) -> None:
     if not isinstance(outcome._code, jax.core.Tracer) and np.count_nonzero(
         np.asarray(outcome._code)

@@ -19,9 +19,8 @@ from vmdin_jax._model.objective import oracle_of
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
-from vmdin_jax._runtime.data import lists_as_arrays, unmasked
-from vmdin_jax._runtime.jaxprs import primitives
-from vmdin_jax._runtime.structure import Structure
+from vmdin_jax._runtime.data import lists_as_arrays, text_in, unmasked
+from vmdin_jax._runtime.structure import Structure, always_returns
 from vmdin_jax._runtime.tracing import Program, replace, trace
 from vmdin_jax._runtime.zero_powers import POWERS, with_constant_zero_powers
 
@@ -131,10 +130,9 @@ class TracedObjective(eqx.Module):
         return any(term.draws for term in self.terms)
 
     @property
-    def can_stray(self) -> bool:
-        """Whether f may be tried far from x0, where a loop might not end or a callback raise."""
-        used = set().union(*(primitives(term.program.code.jaxpr) for term in self.terms))
-        return not any(name == "while" or "callback" in name for name in used)
+    def is_safe_anywhere(self) -> bool:
+        """Whether f may be tried far from x0."""
+        return all(always_returns(term.program.code.jaxpr) for term in self.terms)
 
     def minding_zero_powers(self) -> "TracedObjective":
         """With finite derivatives where data that hold 0 are raised to a power."""
@@ -218,7 +216,7 @@ def trace_objective(
 
 def usable_args(f: Callable, args: Any, layout: Layout, has_aux: bool = False) -> tuple:
     """`args` as f can take them. A list of numbers stays a list if f works with that."""
-    args = unmasked("args", tuple(args))
+    args = unmasked("args", tuple(args), text_allowed=True)  # f may use a column of labels
     converted = tuple(map(lists_as_arrays, args))
     if jax.tree.structure(converted) == jax.tree.structure(args):  # type: ignore[operator]
         return args
@@ -243,7 +241,12 @@ def trace_term(f: Callable, args: tuple, layout: Layout, has_aux: bool = False) 
     squares = residual is not None
     flat = Partial(_flat, residual if squares else f, layout, squares, has_aux)
     name, merge = "residual" if squares else "f", squares and draws is not None
-    program = trace(name, flat, layout.vector, example, args, merge=merge)
+    try:
+        program = trace(name, flat, layout.vector, example, args, merge=merge)
+    except (TypeError, ValueError) as error:
+        if complaint := text_in("args", args):
+            error.add_note(complaint)
+        raise
     return Term(program, draws, squares)
 
 

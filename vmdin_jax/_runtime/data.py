@@ -26,8 +26,10 @@ def native(leaf: Any) -> Any:
     return leaf if leaf.dtype.isnative else leaf.astype(leaf.dtype.newbyteorder("="))
 
 
-def unmasked(name: str, tree: Tree) -> Tree:
+def unmasked(name: str, tree: Tree, text_allowed: bool = False) -> Tree:
     """`tree` with native arrays. Masked entries are refused, since JAX would not see the mask."""
+    if not text_allowed and (complaint := text_in(name, tree)):
+        raise TypeError(complaint)
     if not any(native(leaf) is not leaf or np.ma.isMA(leaf) for leaf in jax.tree.leaves(tree)):
         return tree
     tree = jax.tree.map(native, tree)
@@ -37,6 +39,36 @@ def unmasked(name: str, tree: Tree) -> Tree:
                 f"{place} is a masked array, which JAX cannot use. {_GAPS.format('a')}"
             )
     return tree
+
+
+def text_in(name: str, tree: Tree) -> str | None:
+    """What to say of the first array in it that holds no numbers."""
+    if not any(map(_holds_text, jax.tree.leaves(tree))):
+        return None
+    place, leaf = next(pair for pair in named_leaves(name, tree) if _holds_text(pair[1]))
+    return f"{place} {_why_no_numbers(leaf)}"
+
+
+def _holds_text(leaf: Any) -> bool:
+    """Whether it is an array, or a column of a table, whose entries are no numbers to NumPy."""
+    kind = getattr(getattr(leaf, "dtype", None), "kind", None)
+    return kind in ("O", "S", "U") and getattr(leaf, "ndim", 0) > 0
+
+
+def _why_no_numbers(array: Any) -> str:
+    def is_number(entry: Any) -> bool:
+        try:
+            float(entry)
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    odd = [entry for entry in np.ravel(np.asarray(array, object)) if not is_number(entry)]
+    return (
+        f"holds text or objects, and not numbers{f', such as {odd[0]!r}' if odd else ''}. If it "
+        "comes from a table, look there for a row of units or a cell with an error. "
+        'pandas.to_numeric(column, errors="coerce") turns those into gaps.'
+    )
 
 
 def lists_as_arrays(tree: Tree, kinds: tuple = (list, tuple), integers: bool = True) -> Tree:
@@ -109,6 +141,8 @@ def with_closure_named(name: str, fn: Tree, error: Exception) -> Exception:
                 f"{name} uses {variable}, a masked array, which JAX cannot use. "
                 + _GAPS.format(variable)
             )
+        if _holds_text(value):
+            error.add_note(f"{name} uses {variable}, which {_why_no_numbers(value)}")
         if is_table(value):
             error.add_note(
                 f"{name} uses {variable}, a {type(value).__name__}, which JAX cannot always read. "

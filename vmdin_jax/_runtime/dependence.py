@@ -48,7 +48,7 @@ def graph_of(jaxpr: Any, constants: list) -> Graph | None:
     try:
         (result,) = builder.run(jaxpr, [*constants, _Nodes(builder.new((n,)))])
         return Graph(_numbers(result, (n,)), builder.all_edges())
-    except Exception:  # `_Dense`, or an operation that does not take numbers for values
+    except Exception:  # `_PlainlyDense`, or an operation that does not take numbers for values
         return None
 
 
@@ -74,7 +74,7 @@ def reachable(graph: Graph) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     return found[:, _FIRST_INPUT:], unfinished
 
 
-class _Dense(Exception):
+class _PlainlyDense(Exception):
     pass
 
 
@@ -110,7 +110,7 @@ class _Builder:
 
     def all_edges(self) -> Array:
         if sum(map(len, self.edges)) + self.count > _MOST_EDGES:
-            raise _Dense
+            raise _PlainlyDense
         return jnp.concatenate(self.edges)
 
     def union(self, values: list, shape: tuple[int, ...]) -> _Nodes:
@@ -168,6 +168,8 @@ class _Builder:
             for mask in (value for value in operands if name == "mul" and _kind(value) == 0):
                 numbers = jnp.where(mask == 0, _NOTHING, numbers)
             return [_Nodes(numbers)]
+        if name == "gather":  # what fills its gaps is a float, such as NaN, and no node
+            eqn = eqn.replace(params=eqn.params | {"fill_value": _NOTHING})
         if name in _MOVING and indices_known:  # an index out of range may give a negative number
             return [
                 _Nodes(jnp.maximum(numbers, _NOTHING)) for numbers in jaxprs.apply(eqn, numbered)
@@ -203,7 +205,7 @@ class _Builder:
         terms, kept = numbers.transpose(contracted + batched + free), len(batched + free)
         sums = self.new(terms.shape[len(contracted) :])
         if min(terms.size, math.prod(shape)) >= sums.size * self.n / 2:
-            raise _Dense
+            raise _PlainlyDense
         self.link(sums, terms)
         # The result has the batch axes, then the free axes of each operand.
         first = len(batched) if side else kept

@@ -29,7 +29,7 @@ class Hardware:
     @classmethod
     def of(cls, platform: str, memory: float) -> "Hardware":
         if platform == "cpu":
-            return cls(False, _cores(), 2**17, 2**28, memory)
+            return cls(False, cores(), 2**17, 2**28, memory)
         # The rest is for the data, for the chunk that is being fetched, and for XLA's copies.
         return cls(True, 1, math.inf, memory / 8, memory)
 
@@ -52,7 +52,7 @@ def hardware_for(arrays: Tree = None, devices: Sequence[Any] | None = None) -> H
     return Hardware.of(platform, _memory(device if local else jax.local_devices()[0]))
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

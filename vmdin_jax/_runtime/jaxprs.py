@@ -1,4 +1,4 @@
-"""All that the package assumes about the inside of a jaxpr.
+"""The parameters of a jaxpr's operations, as the package's readers of programs expect them.
 
 JAX may rename an operation's parameters, or add to them. An operation whose parameters are not
 those listed here is opaque: it runs as it is, has no structure, and all of it is in the cache key.

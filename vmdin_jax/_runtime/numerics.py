@@ -26,8 +26,9 @@ def norm(x: Vector) -> Scalar:
     up = 2.0 ** (0.625 * limits.maxexp)
     larger, smaller = jnp.minimum(abs(x) * up, up), jnp.maximum(abs(x) / up, limits.tiny)
     plain, raised, lowered = sums(x * x, larger**2, smaller**2)
-    rescued = jnp.where(plain < 1, jnp.sqrt(raised) / up, jnp.sqrt(lowered) * up)
-    return jnp.where(_in_range(plain), jnp.sqrt(plain), rescued)
+    rescued = select(plain < 1, (raised, 1 / up), (lowered, up))
+    squares, unit = select(_in_range(plain), (plain, 1), rescued)
+    return jnp.sqrt(squares) * unit
 
 
 def _in_range(squares: Scalar) -> Flag:
@@ -61,6 +62,11 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def settled(flag: Flag) -> Flag:
+    """The same, computed once. XLA would copy all that led to it into each kernel that reads it."""
+    return jax.lax.optimization_barrier(flag)
+
+
 def diagonal_of(table: Array) -> Vector:
     """As one strided slice. `jnp.diagonal` is a gather in a branch, and slow to compile."""
     return jax.lax.slice(table.ravel(), (0,), (table.size,), (table.shape[1] + 1,))
@@ -84,6 +90,6 @@ def sums(*vectors: Vector) -> Sequence[Scalar]:
     return reductions(totals=vectors)
 
 
-def patternless(n: int, dtype: Any) -> np.ndarray:
+def generic_vector(n: int, dtype: Any) -> np.ndarray:
     """Fixed entries in [−1, 1], to which no eigenvector is likely to be orthogonal."""
     return np.random.default_rng(0).uniform(-1, 1, n).astype(dtype)

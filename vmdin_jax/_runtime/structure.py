@@ -46,6 +46,11 @@ def analyse(jaxpr: Any) -> Structure:
     return Structure(proved, flops, floats, *flags)
 
 
+def always_returns(jaxpr: Any) -> bool:
+    """On any input: it has no loop that might not end, and no callback that might raise."""
+    return not any(name == "while" or "callback" in name for name in jaxprs.primitives(jaxpr))
+
+
 def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]]]:
     """The terms of the final sum, as (sign, jaxpr): those of degree 2 or less, and the others."""
     if _is_mutable(jaxpr):

@@ -11,9 +11,9 @@ import itertools
 import signal
 import sys
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ from threadpoolctl import ThreadpoolController
 
 from vmdin_jax._runtime.annotations import Count, Flag
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.hardware import Hardware
+from vmdin_jax._runtime.hardware import Hardware, cores
 
 _dropped: list[Future] = []  # calls that may still run
 
@@ -48,12 +48,8 @@ def run_all(
         if not (threads and calls):
             yield from (jax.device_get(program(*arguments)) for arguments in calls)
             return
-        executable, x64 = program.executable(*calls[0]), jax.enable_x64.value
-
-        def compute(arguments: tuple) -> Any:
-            with jax.enable_x64(x64), jax.transfer_guard("allow"):  # both are local to a thread
-                return jax.device_get(executable(*arguments))
-
+        executable = program.executable(*calls[0])
+        compute = _with_these_settings(lambda arguments: jax.device_get(executable(*arguments)))
         pool = ThreadPoolExecutor(workers)
         futures = collections.deque(pool.submit(compute, arguments) for arguments in calls)
         try:
@@ -100,6 +96,50 @@ def _end_safely() -> None:
     if not all(future.done() for future in _dropped):
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.raise_signal(signal.SIGINT)
+
+
+class Background:
+    """Jobs that compile what will be needed later, one after another on a spare core.
+
+    They only fill JAX's caches, so a job that fails or never runs costs nothing but time. At the
+    end, those that have not begun are dropped.
+    """
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(1) if cores() > 1 else None
+        self._jobs: dict[Hashable, Future] = {}
+
+    def start(self, name: Hashable, job: Callable[[], Any]) -> None:
+        """Unless one of that name has been."""
+        if self._pool is not None and name not in self._jobs:
+            self._jobs[name] = self._pool.submit(_with_these_settings(job))
+
+    @property
+    def unfinished(self) -> list[Hashable]:
+        return [name for name, job in self._jobs.items() if not job.done()]
+
+    def wait_for(self, name: Hashable) -> None:
+        """If it has begun. Otherwise the caller is left to do the work."""
+        if name in self._jobs and not self._jobs[name].cancel():
+            wait([self._jobs[name]])
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait=error is None, cancel_futures=True)
+
+
+def _with_these_settings(fn: Callable) -> Callable:
+    """For another thread, since JAX keeps them by thread."""
+    x64 = jax.enable_x64.value
+
+    def run(*args: Any) -> Any:
+        with jax.enable_x64(x64), jax.transfer_guard("allow"):
+            return fn(*args)
+
+    return run
 
 
 class Brake:

@@ -9,7 +9,7 @@ import numpy as np
 
 from vmdin_jax._model.layout import Layout, is_model
 from vmdin_jax._model.status import Result, Status, with_cause
-from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
+from vmdin_jax._model.traced_objective import Term, TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_table
@@ -86,6 +86,14 @@ def warn_of_inputs(inputs: Inputs) -> None:
             "for it to move, or pass it in args if it is a setting.",
             UserWarning,
         )
+    for term in inputs.traced.terms:
+        if length := _crossed_length(term):
+            checks.warn(
+                f"f subtracts arrays of shapes ({length},) and ({length}, 1), which broadcast to "
+                f"{length * length} differences. If you meant {length}, flatten the column with "
+                ".ravel().",
+                UserWarning,
+            )
     if jax.enable_x64.value:
         return
     arrays = [*inputs.arguments()]
@@ -98,6 +106,29 @@ def warn_of_inputs(inputs: Inputs) -> None:
             "subtract an offset from the data and divide them by a unit.",
             UserWarning,
         )
+
+
+def _crossed_length(term: Term) -> int | None:
+    """m, if a model and its data are subtracted as a row and a column of m entries each.
+
+    A column that f makes by indexing with None is meant, and so is one between data alone.
+    """
+    jaxpr = term.program.code.jaxpr
+    moving, meant = {id(jaxpr.invars[len(term.program.closure)])}, set[int]()  # x
+    for eqn in jaxpr.eqns:
+        moves = [id(var) in moving for var in eqn.invars]
+        moving.update(map(id, eqn.outvars if any(moves) else ()))
+        if eqn.primitive.name == "broadcast_in_dim" or any(id(var) in meant for var in eqn.invars):
+            meant.update(
+                id(var) for var in eqn.outvars if getattr(var.aval, "shape", ())[1:] == (1,)
+            )
+        if eqn.primitive.name == "sub" and sum(moves) == 1:
+            row, column = sorted(eqn.invars, key=lambda var: var.aval.shape)
+            m = column.aval.size
+            crossed = (row.aval.shape, column.aval.shape) == ((1, m), (m, 1))
+            if crossed and m > 1 and id(column) not in meant:
+                return m
+    return None
 
 
 def _integers_used_as_numbers(inputs: Inputs) -> Iterator[str]:

@@ -37,7 +37,7 @@ def with_conditioning_checked(result: Any, inputs: Inputs, bounds: Tree, fit: Ca
     centring the data tells the two apart. `fit(f, args)` runs the same search on other data.
     """
     layout, data = Layout(inputs.moving), split(inputs.args)[0]
-    if is_tracing() or layout.vector.size > _MOST_VARIABLES or not inputs.traced.can_stray:
+    if is_tracing() or layout.vector.size > _MOST_VARIABLES or not inputs.traced.is_safe_anywhere:
         return result
     given = inputs.traced, data
     if result.status == Status.NON_FINITE or not any(map(_has_offset, jax.tree.leaves(given))):

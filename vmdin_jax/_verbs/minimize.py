@@ -12,14 +12,14 @@ from jaxtyping import Array
 
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
-from vmdin_jax._methods.trust_region.bounds import checked_bounds, flat_box
-from vmdin_jax._methods.trust_region.covariance import Estimate, estimate_errors
+from vmdin_jax._methods.trust_region.bounds import checked_bounds, checked_scale, flat_bounds
+from vmdin_jax._methods.trust_region.covariance import Estimate, estimate_errors, likelihood_errors
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
-from vmdin_jax._methods.trust_region.search import COLUMNS, Recording, search
+from vmdin_jax._methods.trust_region.search import COLUMNS, Recorded, Recording, search
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.losses import information_of, residual_of
-from vmdin_jax._model.status import Outcome, warn_unless_ok
+from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
 from vmdin_jax._model.traced_objective import (
     TracedObjective,
     refuse_sampled,
@@ -28,7 +28,7 @@ from vmdin_jax._model.traced_objective import (
 )
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree
-from vmdin_jax._runtime.compiling import Compiled, allowing_transfers, split
+from vmdin_jax._runtime.compiling import Compiled, allowing_transfers, is_tracing, split
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.hardware import hardware_for
 from vmdin_jax._runtime.lanes import in_turn
@@ -83,6 +83,7 @@ def minimize(
     rtol: float | None = None,
     max_steps: int = MAX_STEPS,
     bounds: tuple[Tree, Tree] | None = None,
+    x_scale: Tree = None,
     linear_solver: Dense | CG | None = None,
     mass: float = 0.0,
     has_aux: bool = False,
@@ -111,6 +112,8 @@ def minimize(
         bounds: (lower, upper), each None, a number, or a pytree like x0; or SciPy's `Bounds`, or
             its pair (low, high) for each entry. Two pairs are read as (lower, upper). f is
             evaluated within the bounds only.
+        x_scale: the size of each variable, as a number or a pytree like x0. A step may move each in
+            proportion to it, as in SciPy's `least_squares`. By default the sizes follow |x|.
         linear_solver: `Dense()`, `Sparse()` or `CG()`. The default is dense for small n. For large
             n it is matrix-free; but a `LeastSquares` is sparse if JᵀJ is, and otherwise dense while
             J is of moderate size. Of the options of `CG`, the preconditioner is used here, and the
@@ -121,7 +124,8 @@ def minimize(
         covariance: for a `LeastSquares`, whether to estimate s²(JᵀJ)⁻¹ with s² = ‖r‖²/(m − n), as
             SciPy's `curve_fit` does, and `stderr`. With "absolute", s = 1: `sigma` holds the true
             errors of the data. A parameter fixed by equal bounds has an error of 0, and one that
-            the data leave undetermined has an infinite one. Neither counts in n.
+            the data leave undetermined has an infinite one. Neither counts in n. For any other
+            f, "absolute" gives (∇²f)⁻¹, which suits a negative log-likelihood.
 
     >>> def rosenbrock(x):
     ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -130,9 +134,10 @@ def minimize(
     """
     checks.objective(f, args)
     refuse_sampled(f, "minimize")
-    if covariance not in (False, True, "absolute") or (covariance and residual_of(f) is None):
+    if covariance not in (False, "absolute") and (covariance != 1 or residual_of(f) is None):
         raise ValueError(
-            'covariance must be True or "absolute", and needs f = vm.LeastSquares(...).'
+            'covariance must be True or "absolute" for f = vm.LeastSquares(...), and "absolute" '
+            "for any other f, which is then taken for a negative log-likelihood."
         )
     moving, fixed = split_start(x0)
     options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
@@ -145,13 +150,21 @@ def minimize(
     warn_of_inputs(inputs)
     data = split(args)[0]
     options = options.with_sparsity(program, data, layout)
-    errors = None
-    if covariance:
+    options = options._replace(x_scale=checked_scale(x_scale, moving))
+    errors = _ErrorBars(None, True) if covariance else None
+    if covariance and program.squares:
         information = trace_objective(information_of(f, has_aux), args, layout, has_aux=True)
         errors = _ErrorBars(information, covariance == "absolute")
 
     def run(program: TracedObjective, data: list) -> tuple[Minimum, Estimate | None]:
-        return _minimize(program, moving, data, bounds, options, recording, errors)
+        """A direct call compiles a second solver only once the first has given way."""
+        call = functools.partial(
+            _minimize, program, moving, data, bounds, options, recording, errors
+        )
+        result, estimate, so_far = call(None, is_tracing())
+        if so_far is not None and result.status == Status.LINEAR_SOLVE:
+            result, estimate, _ = call(so_far, True)
+        return result, estimate
 
     result, estimate = run(program, data)
     if fixed is not None:
@@ -164,7 +177,7 @@ def minimize(
 
 
 class _ErrorBars(NamedTuple):
-    information: TracedObjective
+    information: TracedObjective | None  # None for a likelihood
     absolute: bool
 
 
@@ -177,19 +190,30 @@ def _minimize(
     options: Options,
     recording: Recording,
     errors: _ErrorBars | None,
-) -> tuple[Minimum, Estimate | None]:
+    so_far: Recorded | None,
+    to_the_end: bool,
+) -> tuple[Minimum, Estimate | None, Recorded | None]:
+    """The last result is the search so far, if another solver may have to go on with it."""
     layout, f = Layout(x0), f.minding_zero_powers()
-    x, box = layout.flatten(x0), flat_box(bounds, layout)
+    x, box = layout.flatten(x0), flat_bounds(bounds, layout)
     objective = f.oracle(args, x)
-    setup, x = options.prepare(objective, args, box, x)
-    # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
-    side_by_side = setup.matrix_free or hardware_for().accelerator
-    side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
-    run = functools.partial(search, setup, x, f.can_stray, recording)
-    end = run() if side_by_side else in_turn(run)
+    settings, x = options.prepare(objective, args, box, x, f.is_safe_anywhere)
+    solvers = settings.solvers
+    turns = range(len(solvers))[so_far is not None : None if to_the_end else 1]
 
-    solver = options.derivative_solver(setup, args, x.size)
-    x = attach(objective, box, solver, end.x, end.free)
+    def run() -> Recorded:
+        origin: Any = x if so_far is None else so_far
+        for turn in turns:
+            origin = search(settings._replace(solvers=solvers[turn:]), recording, origin)
+        return origin
+
+    # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
+    side_by_side = (settings.matrix_free and len(solvers) == 1) or hardware_for().accelerator
+    side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
+    end, history = so_far = run() if side_by_side else in_turn(run)
+
+    solver = options.derivative_solver(settings, args, x.size)
+    x = attach(objective, box, solver, end.at.x, end.at.free)
     value, aux = f(x, args)
     result = Minimum(
         _code=end.code,
@@ -197,12 +221,16 @@ def _minimize(
         value=jnp.asarray(value, x.dtype),
         grad_norm=end.grad_norm,
         aux=aux,
-        stats=end.counts,
-        history=dict(zip(COLUMNS, end.history.T, strict=True)) if recording.rows else None,
+        stats=end.stats,
+        history=dict(zip(COLUMNS, history.T, strict=True)) if recording.rows else None,
     )
-    if errors is None:
-        return result, None
-    information = errors.information.minding_zero_powers()
-    found = estimate_errors(f, information, args, end.x, box, errors.absolute)
-    stderr = layout.unflatten(found.stderr)
-    return dataclasses.replace(result, covariance=found.covariance, stderr=stderr), found
+    found = None
+    if errors is not None:
+        if errors.information is None:
+            found = likelihood_errors(objective, end.at.x, end.problem.scaling.sizes, box)
+        else:
+            information = errors.information.minding_zero_powers()
+            found = estimate_errors(f, information, args, end.at.x, box, errors.absolute)
+        stderr = layout.unflatten(found.stderr)
+        result = dataclasses.replace(result, covariance=found.covariance, stderr=stderr)
+    return result, found, so_far if turns.stop < len(solvers) else None

@@ -36,7 +36,6 @@ class Request(NamedTuple):
     save: str
     every: int | None
     observe: Callable | None
-    watch: Callable | None = None  # is told of each saved time, rounded, and of f there
     interrupted: Callable | None = None  # is asked now and then, with the number of a step
     counting: bool = False  # whether `observed` is to hold the oracle calls so far
     state: Tree = None  # of the run that this one continues

@@ -17,17 +17,17 @@ from vmdin_jax._linear.choice import (
     resolved,
     runs_alone,
 )
-from vmdin_jax._linear.eigenbasis import Eigenbasis
-from vmdin_jax._linear.ordering import Ordering
-from vmdin_jax._linear.pattern import find_ordering
-from vmdin_jax._linear.sparse import Banded, Sparse
-from vmdin_jax._linear.spectrum import (
-    SharedSpectrum,
+from vmdin_jax._linear.costs import (
     gains_from_width,
     has_matrix_products,
     is_costly,
     is_mostly_constant,
 )
+from vmdin_jax._linear.eigenbasis import Eigenbasis
+from vmdin_jax._linear.ordering import Ordering
+from vmdin_jax._linear.pattern import find_ordering
+from vmdin_jax._linear.sparse import Banded, Sparse
+from vmdin_jax._linear.spectrum import SharedSpectrum
 from vmdin_jax._linear.system import LinearSolver, Storage
 from vmdin_jax._methods.counted import Evaluation
 from vmdin_jax._methods.diagonalised import run_diagonalised
@@ -193,8 +193,6 @@ def _task(r: Request, lanes: int, solver_name: str | None = None) -> Task:
             saved |= {"xs": layout.unflatten(point.x), "vs": layout.unflatten(point.v)}
         if r.observe is not None:
             saved["observed"] = r.observe(point.t, point.x, point.v)
-        if r.watch is not None:
-            r.watch(jnp.round(point.t).astype(jnp.int32), point.value)
         return jax.tree.map(jnp.asarray, saved)
 
     objective = r.f.oracle(r.args, x0, r.method.second_order)

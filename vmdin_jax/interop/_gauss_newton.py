@@ -42,9 +42,9 @@ def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
     """The step of `train` in small batches, for a loop and batches of your own.
 
     Call `update(None, state, params, residual_fn=residual, batch=batch, args=args)`, where
-    `residual(params, example, *args)` sees one example of `batch`. It takes its own derivatives, so
-    the first argument goes unused. `state.value` is the batch's loss. A batch that is not finite
-    gives a zero update, and `state.skipped` counts those.
+    `residual(params, example, *args)` sees one example of `batch`. It may be a `LeastSquares`.
+    The step takes its own derivatives, so the first argument goes unused. `state.value` is the
+    batch's loss. A batch that is not finite gives a zero update, and `state.skipped` counts those.
 
     Args:
         num_steps: the length of the run, towards whose end the steps shrink to nothing.
@@ -83,10 +83,9 @@ def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
         checks.objective(residual_fn, args)
         moving, fixed = partition(params)
         layout = Layout(widened(moving))
-        residual = Partial(
-            as_given, getattr(residual_fn, "residual", residual_fn), {}, moving, fixed
-        )
-        whole = Sampled(LeastSquares(residual), batch, len(jax.tree.leaves(batch)[0]))
+        given = residual_fn if isinstance(residual_fn, LeastSquares) else LeastSquares(residual_fn)
+        term = replace(given, residual=Partial(as_given, given.residual, {}, moving, fixed))
+        whole = Sampled(term, batch, len(jax.tree.leaves(batch)[0]))
         try:
             f = trace_objective(whole, tuple(args), layout)
         except Exception as error:

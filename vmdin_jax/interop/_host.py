@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
+from vmdin_jax._runtime.annotations import Scalar, Vector
 from vmdin_jax._runtime.structure import Structure
 
 _running: dict[int, "HostFunctions"] = {}
@@ -88,6 +87,7 @@ def _shaped(name: str, result: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 class HostOracle(Oracle):
     handle: Any
+    unit: Any = 1.0
 
     def __call__(self, x: Vector) -> Scalar:
         return self.value_and_grad(x)[0]
@@ -96,19 +96,18 @@ class HostOracle(Oracle):
     def structure(self) -> Structure:
         return Structure(np.inf, flops=0, floats=0)
 
+    def divided(self, unit: Scalar) -> "HostOracle":
+        return HostOracle(self.handle, unit)
+
     def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
         both = self._on_host((x.size + 1,), x)
         return both[0], both[1:]
 
-    def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
-        return lambda p: self._on_host(x.shape, x, p[None])
-
-    def hessian(self, x: Vector) -> Matrix:
-        rows = self._on_host((x.size, x.size), x, jnp.eye(x.size, dtype=x.dtype))
-        return (rows + rows.T) / 2
+    def linearize(self, x: Vector) -> tuple[Vector, Callable[[Vector], Vector]]:
+        return self.grad(x), lambda p: self._on_host(x.shape, x, p)
 
     def _on_host(self, shape: tuple[int, ...], *arrays: Array) -> Array:
-        """f and ∇f at x, or given rows too, their products with ∇²f(x).
+        """f and ∇f at x; or, given a vector too, its product with ∇²f(x).
 
         Numbers cross as bits, since the calling thread may have float64 turned off.
         """
@@ -118,9 +117,7 @@ class HostOracle(Oracle):
             x, *rest = (np.array(part).view(float)[..., 0] for part in bits)
             try:
                 if host.error is None:  # after one, NaN brings the search to an end
-                    found = (
-                        [host.product(x, p) for p in rest[0]] if rest else host.value_and_grad(x)
-                    )
+                    found = host.product(x, *rest) if rest else host.value_and_grad(x)
                     result = np.reshape(found, shape)
             except BaseException as error:
                 host.error = error
@@ -128,6 +125,5 @@ class HostOracle(Oracle):
 
         bits = (jax.lax.bitcast_convert_type(array, np.uint32) for array in arrays)
         result = jax.ShapeDtypeStruct((*shape, 2), np.uint32)
-        return jax.lax.bitcast_convert_type(
-            jax.pure_callback(callback, result, self.handle, *bits), float
-        )
+        answer = jax.pure_callback(callback, result, self.handle, *bits, vmap_method="sequential")
+        return jax.lax.bitcast_convert_type(answer, float) / self.unit / self.unit

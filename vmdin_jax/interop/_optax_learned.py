@@ -26,7 +26,7 @@ class LearnedState(NamedTuple):
     watch: Tree
 
 
-class _Run:
+class _LearnedRun:
     """The method on the flat vectors of these parameters."""
 
     def __init__(self, dynamics: VMDIN, method: HessianFree, params: Tree):
@@ -65,7 +65,7 @@ def learned(dynamics: VMDIN, method: HessianFree) -> optax.GradientTransformatio
 
     @numpy_rules()
     def init(params: Tree) -> LearnedState:
-        run = _Run(dynamics, method, params)
+        run = _LearnedRun(dynamics, method, params)
         blank = Evaluation(jnp.zeros((), run.x.dtype), jnp.zeros_like(run.x), jnp.array(True))
         state = LearnedState(jnp.int32(0), jnp.int32(0), run.x, *run.first(blank).state)
         return optax.tree.zeros_like(state)  # no two leaves share a buffer, so it can be donated
@@ -78,7 +78,7 @@ def learned(dynamics: VMDIN, method: HessianFree) -> optax.GradientTransformatio
             raise TypeError(
                 "This method watches f: call update(grads, state, params, value=value)."
             )
-        run = _Run(dynamics, method, params)
+        run = _LearnedRun(dynamics, method, params)
         value = jnp.asarray(0 if value is None else value, run.x.dtype)
         grad = run.layout.flatten(widened(grads), "grads")
         found = Evaluation(value, grad, jnp.isfinite(value + jnp.sum(grad)))

@@ -9,31 +9,42 @@ import optimistix as optx
 
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
-from vmdin_jax._methods.trust_region.bounds import flat_box, sides
+from vmdin_jax._methods.trust_region.bounds import flat_bounds, sides
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.iteration import Search, advance, start
 from vmdin_jax._methods.trust_region.options import Options
-from vmdin_jax._methods.trust_region.subproblem import Point, Setup
-from vmdin_jax._methods.trust_region.units import Start
+from vmdin_jax._methods.trust_region.subproblem import SearchPoint, Settings
 from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.least_squares import half_square
 from vmdin_jax._model.status import Status
 from vmdin_jax._model.traced_objective import trace_objective
-from vmdin_jax._runtime.annotations import Flag, Tree, Vector
+from vmdin_jax._runtime.annotations import Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import select
 
 
-class _State(eqx.Module):
+class _SearchState(eqx.Module):
     search: Search
     gtol: Any  # relative to the start, which later steps no longer see
     seen: Flag  # whether a step has been called with the latest point
     best_so_far: bool = eqx.field(static=True)  # whether a `BestSoFarMinimiser` wraps the solver
 
 
+def _squares(residual: Tree) -> Scalar:
+    """Unlike a true norm, it is smooth at a root."""
+    return 2 * half_square(residual)
+
+
+def _in_roundoffs(residual: Tree) -> Scalar:
+    squares = _squares(residual)
+    return squares / jnp.finfo(squares.dtype).eps
+
+
 class OptimistixSolver(optx.AbstractMinimiser):
-    """The steps of `minimize`, for `optimistix.minimise` and `optimistix.least_squares`.
+    """The steps of `minimize`, for optimistix's `minimise`, `least_squares` and `root_find`.
 
     `options` may hold bounds, as "lower" and "upper". `stats["status"]` of the solution is the
     `Status` number behind its `result`. optimistix's implicit derivative knows nothing of bounds.
+    A root is a minimiser of ‖r‖² at which that is below `atol`, or else below the dtype's roundoff.
 
     Args:
         rtol, atol: stop at ‖∇f‖∞ ≤ max(atol, rtol·‖∇f(y0)‖∞). With neither, it goes on until
@@ -51,6 +62,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
     linear_solver: Dense | CG | None
     mass: Any
     norm: Callable = eqx.field(static=True)
+    _gtol: Any
 
     def __init__(
         self,
@@ -60,28 +72,36 @@ class OptimistixSolver(optx.AbstractMinimiser):
         linear_solver: Dense | CG | None = None,
         mass: float = 0.0,
     ):
-        self.rtol, self.atol, self.linear_solver, self.mass = rtol, atol, linear_solver, mass
-        self.norm = optx.max_norm
+        self.rtol, self._gtol, self.linear_solver, self.mass = rtol, atol, linear_solver, mass
+        # Only `root_find` reads these two. It minimises norm(r), and wants that below atol.
+        self.norm, self.atol = (_in_roundoffs, 1.0) if atol is None else (_squares, atol)
         self._options(None)
 
-    def _options(self, state: _State | None) -> Options:
-        gtol, rtol = (self.atol, self.rtol) if state is None else (state.gtol, None)
+    def _options(self, state: _SearchState | None) -> Options:
+        gtol, rtol = (self._gtol, self.rtol) if state is None else (state.gtol, None)
         return Options.of(gtol, rtol, 2**31, self.mass, self.linear_solver)  # optimistix counts
 
     def _prepare(
-        self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State | None
-    ) -> tuple[Setup, Vector, Callable[[Point], Tree]]:
-        """The setup, y within the bounds, and a map from a point to a differentiable y."""
+        self, fn: Callable, y: Tree, args: Tree, options: dict, state: _SearchState | None
+    ) -> tuple[Settings, Vector, Callable[[SearchPoint], Tree]]:
+        """The settings, y within the bounds, and a map from a point to a differentiable y."""
         layout = Layout(y)
         x = layout.flatten(y)
-        objective = trace_objective(lambda y: fn(y, args)[0], (), layout).oracle((), x)
+        f = trace_objective(lambda y: fn(y, args)[0], (), layout)
+        objective = f.oracle((), x)
         lower, upper = options.get("lower"), options.get("upper")
-        box = None if lower is None and upper is None else flat_box(sides(lower, upper, y), layout)
+        box = (
+            None if lower is None and upper is None else flat_bounds(sides(lower, upper, y), layout)
+        )
         o = self._options(state).traced(layout, (args,))
-        setup, x = o.prepare(objective, args, box, x)
-        setup = setup.with_constant_hessian(x)
-        solver = o.derivative_solver(setup, args, x.size)
-        return setup, x, lambda at: layout.unflatten(attach(objective, box, solver, at.x, at.free))
+        settings, x = o.prepare(objective, args, box, x, f.is_safe_anywhere)
+        settings = settings._replace(solvers=settings.solvers[-1:])  # a state holds one model
+        solver = o.derivative_solver(settings, args, x.size)
+        return (
+            settings,
+            x,
+            lambda at: layout.unflatten(attach(objective, box, solver, at.x, at.free)),
+        )
 
     def init(
         self,
@@ -93,25 +113,25 @@ class OptimistixSolver(optx.AbstractMinimiser):
         aux_struct: Tree = None,
         *_: Any,
         **__: Any,
-    ) -> _State:
-        setup, x = self._prepare(fn, y, args, options, None)[:2]
+    ) -> _SearchState:
+        settings, x = self._prepare(fn, y, args, options, None)[:2]
         # `BestSoFarMinimiser` puts f in the aux, and knows only points that a step is called with.
         wrapped = isinstance(aux_struct, tuple) and aux_struct[0:1] and aux_struct[0] is f_struct
-        return _State(
-            start(setup, Start.at(setup.objective, x)), setup.gtol, jnp.array(True), bool(wrapped)
-        )
+        return _SearchState(start(settings, x), settings.gtol, jnp.array(True), bool(wrapped))
 
     def step(
-        self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any
-    ) -> tuple[Tree, _State, Tree]:
-        setup, _, with_derivative = self._prepare(fn, y, args, options, state)
-        search = select(state.search.done, state.search, advance(setup, state.search))
-        new = _State(search, state.gtol, state.search.done | ~search.accepted, state.best_so_far)
+        self, fn: Callable, y: Tree, args: Tree, options: dict, state: _SearchState, tags: Any
+    ) -> tuple[Tree, _SearchState, Tree]:
+        settings, _, with_derivative = self._prepare(fn, y, args, options, state)
+        search = select(state.search.done, state.search, advance(settings, state.search))
+        new = _SearchState(
+            search, state.gtol, state.search.done | ~search.accepted, state.best_so_far
+        )
         # For an adjoint that differentiates the steps, their result has the implicit derivative.
         return with_derivative(search.at), new, fn(y, args)[1]
 
     def terminate(
-        self, fn: Callable, y: Tree, args: Tree, options: dict, state: _State, tags: Any
+        self, fn: Callable, y: Tree, args: Tree, options: dict, state: _SearchState, tags: Any
     ) -> tuple[Flag, optx.RESULTS]:
         code, results = state.search.code, optx.RESULTS
         failure = results.where(
@@ -127,7 +147,7 @@ class OptimistixSolver(optx.AbstractMinimiser):
         aux: Tree,
         args: Tree,
         options: dict,
-        state: _State,
+        state: _SearchState,
         *_: Any,
         **__: Any,
     ) -> tuple[Tree, Tree, dict[str, Any]]:
@@ -135,4 +155,4 @@ class OptimistixSolver(optx.AbstractMinimiser):
         start = Layout(y).unflatten(search.at.x)  # one outside the bounds has been moved
         y = select(search.steps == 0, start, y)
         status = jnp.where(search.done, search.code, Status.MAX_STEPS.value)
-        return y, fn(y, args)[1], search.counts | {"status": status}
+        return y, fn(y, args)[1], search.stats | {"status": status}

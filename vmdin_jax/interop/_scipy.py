@@ -11,11 +11,11 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
+from vmdin_jax._methods.trust_region.bounds import Bounds as FlatBounds
 from vmdin_jax._methods.trust_region.bounds import checked_bounds, from_pairs
-from vmdin_jax._methods.trust_region.iteration import Search, advance, start
+from vmdin_jax._methods.trust_region.iteration import Search, advance, start, taken_over
+from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
-from vmdin_jax._methods.trust_region.subproblem import Box
-from vmdin_jax._methods.trust_region.units import Start
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.status import Status
@@ -79,10 +79,12 @@ def scipy_method(
 
     with host.oracle() if host else contextlib.nullcontext(program) as f:
         data = split(args)[0] if program or linear_solver else []
-        s, stopped = None, False
-        while s is None or not (s.done or stopped):
+        s, stopped, second = None, False, False
+        while s is None or not ((s.done and not s.gave_way) or stopped):
+            second |= s is not None and bool(s.gave_way)
             with jax.enable_x64(x64):
-                s = jax.device_get(_advance(f, data, x0, box, options, s, callback is not None))
+                s = _advance(f, data, x0, box, options, s, second, callback is not None)
+                s = jax.device_get(s)
             if host and host.error:
                 raise host.error
             stopped = callback is not None and bool(s.accepted) and _asks_to_stop(callback, s)
@@ -139,21 +141,29 @@ def _advance(
     f: TracedObjective | Oracle,
     args: list,
     x0: Vector,
-    box: Box,
+    box: FlatBounds,
     o: Options,
     s: Search | None,
+    second: bool,
     pause: bool,
 ) -> Search:
-    """The first state, or the last; with `pause`, the one after the next accepted step."""
+    """The first state, or the last; with `pause`, the one after the next accepted step.
+
+    `second` says that the first solver has given way.
+    """
     objective = f if isinstance(f, Oracle) else f.oracle(args, x0)
-    setup, x = o.prepare(objective, args, box, x0)
-    setup = setup.with_constant_hessian(x)
+    settings, x = o.prepare(
+        objective, args, box, x0, not isinstance(f, Oracle) and f.is_safe_anywhere
+    )
     if s is None:
-        return start(setup, Start.at(setup.objective, x))
+        return start(settings, x)
+    if second:
+        settings = settings._replace(solvers=settings.solvers[1:])
+        s = taken_over(settings, s) if isinstance(s.model, KrylovModel) else s
     first = s.steps
     return jax.lax.while_loop(
         lambda s: ~(s.done | (pause & s.accepted & (s.steps > first))),
-        lambda s: advance(setup, s),
+        lambda s: advance(settings, s),
         s,
     )
 
@@ -161,12 +171,12 @@ def _advance(
 def _snapshot(s: Search) -> OptimizeResult:
     return OptimizeResult(
         x=np.array(s.at.x, float),
-        fun=float(s.at.value),
-        jac=np.array(s.at.grad, float),
+        fun=float(s.in_users_unit(s.at.value)),
+        jac=np.array(s.in_users_unit(s.at.grad), float),
         nit=int(s.steps),
-        nfev=int(s.gradients),
-        njev=int(s.gradients),
-        nhev=int(s.products),
+        nfev=int(s.stats["gradients"]),
+        njev=int(s.stats["gradients"]),
+        nhev=int(s.stats["hessian_products"]),
     )
 
 

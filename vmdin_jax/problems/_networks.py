@@ -17,7 +17,7 @@ from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax.pde import derivative
 from vmdin_jax.problems._convex import Problem
 
-Points = Float[np.ndarray, "*points 2"]
+Places = Float[np.ndarray, "*points 2"]
 
 
 class PDEProblem(Problem):
@@ -35,7 +35,7 @@ class PDEProblem(Problem):
         """The names of the two coordinates."""
         return tuple(self._ranges)
 
-    def grid(self) -> Points:
+    def grid(self) -> Places:
         """Even points over the domain."""
         axes = (np.linspace(*ends, 101) for ends in self._ranges.values())
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
@@ -113,8 +113,8 @@ class _Burgers(PDEProblem):
 
 def cole_hopf(t: np.ndarray, x: np.ndarray, viscosity: float, nodes: int = 401) -> np.ndarray:
     """Burgers' solution: a mean of −sin πx, weighted by the heat kernel and by exp(−∫u₀/2ν)."""
-    reach = 6 + (np.pi * viscosity) ** -0.5  # beyond which the weights are below rounding
-    s = np.linspace(-reach, reach, nodes)
+    limit = 6 + (np.pi * viscosity) ** -0.5  # beyond which the weights are below rounding
+    s = np.linspace(-limit, limit, nodes)
     source = np.pi * (x[..., None] - np.sqrt(4 * viscosity * t[..., None]) * s)
     logs = -(s**2) - np.cos(source) / (2 * np.pi * viscosity)
     weights = np.exp(logs - logs.max(axis=-1, keepdims=True))

@@ -12,10 +12,10 @@ from jaxtyping import Float
 TIMES, PLACES = 101, 201  # of the result; the places divide the number of modes, ends included
 _CONTOUR = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
 
-Field = Float[np.ndarray, "times places"]
+GridValues = Float[np.ndarray, "times places"]
 
 
-def allen_cahn(modes: int = 12800, substeps: int = 4) -> Field:
+def allen_cahn(modes: int = 12800, substeps: int = 4) -> GridValues:
     """The start has a kink at ±1, so the error falls only as 1/modes²."""
     x, k = _mesh(modes)
 
@@ -26,7 +26,7 @@ def allen_cahn(modes: int = 12800, substeps: int = 4) -> Field:
     return _evolve(x**2 * np.cos(np.pi * x), 5 - 1e-4 * k**2, cubic, substeps)
 
 
-def korteweg_de_vries(modes: int = 400, substeps: int = 50) -> Field:
+def korteweg_de_vries(modes: int = 400, substeps: int = 50) -> GridValues:
     x, k = _mesh(modes)
 
     def transport(spectrum: np.ndarray) -> np.ndarray:
@@ -39,7 +39,9 @@ def _mesh(modes: int) -> tuple[np.ndarray, np.ndarray]:
     return np.linspace(-1, 1, modes, endpoint=False), np.pi * np.arange(modes // 2 + 1)
 
 
-def _evolve(start: np.ndarray, linear: np.ndarray, nonlinear: Callable, substeps: int) -> Field:
+def _evolve(
+    start: np.ndarray, linear: np.ndarray, nonlinear: Callable, substeps: int
+) -> GridValues:
     """v̇ = linear·v + nonlinear(v), for the spectrum v."""
     h = 1 / ((TIMES - 1) * substeps)
     z = h * linear[:, None] + _CONTOUR

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from vmdin_jax._model.box import Point
+from vmdin_jax._model.box import Place
 from vmdin_jax._model.least_squares import LeastSquares
 from vmdin_jax._model.losses import Sampled, Terms
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax.pde import Box, Network, derivative
 from vmdin_jax.problems import _spectral
-from vmdin_jax.problems._networks import PDEProblem, Points, cole_hopf
+from vmdin_jax.problems._networks import PDEProblem, Places, cole_hopf
 
 _VISCOSITY = 0.01 / np.pi
 _INSIDE = 0.75  # the share of a batch that the equation gets
@@ -43,17 +43,17 @@ def standard_burgers(
     ((101, 201), 96)
     """
 
-    def equation(u: Callable, z: Point) -> Array:
+    def equation(u: Callable, z: Place) -> Array:
         u_t, u_x, u_xx = (derivative(u, *axes)(z) for axes in ([0], [1], [1, 1]))
         return u_t + u(z) * u_x - _VISCOSITY * u_xx
 
-    box = _Burgers._box
+    box = _StandardBurgers._box
     conditions = {
         "initial": (lambda u, z: u(z) + jnp.sin(np.pi * z[1]), box.initial),
         "boundary": (_value, box.boundary),
     }
     f = _terms(box, equation, conditions, batch_size, seed)
-    return _Burgers(f, Network(box, widths, seed=seed))
+    return _StandardBurgers(f, Network(box, widths, seed=seed))
 
 
 def allen_cahn(
@@ -69,7 +69,7 @@ def allen_cahn(
     -1.0
     """
 
-    def equation(u: Callable, z: Point) -> Array:
+    def equation(u: Callable, z: Place) -> Array:
         value = u(z)
         return derivative(u, 0)(z) - 1e-4 * derivative(u, 1, 1)(z) - 5 * value + 5 * value**3
 
@@ -92,7 +92,7 @@ def korteweg_de_vries(
     2.6
     """
 
-    def equation(u: Callable, z: Point) -> Array:
+    def equation(u: Callable, z: Place) -> Array:
         u_t, u_x, u_xxx = (derivative(u, *axes)(z) for axes in ([0], [1], [1, 1, 1]))
         return u_t + u(z) * u_x + 0.022**2 * u_xxx
 
@@ -113,10 +113,10 @@ def wave(widths: Sequence[int] = (20,) * 3, *, batch_size: int = 128, seed: int 
     1.5
     """
 
-    def equation(u: Callable, z: Point) -> Array:
+    def equation(u: Callable, z: Place) -> Array:
         return derivative(u, 0, 0)(z) - 4 * derivative(u, 1, 1)(z)
 
-    def shape(u: Callable, z: Point) -> Array:
+    def shape(u: Callable, z: Place) -> Array:
         return u(z) - jnp.sin(np.pi * z[1]) - jnp.sin(5 * np.pi * z[1]) / 2
 
     box = _Wave._box
@@ -143,7 +143,7 @@ def convection(
     True
     """
 
-    def equation(u: Callable, z: Point) -> Array:
+    def equation(u: Callable, z: Place) -> Array:
         return derivative(u, 0)(z) + 40 * derivative(u, 1)(z)
 
     box = _Convection._box
@@ -169,7 +169,7 @@ def helmholtz(
     ('x', 'y')
     """
 
-    def equation(u: Callable, z: Point) -> Array:
+    def equation(u: Callable, z: Place) -> Array:
         source = (1 - 17 * np.pi**2) * jnp.sin(np.pi * z[0]) * jnp.sin(4 * np.pi * z[1])
         return derivative(u, 0, 0)(z) + derivative(u, 1, 1)(z) + u(z) - source
 
@@ -178,7 +178,7 @@ def helmholtz(
     return _Helmholtz(f, Network(box, widths, sines=12, seed=seed))
 
 
-def _value(u: Callable, z: Point) -> Array:
+def _value(u: Callable, z: Place) -> Array:
     return u(z)
 
 
@@ -201,7 +201,7 @@ class _Standard(PDEProblem):
     def variables(self) -> tuple[str, ...]:
         return self._box.names
 
-    def grid(self) -> Points:
+    def grid(self) -> Places:
         return self._box.grid((_spectral.TIMES, _spectral.PLACES))
 
     def predict(self, x: Tree) -> np.ndarray:
@@ -216,7 +216,7 @@ def _computed(reference: Callable[[], np.ndarray]) -> np.ndarray:
     return reference()
 
 
-class _Burgers(_Standard):
+class _StandardBurgers(_Standard):
     _box = Box(t=(0, 1), x=(-1, 1))
 
     def solution(self) -> np.ndarray:

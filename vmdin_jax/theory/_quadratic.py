@@ -24,7 +24,7 @@ from vmdin_jax.theory._calculus import (
 )
 from vmdin_jax.theory._hypotheses import of_the_paper
 
-Modes = Float[np.ndarray, "times *modes"]
+ByMode = Float[np.ndarray, "times *modes"]
 """One column for each eigenvalue, in rising order; no such axis for a single eigenvalue."""
 
 
@@ -36,8 +36,8 @@ class LogPath(NamedTuple):
     ([1.0, 0.0], [0.0, -10000.0])
     """
 
-    sign: Modes
-    log_abs: Modes
+    sign: ByMode
+    log_abs: ByMode
     basis: np.ndarray | None
 
     @property
@@ -67,11 +67,11 @@ class Approximation(NamedTuple):
 
     path: LogPath
     envelope: LogPath
-    delta1: Modes
-    delta2: Modes
+    delta1: ByMode
+    delta2: ByMode
 
 
-class _Terms(NamedTuple):
+class _Summands(NamedTuple):
     log_eps: Any
     q: Any
     d: Any
@@ -124,17 +124,17 @@ class Quadratic:
         _, _, q = self._coefficients(mesh.nodes)
         return self._path([self._modes(x0)], [-mesh.integral(self.eigenvalues / q)[mesh.at_ts]])
 
-    def p(self, ts: Any) -> Modes:
+    def p(self, ts: Any) -> ByMode:
         """p = (α + βλ)/ε."""
         eps, _, q = self._coefficients(checked_times(ts))
         return q / eps
 
-    def r(self, ts: Any) -> Modes:
+    def r(self, ts: Any) -> ByMode:
         """r = p²/4 + p′/2 − λ/ε."""
         terms = self._terms(checked_times(ts))
         return terms.d * np.exp(-2 * terms.log_eps) / 4
 
-    def phi(self, ts: Any) -> Modes:
+    def phi(self, ts: Any) -> ByMode:
         """φ = (4 r r″ − 5 r′²) / (16 r^(5/2))."""
         return self._positive_terms(checked_times(ts)).phi
 
@@ -171,7 +171,7 @@ class Quadratic:
         mesh = self._mesh(ts)
         inner, edges = self._positive_terms(mesh.nodes), self._positive_terms(mesh.edges)
 
-        def rates(terms: _Terms) -> tuple[np.ndarray, np.ndarray]:
+        def rates(terms: _Summands) -> tuple[np.ndarray, np.ndarray]:
             eps, q = np.exp(terms.log_eps), terms.q
             s = self.eigenvalues / q + self.eigenvalues**2 * eps / q**3
             with np.errstate(divide="ignore", over="ignore"):
@@ -185,7 +185,7 @@ class Quadratic:
             slopes.append(-edges.d_log_r[0] / 4 + sign * edges.d_log_p[0] / 2 + at_edges[0])
         return self._path(list(self._fit(x0, v0, *slopes)), logs)
 
-    def log_ratios(self, ts: Any) -> tuple[Modes, Modes]:
+    def log_ratios(self, ts: Any) -> tuple[ByMode, ByMode]:
         """Theorem 4.9: log(x/x_N) and log(x/x_LM) for large t, up to a constant and ∫o(ε).
 
         They are ∫(α/(βq) − λ²ε/q³) and −∫λ²ε/q³, where q = α + βλ.
@@ -212,7 +212,7 @@ class Quadratic:
         alpha = self._column(sample(self._dynamics.alpha, ts))
         return eps, alpha, alpha + self._beta * self.eigenvalues
 
-    def _terms(self, ts: np.ndarray) -> _Terms:
+    def _terms(self, ts: np.ndarray) -> _Summands:
         lam, alpha, log_eps = self.eigenvalues, self._dynamics.alpha, logarithm(self._dynamics.eps)
 
         def q(t: Scalar) -> Any:
@@ -226,17 +226,19 @@ class Quadratic:
 
         d_log_r = slope(lambda t: jnp.log(d(t)) - 2 * log_eps(t))
 
-        def terms(t: Scalar) -> _Terms:
+        def terms(t: Scalar) -> _Summands:
             eps, root = jnp.exp(log_eps(t)), jnp.sqrt(d(t))
             slow = excess(t) / (root + q(t))  # √r − p/2 without the cancellation
             fast = -(root + q(t)) / (2 * eps)
             phi = eps * (4 * slope(d_log_r)(t) - d_log_r(t) ** 2) / (8 * root)
             d_log_p = slope(lambda t: jnp.log(q(t)) - log_eps(t))(t)
-            return _Terms(log_eps(t) + 0 * q(t), q(t), d(t), slow, fast, phi, d_log_r(t), d_log_p)
+            return _Summands(
+                log_eps(t) + 0 * q(t), q(t), d(t), slow, fast, phi, d_log_r(t), d_log_p
+            )
 
         return sample(terms, ts)
 
-    def _positive_terms(self, ts: np.ndarray) -> _Terms:
+    def _positive_terms(self, ts: np.ndarray) -> _Summands:
         terms = self._terms(ts)
         if not np.all(terms.d > 0) or not np.isfinite(terms.log_eps).all():
             raise ValueError(

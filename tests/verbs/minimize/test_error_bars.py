@@ -186,6 +186,65 @@ def test_terms_and_pytrees_of_residuals_have_their_own_errors_and_gaps():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("covariance", [True, "absolute"])
+def test_a_covariance_matrix_as_sigma_matches_curve_fit(covariance):
+    matrix, y = (
+        np.outer(SIGMA, SIGMA) * (-0.6) ** abs(np.subtract.outer(*[range(24)] * 2)),
+        measured(4),
+    )
+
+    def fit(matrix, used):
+        f = vm.LeastSquares(residual, sigma=matrix, where=used)
+        return vm.minimize(f, START, (T, jnp.where(used, y, np.nan)), covariance=covariance)
+
+    for run, used in (fit, T < 9), (fit, np.arange(24) % 5 > 0), (jax.jit(fit), T > 0.5):
+        kept = T[used], y[used], START, matrix[used][:, used], covariance == "absolute"
+        x, expected = scipy.optimize.curve_fit(decay, *kept, **TIGHT)
+        found = run(matrix, used)
+        np.testing.assert_allclose(found.x, x, rtol=1e-7)
+        np.testing.assert_allclose(found.covariance, expected, rtol=1e-5)
+
+
+def test_a_square_sigma_beside_a_square_residual_is_one_error_for_each():
+    sigma = np.array([[2.0, 1], [1, 2]])
+    assert vm.LeastSquares(lambda x: x * sigma, sigma=sigma)(1.0) == pytest.approx(2)
+    with pytest.raises(ValueError, match="must be positive"):
+        vm.LeastSquares(lambda x: x * sigma, sigma=np.eye(2))(1.0)
+
+
+@pytest.mark.slow
+def test_a_likelihood_has_its_inverse_hessian_as_covariance():
+    y = np.random.default_rng(0).normal(3e-8, 2e-8, 50)
+
+    def fit(bounds):
+        def f(p):
+            return -jax.scipy.stats.norm.logpdf(y, p[0], p[1]).sum() + 0 * p[2]
+
+        return vm.minimize(f, np.array([1e-8, 1e-8, 1]), bounds=bounds, covariance="absolute")
+
+    expected = y.std() / np.sqrt([50, 100])
+    found = fit((np.array([-1, 0, 1.0]), np.ones(3)))
+    np.testing.assert_allclose(found.stderr, [*expected, 0], 1e-9)
+    with pytest.warns(RuntimeWarning, match=r"do not determine x\[2\],"):
+        found = fit((np.array([-1, 0, 0.0]), np.full(3, 2.0)))
+    np.testing.assert_allclose(found.stderr, [*expected, np.inf], 1e-9)
+    with pytest.raises(ValueError, match="negative log-likelihood"):
+        vm.minimize(jnp.cosh, 1.0, covariance=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_an_outlier_whose_square_overflows_acts_like_any_other(loss):
+    y = np.array([1, 1.1, 0.9, 1, 1e20])
+    options = {"loss": loss, "jac": lambda x: np.ones((5, 1)), **TIGHT}
+    peer = scipy.optimize.least_squares(lambda x: x - np.minimum(y, 1e6), 1.5, **options)
+    f = vm.LeastSquares(lambda x: x - y.astype(np.float32), loss=loss)
+    found = vm.minimize(f, np.float32(1.5), covariance="absolute")
+    assert found.ok and 0.45 < found.stderr < 0.65 and 0 < found.value < np.inf
+    np.testing.assert_allclose(found.x, peer.x[0], rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_the_options_hold_in_every_verb():
     y = np.array([1.0, np.nan, 4.0])
     f = vm.LeastSquares(lambda x: x - y, sigma=[1, np.nan, 2], where=np.isfinite(y))
@@ -205,7 +264,11 @@ def test_the_options_hold_in_every_verb():
     [
         ({"sigma": [1, 0, 1]}, ValueError, "sigma must be finite and positive"),
         ({"sigma": [1, np.nan, 1]}, ValueError, "where=np.isfinite"),
-        ({"sigma": np.eye(3) + 1}, ValueError, r"sigma has shape \(3, 3\)"),
+        ({"sigma": np.eye(2) + 1}, ValueError, r"sigma has shape \(2, 2\)"),
+        ({"sigma": 2 - np.eye(3)}, ValueError, "positive definite"),
+        ({"sigma": np.tri(3)}, ValueError, "symmetric"),
+        ({"sigma": np.array([1, "#DIV/0!", 1], object)}, TypeError, "not numbers.*#DIV/0!"),
+        ({"where": [False] * 3}, ValueError, "nothing to fit"),
         ({"where": [0, 2]}, TypeError, "Booleans"),
         ({"where": [True, False]}, ValueError, "where has shape"),
         ({"loss": "l1"}, ValueError, "soft_l1"),

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import vmdin_jax as vm
+from vmdin_jax._linear.ordering import ordering_of
+from vmdin_jax._methods.trust_region import options
 from vmdin_jax._runtime.zero_powers import with_constant_zero_powers
 from vmdin_jax._verbs.diagnosis import _needs_float64
 
@@ -97,6 +100,45 @@ def test_masked_entries_are_refused_by_name(verb):
         verb(lambda p: line(p, column, Y), [0, 0])
     remedy = vm.LeastSquares(line.residual, where=~np.ma.getmaskarray(masked))
     np.testing.assert_allclose(verb(remedy, [0, 0], (T, masked.filled(np.nan))).x, [2, 1])
+
+
+def test_text_among_the_data_is_named(verb):
+    column = pd.Series([*Y[:-1], "#DIV/0!"])
+    for y in column, column.astype(str), column.to_numpy():
+        with pytest.raises(TypeError, match=r"args\[1\] holds .* not numbers, such as '#DIV/0!'"):
+            verb(line, [0, 0], (T, y))
+    with pytest.raises(TypeError, match="uses y, which holds text"):
+        verb(lambda p: line(p, T, y), [0, 0])
+
+
+def test_a_column_of_labels_may_be_among_the_args():
+    def f(x, labels):
+        return jnp.sum((x - np.asarray(labels == "a")) ** 2)
+
+    assert np.allclose(vm.minimize(f, np.zeros(3), (pd.Series([*"aba"]),)).x, [1, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("f", "args"),
+    [
+        (line, (T, Y[:, None])),
+        (line, (T[:, None], Y)),
+        (lambda p: jnp.sum((Y[:, None] - (p[0] * T + p[1])) ** 2), ()),
+    ],
+)
+def test_a_column_that_broadcasts_against_a_vector_is_named(f, args):
+    with pytest.warns(UserWarning, match=r"shapes \(12,\) and \(12, 1\).*144"):
+        jax.eval_shape(lambda x0: vm.minimize(f, x0, args).x, np.zeros(2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_differences_of_all_pairs_that_are_meant_draw_no_warning():
+    for f in (
+        lambda x: jnp.sum(jnp.cosh(x[:, None] - x)),
+        lambda x: jnp.sum(jnp.cosh(2 * x[:, None] - T)),
+        lambda x: jnp.sum(jnp.cosh(T[:5, None] - x)),
+    ):
+        assert jax.eval_shape(lambda x0, f=f: vm.minimize(f, x0).x, T).shape == T.shape
 
 
 def test_an_integer_that_could_have_moved_is_named(verb):
@@ -229,3 +271,26 @@ def test_many_curves_with_a_shared_rate_take_no_dense_step(dtype, traced):
     # One dense step counts a product for each of the 141 variables.
     assert found.ok and found.stats["hessian_products"] < 20 * found.stats["steps"]
     np.testing.assert_allclose(found.x["a"], a, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_misread_pattern_is_caught_by_a_true_product(monkeypatch):
+    n, solver = 40, vm.Sparse()
+    diagonal = ordering_of(scipy.sparse.eye_array(n, format="csr"), np.zeros(n, bool), n * n)
+    monkeypatch.setattr(options, "find_ordering", lambda *_: diagonal)
+    matrix, b = 2.001 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), np.sin(np.arange(n))
+    found = vm.minimize(lambda x: x @ matrix @ x / 2 - b @ x, np.ones(n), linear_solver=solver)
+    assert found.ok and found.stats["steps"] < 40
+    np.testing.assert_allclose(found.x, np.linalg.solve(matrix, b), atol=1e-10)
+
+
+@pytest.mark.parametrize("update", ["max", "min"])
+@pytest.mark.filterwarnings("error")
+def test_looking_for_a_pattern_is_silent(update):
+    i = np.arange(24) // 2
+
+    def f(x):
+        return jnp.sum(getattr(x.at[i], update)(x[::-1] / 2) ** 2)
+
+    run = jax.eval_shape(lambda x: vm.minimize(f, x, linear_solver=vm.Sparse()).x, np.ones(24))
+    assert run.shape == (24,)

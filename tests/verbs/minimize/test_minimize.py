@@ -297,7 +297,7 @@ def test_a_noisy_f_and_a_cg_that_runs_out_of_steps_still_end_at_the_minimiser():
 
 
 @pytest.mark.slow
-def test_one_program_serves_a_search_that_turns_dense_and_one_that_does_not():
+def test_dense_steps_are_compiled_only_once_a_search_needs_them():
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
 
     def run(weights):
@@ -307,9 +307,12 @@ def test_one_program_serves_a_search_that_turns_dense_and_one_that_does_not():
 
     easy, hard = np.linspace(1, 2, 40), np.geomspace(1e-9, 1, 40)
     assert run(easy).ok
-    with compilations() as seen:
+    with compilations() as first:
+        run(hard)
+    with compilations() as again:
         found = run(hard)
-    assert not seen and found.ok
+    assert len(first) == 1 and not again and found.ok
+    assert jax.jit(run)(hard).stats["steps"] == found.stats["steps"]
     np.testing.assert_allclose(basis @ found.x, 1, atol=1e-5)
     values = np.asarray(found.history["value"])[: int(found.stats["steps"]) + 1]
     assert values[0] == pytest.approx(hard.sum() * np.cosh(1)) and np.all(np.diff(values) < 1e-12)

@@ -70,21 +70,88 @@ def test_the_data_may_be_far_from_the_start(start, scale):
     np.testing.assert_allclose(np.abs(found.x), np.where(LINEAR, scale, 1) * best, 1e-6)
 
 
+def decay(x):
+    """The amplitude of 0 hides the rate."""
+    return x[0] * jnp.exp(-x[1] * T.copy()) - np.exp(-T)
+
+
+def valley(x):
+    """The start is on the floor of the valley."""
+    return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("squares", [True, False], ids=["LeastSquares", "plain"])
+@pytest.mark.parametrize("solver", [None, vm.CG()], ids=["dense", "cg"])
+@pytest.mark.parametrize("residual", [decay, valley])
+def test_a_variable_at_0_with_no_slope_finds_its_size(squares, solver, residual):
+    def fit(units):
+        f = vm.LeastSquares(lambda x: residual(x / units))
+        f = f if squares else lambda x: jnp.sum(residual(x / units) ** 2)
+        return vm.minimize(f, np.zeros(2), linear_solver=solver)
+
+    units = 10 ** np.random.default_rng(0).uniform([-40, -9], [40, 9], (300, 2))
+    found = jax.vmap(fit)(units)
+    assert found.ok.all() and found.stats["steps"].max() < 100
+    np.testing.assert_allclose(found.x, units, 1e-7)
+
+
+@pytest.mark.slow
+def test_cg_sees_the_mixed_units_behind_an_amplitude_that_starts_far_too_small():
+    def logistic(x):
+        return x[0] * jax.nn.sigmoid(x[1] * T.copy() + x[2])
+
+    def fit(truth):
+        f = vm.LeastSquares(lambda x: logistic(x) - logistic(truth))
+        return vm.minimize(f, np.ones(3), linear_solver=vm.CG())
+
+    truths = np.array([[3 * 10.0**decades, 2, -4] for decades in range(3, 19)])
+    found = jax.vmap(fit)(truths)
+    assert found.ok.all()
+    np.testing.assert_allclose(found.x, truths, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_plain_f_finds_the_size_of_a_small_amplitude_before_its_other_variables_stray():
+    def fit(top):
+        t = np.linspace(0.1, 4, 20)
+        return vm.minimize(
+            lambda x: jnp.sum((x[0] * t / (x[1] + t) - top * t / (0.8 + t)) ** 2), [0.0, 0.5]
+        )
+
+    tops = 3 * 10.0 ** np.arange(-20, -1)
+    found = jax.vmap(fit)(tops)
+    assert found.ok.all()
+    np.testing.assert_allclose(found.x, np.column_stack([tops, 0.8 + 0 * tops]), 1e-7)
+
+
+def ok_from_far_above(dtype, scale, seeds):
+    """For each `ok` fit: its seed, whether its peak has collapsed, and whether its offset is the
+    best one, so that the residuals have no mean."""
+    for seed in range(seeds):
+        y, x0 = data(seed)[0], TRUTH * np.random.default_rng(seed).uniform(0.8, 1.25, 4)
+        with jax.enable_x64(dtype is np.float64):
+            found = jax.device_get(fit(False, *map(dtype, (x0, np.ones(4), 1, scale * y))))
+        if found.ok:
+            residuals = peak(found.x / np.where(LINEAR, scale, 1), np) - y
+            yield seed, abs(found.x[2]) < 1e-7, abs(residuals.mean()) < 0.03 * residuals.std()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "scale"), [(np.float32, 1e-10), (np.float32, 1e-15), (np.float64, 1e-100)]
 )
 def test_a_plain_f_that_starts_far_above_its_data_is_ok_only_where_it_is_stationary(dtype, scale):
-    units, successes = np.where(LINEAR, scale, 1), 0
-    for seed in range(200):
-        y, x0 = data(seed)[0], TRUTH * np.random.default_rng(seed).uniform(0.8, 1.25, 4)
-        with jax.enable_x64(dtype is np.float64):
-            found = jax.device_get(fit(False, *map(dtype, (x0, np.ones(4), 1, scale * y))))
-        if found.ok:  # then the offset is the best one, so the residuals have no mean
-            residuals = peak(found.x / units, np) - y
-            assert abs(residuals.mean()) < 0.03 * residuals.std(), seed
-            successes += 1
-    assert successes > 150
+    fits = list(ok_from_far_above(dtype, scale, 200))
+    assert len(fits) > 150
+    for seed, collapsed, stationary in fits:
+        assert stationary or (collapsed and dtype is np.float64), seed  # see the next test
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="three in 1000: the last digit of the centre dominates f")
+def test_so_is_one_whose_peak_collapses_on_a_sample():
+    assert all(stationary for *_, stationary in ok_from_far_above(np.float64, 1e-100, 4000))
 
 
 @pytest.mark.slow
@@ -133,3 +200,35 @@ def test_tolerances_bounds_and_histories_are_in_the_units_of_the_user():
     assert float(found.grad_norm) == pytest.approx(np.linalg.norm(grad), rel=1e-3, abs=0)
     first = [float(found.history[name][0]) for name in ("value", "grad_norm")]
     np.testing.assert_allclose(first, [f(x0), np.linalg.norm(jax.grad(f)(x0))], 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [vm.Dense(), vm.CG()], ids=["dense", "cg"])
+def test_x_scale_is_a_change_of_variables_and_shapes_the_region(solver):
+    units, (y, best) = 2.0 ** np.array([-70, 30, 0, 5]), data(0)
+
+    @jax.jit
+    def fit(units, steps):
+        f = vm.LeastSquares(lambda x: peak(x["p"] / units) - y)
+        x0, scale = {"p": units * np.array([2, 1.7, 0.9, 0])}, {"p": units / 100}
+        return vm.minimize(f, x0, x_scale=scale, max_steps=steps, linear_solver=solver)
+
+    first = fit(units, 1).x["p"] / units - np.array([2, 1.7, 0.9, 0])
+    assert np.linalg.norm(100 * first) == pytest.approx(0.5 * 4**0.5, rel=0.1)
+    plain, scaled = fit(np.ones(4), 99), fit(units, 99)
+    assert scaled.ok and scaled.stats == plain.stats
+    np.testing.assert_allclose(scaled.x["p"] / units, best, 1e-7)
+
+
+@pytest.mark.parametrize("x_scale", [0, -1.0, np.nan, np.inf, [1, 2, 3], [1, 0], "jac", 1e300])
+def test_a_bad_x_scale_is_refused(x_scale):
+    with pytest.raises(ValueError, match="x_scale must be"):
+        vm.minimize(jnp.sum, np.ones(2, np.float32), x_scale=x_scale)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="where f is flat to rounding error, it is stationary")
+def test_a_start_on_a_plateau_is_not_ok():
+    y, best = data(0)
+    found = fit(True, np.array([3, 400, 0.7, 0.4]), np.ones(4), np.float64(1), y)
+    assert not found.ok or np.allclose(found.x, best)

@@ -12,6 +12,7 @@ import vmdin_jax as vm
 pytestmark = pytest.mark.slow
 
 T, CURVES = np.linspace(0, 4, 12), 44  # three parameters each, which makes more than 128
+COLLAPSES = pytest.mark.xfail(strict=True, reason="some rates end at 0, and the fit is ok")
 
 
 def decays(p, xp=jnp):
@@ -62,14 +63,40 @@ def test_the_unit_of_the_data_changes_neither_the_fit_nor_its_status(squares, dt
 
 
 @pytest.mark.parametrize("squares", [True, False], ids=["LeastSquares", "plain"])
-def test_data_of_1e_minus_100_are_fitted_from_their_own_size_or_from_0(squares):
+@pytest.mark.parametrize(
+    "start",
+    [
+        [1e-100, 1, 1e-100],
+        [1e-100, 1, 0],
+        [0.0, 1, 0],
+        pytest.param([1.0, 1, 0], marks=COLLAPSES),
+    ],
+)
+def test_data_of_1e_minus_100_are_fitted(squares, start):
     scale = 1e-100
     for seed in range(20):
         y, best = data(seed)
-        for start in [scale, 1, scale], [scale, 1, 0], [0.0, 1, 0]:
-            found = jax.device_get(fit(squares, np.outer(start, np.ones(CURVES)), scale * y))
-            assert found.ok, (seed, start)
-            np.testing.assert_allclose(found.x / [[scale], [1], [scale]], best, 1e-6)
+        found = jax.device_get(fit(squares, np.outer(start, np.ones(CURVES)), scale * y))
+        assert found.ok, seed
+        np.testing.assert_allclose(found.x / [[scale], [1], [scale]], best, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scale", "start"),
+    [
+        (1e-8, [0, 0, 0]),
+        (1e-8, [1e-8, 0, 0]),
+        pytest.param(1e-8, [1, 0, 0], marks=COLLAPSES),
+        pytest.param(1e3, [0, 1, 0], marks=COLLAPSES),
+    ],
+)
+def test_poor_starts_in_float32_are_ok_only_at_the_fit(scale, start):
+    for seed in range(20):
+        y, best = data(seed)
+        with jax.enable_x64(False):
+            x0 = np.float32(np.outer(start, np.ones(CURVES)))
+            found = jax.device_get(fit(True, x0, np.float32(scale * y)))
+        assert not found.ok or np.allclose(found.x / [[scale], [1], [scale]], best, 1e-2, 0), seed
 
 
 def test_a_preconditioner_is_in_the_units_of_the_user():

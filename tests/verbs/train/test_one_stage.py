@@ -123,6 +123,25 @@ def test_the_optax_transformation_takes_the_same_steps():
     assert state.skipped == 1 and eqx.tree_equal(same, x)
 
 
+@pytest.mark.parametrize(
+    ("options", "answer"),
+    [({"loss": "huber"}, 8 / 7), ({"sigma": [1, 1e3]}, 13.5), ({"where": [True, False]}, 13.5)],
+)
+@pytest.mark.slow
+def test_the_optax_transformation_keeps_the_options_of_a_sum_of_squares(options, answer):
+    far = 0 if "loss" in options else 40  # a second residual, which the option silences
+    term = vm.LeastSquares(lambda x, y: jnp.stack([x - y, (far > 0) * (x - far)]), **options)
+    optimizer, batch = vm.interop.optax_train(2000), np.array([1.0] * 7 + [101])
+
+    def step(carry, _):
+        updates, state = optimizer.update(None, carry[1], carry[0], residual_fn=term, batch=batch)
+        return (carry[0] + updates, state), None
+
+    x0 = jnp.zeros(())
+    x = jax.lax.scan(step, (x0, optimizer.init(x0)), length=2000)[0][0]
+    assert float(x) == pytest.approx(answer, rel=1e-4)
+
+
 def test_the_solution_of_burgers_solves_it():
     p = vm.problems.burgers(viscosity=0.2)
     u = p.solution()

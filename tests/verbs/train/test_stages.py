@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,7 +19,7 @@ import pytest
 
 import vmdin_jax as vm
 from vmdin_jax._cli import main
-from vmdin_jax._verbs.train import staged
+from vmdin_jax._verbs.train import driver
 from vmdin_jax.pde import Box, Network, derivative
 
 pytestmark = pytest.mark.slow
@@ -26,6 +27,10 @@ pytestmark = pytest.mark.slow
 BOX = Box(t=(0, 1))
 TIMES = np.linspace(0.1, 1, 6)[:, None]
 X0 = {"u": Network(BOX, (8,)), "rate": 1.0}
+
+
+def rms(errors):
+    return np.sqrt(np.mean(errors**2))
 
 
 def decay(units=(1.0, 1.0, 1.0), rate_unit=1.0):
@@ -102,7 +107,7 @@ def interrupt_after(monkeypatch, rounds, error=KeyboardInterrupt):
         if next(calls, None) is None:
             raise error
 
-    monkeypatch.setattr(staged.StagedRun, "_show", show)
+    monkeypatch.setattr(driver.TrainingRun, "_show", show)
 
 
 def test_an_interrupt_returns_the_best_so_far(monkeypatch):
@@ -115,8 +120,8 @@ def test_an_interrupt_returns_the_best_so_far(monkeypatch):
 
 def test_a_checkpoint_continues_as_one_run_and_refuses_another(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(staged, "_SAVE_EVERY", 0)
-        patch.setattr(staged, "_SAVE_SHARE", np.inf)
+        patch.setattr(driver, "_SAVE_EVERY", 0)
+        patch.setattr(driver, "_SAVE_SHARE", np.inf)
         interrupt_after(patch, 30, SystemExit)
         with pytest.raises(SystemExit):
             vm.train(decay(), X0, 600, checkpoint="run")
@@ -129,6 +134,31 @@ def test_a_checkpoint_continues_as_one_run_and_refuses_another(path, monkeypatch
     vm.save("result.npz", path)
     with pytest.raises(ValueError, match="no checkpoint"):
         vm.train(decay(), X0, 600, checkpoint="result.npz")
+
+
+def test_a_checkpoint_does_not_change_a_plain_run(monkeypatch):
+    f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.linspace(2, 4, 640), 4)
+    plain = vm.train(f, 0.0, 1200)
+    with monkeypatch.context() as patch:
+        patch.setattr(driver, "_SAVE_EVERY", 0)
+        patch.setattr(driver, "_SAVE_SHARE", np.inf)
+        interrupt_after(patch, 1, SystemExit)
+        with pytest.raises(SystemExit):
+            vm.train(f, 0.0, 1200, checkpoint="run")
+    assert vm.load("run/train.npz").t == 500
+    resumed = vm.train(f, 0.0, 1200, checkpoint="run")
+    assert resumed.stages is None and eqx.tree_equal(resumed.values, plain.values)
+    longer = vm.train(f, 0.0, 1500, target=0.0, checkpoint="run")
+    assert longer.t == 1500 and longer.stages["stage"].min() >= 0
+
+
+def test_a_released_checkpoint_goes_on_in_its_stages():
+    shutil.copy(Path(__file__).parents[1] / "version_1/training.npz", "run.npz")
+    before = vm.load("run.npz")
+    f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.linspace(2, 4, 64), 4)
+    after = vm.train(f, 0.0, 400, checkpoint="run.npz")
+    assert before.t == 40 and after.t == 400 and after.ok and after.x == pytest.approx(3, abs=0.05)
+    np.testing.assert_array_equal(after.values[:40], before.values[:40])
 
 
 SCRIPT = """
@@ -178,7 +208,7 @@ def test_noisy_data_are_fitted_no_worse_than_in_one_stage(outliers):
     f = vm.Sampled(vm.LeastSquares(lambda u, e: u(e[0]) - e[1]), (points, values), 32)
     one, many = (vm.train(f, Network(box, (16,)), 4000, target=target) for target in (None, 0.0))
     assert many.stages["stage"].max() > 1 and many.stages["stage"][-1] == 0
-    assert np.std(many.x(points) - truth) < 1.3 * np.std(one.x(points) - truth)
+    assert rms(many.x(points) - truth) < min(1.3 * rms(one.x(points) - truth), 0.02)
 
 
 def test_a_few_noisy_points_are_not_interpolated():
@@ -187,7 +217,7 @@ def test_a_few_noisy_points_are_not_interpolated():
     data = points, np.sin(3 * points[:, 0]) + 0.1 * rng.normal(size=60)
     f = vm.Sampled(vm.LeastSquares(lambda u, e: u(e[0]) - e[1]), data, 16)
     u = vm.train(f, Network(box, (12, 12)), 3000, target=0.0).x
-    assert np.std(u(box.grid()) - np.sin(3 * box.grid()[:, 0])) < 0.1
+    assert rms(u(box.grid()) - np.sin(3 * box.grid()[:, 0])) < 0.1
 
 
 def test_a_residual_that_hides_in_a_thin_layer_is_not_ok():
@@ -216,19 +246,33 @@ def test_a_jump_from_the_initial_condition_is_seen_however_thin(width, status):
 
 
 def test_a_short_slice_of_the_standard_burgers(capsys):
-    """One such run in ten misses this error. Which one depends on rounding, and so on the CPU."""
-    options = ["train", "standard-burgers", "--widths", "10,10,10,10", "--steps"]
-
-    def is_accurate(seed):
-        if main([*options, "1500", "--seed", seed]) != 0:
-            return False
+    """One such run in ten misses this error, so the median is judged. All share their code."""
+    options, errors = ["train", "standard-burgers", "--widths", "10,10,10,10", "--steps"], []
+    for seed in "123":
+        ok = main([*options, "1500", "--seed", seed]) == 0
         error = vm.problems.standard_burgers().error(vm.load("vmdin-train/train.npz").x)
-        assert f"{error:.2e}" in capsys.readouterr().out
-        return error < 1e-3
+        assert not ok or (error < 0.05 and f"{error:.2e}" in capsys.readouterr().out), seed
+        errors.append(error if ok else np.inf)
 
-    assert any(is_accurate(seed) for seed in "123")
+    assert np.median(errors) < 1e-3
     assert main([*options, "20"]) != 0
     assert re.search("LITTLE_PROGRESS|THIN_LAYER", capsys.readouterr().err)
+
+
+@pytest.mark.xfail(strict=True, reason="a bump that fades to 0 leaves as little loss as a solution")
+def test_an_oscillation_that_the_network_lets_fade_is_not_ok():
+    box = Box(x=(-300, 300))
+
+    def equation(u, z):
+        return derivative(u, "x", "x")(z) / 2 + u(z)
+
+    f = vm.Terms(
+        ode=vm.Sampled(vm.LeastSquares(equation), box.inside, 64),
+        start=vm.LeastSquares(lambda u: (u([0.0]) - 1, derivative(u, "x")([0.0]))),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        path = vm.train(f, Network(box, (10, 10)), 3000)
+    assert not path.ok or rms(path.x(box.grid()) - np.cos(2**0.5 * box.grid()[:, 0])) < 0.1
 
 
 def test_float32_and_arrays_of_unequal_length():

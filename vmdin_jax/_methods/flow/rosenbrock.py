@@ -28,7 +28,7 @@ from vmdin_jax._methods.flow.fields import PositionVelocityField
 from vmdin_jax._model.dynamics import Coefficients, coefficients, may_jump, slope, slopes
 from vmdin_jax._model.jumps import unexplained
 from vmdin_jax._model.layout import Layout
-from vmdin_jax._model.oracle import Modes, Oracle, PlusDerivative, evaluate
+from vmdin_jax._model.oracle import Autodiff, Oracle, PlusDerivative, evaluate
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.lanes import in_turn_on_cpu
@@ -213,7 +213,7 @@ def _unsymmetric(
 ) -> Solve:
     """With JᵀJ for ∇²f, the force is no gradient, and the method needs its exact Jacobian."""
     require(3 * x.size**2 * x.itemsize, "The Jacobian of the flow", "Pass another solver= to Flow.")
-    differentiate = jax.jacrev if f.modes is Modes.REVERSE_OVER_REVERSE else jax.jacfwd
+    differentiate = jax.jacrev if f.autodiff is Autodiff.REVERSE_OVER_REVERSE else jax.jacfwd
     matrix = shift * jnp.eye(x.size, dtype=x.dtype) + c.beta * f.hessian(x)
     matrix += tau * differentiate(_potential(f, c, v).grad)(x)
     inverse = in_turn_on_cpu(jnp.linalg.inv)(jax.lax.stop_gradient(matrix))

@@ -11,7 +11,7 @@ from vmdin_jax._methods.counted import CountedOracle, Evaluation
 from vmdin_jax._methods.driver import snapshot
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.hessian_free.fallback import Fallback, Visit, Watch, first_guess
-from vmdin_jax._methods.hessian_free.metric import Metric, Scaling, checked_metric, flat_metric
+from vmdin_jax._methods.hessian_free.metric import Metric, StepMetric, checked_metric, flat_metric
 from vmdin_jax._methods.hessian_free.safeguard import Safeguard
 from vmdin_jax._methods.hessian_free.update import (
     Weights,
@@ -257,8 +257,12 @@ class HessianFree(FixedStep):
         known = self.lipschitz if guard is None else guard.lipschitz
         return jnp.asarray(0 if known is None else known, at.x.dtype)
 
-    def _scaling(self, at: Iterate) -> Scaling:
-        return Scaling() if at.clock is None else Scaling.of(self.metric, at.clock.age, at.x.dtype)
+    def _scaling(self, at: Iterate) -> StepMetric:
+        return (
+            StepMetric()
+            if at.clock is None
+            else StepMetric.of(self.metric, at.clock.age, at.x.dtype)
+        )
 
     def _for_the_driver(self, f: CountedOracle, found: Evaluation) -> Evaluation | None:
         """A guard evaluates each iterate, and the driver need not do so again."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from vmdin_jax._methods.counted import Evaluation
-from vmdin_jax._methods.hessian_free.metric import Scaling
+from vmdin_jax._methods.hessian_free.metric import StepMetric
 from vmdin_jax._methods.hessian_free.update import Stride
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Flag, Parameter, Scalar, Vector
@@ -71,7 +71,9 @@ class Watch(NamedTuple):
         zero, run_out = jnp.zeros_like(start.total), k >= len(fallback.rises)
         return cls(start, start.total, zero, run_out, lipschitz, zero)
 
-    def overruling(self, stride: Stride, metric: Scaling, gamma: Scalar) -> tuple[Stride, Scaling]:
+    def overruling(
+        self, stride: Stride, metric: StepMetric, gamma: Scalar
+    ) -> tuple[Stride, StepMetric]:
         """Nesterov's in their place, if it is in charge."""
         mu = self.age / (self.age + 3)
         own = Stride((1 + mu) / self.lipschitz, mu * gamma, mu / (1 + mu))
@@ -120,6 +122,6 @@ class Watch(NamedTuple):
         )
 
 
-def first_guess(length: Scalar, metric: Scaling) -> Scalar:
+def first_guess(length: Scalar, metric: StepMetric) -> Scalar:
     """At L, from a step of that length. It errs low, since backtracking only raises it."""
     return (1 if metric.shift is None else metric.shift) / (_MOST_GROWTH * length)

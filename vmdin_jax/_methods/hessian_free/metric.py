@@ -153,7 +153,7 @@ def _of_matrix(matrix: Any) -> Metric:
     return replace(Metric(), shift=None, **parts)
 
 
-class Scaling(NamedTuple):
+class StepMetric(NamedTuple):
     """The metric of one step. With nothing given it is the identity, on any pytree."""
 
     shift: Any = None
@@ -162,7 +162,7 @@ class Scaling(NamedTuple):
     vectors: Any = None
 
     @classmethod
-    def of(cls, metric: Metric | None, k: Count, dtype: Any) -> "Scaling":
+    def of(cls, metric: Metric | None, k: Count, dtype: Any) -> "StepMetric":
         if metric is None:
             return cls()
         shift = metric.shift(k) if callable(metric.shift) else metric.shift
@@ -175,7 +175,7 @@ class Scaling(NamedTuple):
         """The part in which the prox is taken."""
         return 1.0 if self.shift is None else self.shift * self.root**2
 
-    def without_matrix(self) -> "Scaling":
+    def without_matrix(self) -> "StepMetric":
         """S² alone."""
         if self.shift is None:
             return self

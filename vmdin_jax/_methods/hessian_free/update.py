@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from vmdin_jax._methods.hessian_free.metric import Scaling
+from vmdin_jax._methods.hessian_free.metric import StepMetric
 from vmdin_jax._model.dynamics import VMDIN, Coefficients, may_jump, slope
 from vmdin_jax._model.jumps import unexplained
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
@@ -88,7 +88,7 @@ def step(
     coast: Tree,
     length: Scalar,
     drive: Tree,
-    metric: Scaling = Scaling(),  # noqa: B008  a tuple
+    metric: StepMetric = StepMetric(),  # noqa: B008  a tuple
     subgradient: Tree = None,
 ) -> tuple[Tree, Tree, Tree]:
     """x⁺ = prox(x + coast − length·M⁻¹drive); the move to it, which without a prox is free of the

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from vmdin_jax._methods.trust_region.subproblem import Point, Step, Subproblem, finite_part
+from vmdin_jax._methods.trust_region.subproblem import SearchPoint, Step, Subproblem, finite_part
 from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
 from vmdin_jax._runtime.numerics import sums
 
@@ -24,7 +24,7 @@ _UNEXPLAINED = 10  # how far f must stray beyond what smoothness allows to count
 
 
 class Trial(NamedTuple):
-    end: Point
+    end: SearchPoint
     noise: Scalar  # the level of the rounding error in f
     resolution: Scalar  # rounding x changes f by its square at a minimiser
     accepted: Flag
@@ -32,10 +32,13 @@ class Trial(NamedTuple):
     radius: Scalar  # for the next step
 
 
-def assess(p: Subproblem, step: Step, end: Point, diagonal: Vector) -> Trial:
+def assess(p: Subproblem, step: Step, end: SearchPoint, diagonal: Vector) -> Trial:
     """Whether to accept a step from `p.at` to `end`, and the next radius."""
-    resolution = jnp.sqrt(jnp.sum((jnp.sqrt(diagonal) * p.spacing(p.at.x)) ** 2))
-    slope, end_slope = sums(p.at.projected_grad * step.d, finite_part(end.grad) * step.d)
+    rounding = jnp.sqrt(diagonal) * (p.scaling.spacing(p.at.x) / p.scaling.sizes)
+    slope, end_slope, squares = sums(
+        p.at.projected_grad * step.d, finite_part(end.grad) * step.d, rounding**2
+    )
+    resolution = jnp.sqrt(squares)
     observed, trapezoid = p.at.value - end.value, -(slope + end_slope) / 2
     noise = _noise_level(p, step, resolution, observed, trapezoid)
     actual = jnp.where(jnp.abs(observed) <= noise, trapezoid, observed)

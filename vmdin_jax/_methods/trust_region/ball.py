@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._methods.trust_region.quadratics import Quadratic
+from vmdin_jax._methods.trust_region.quadratics import QuadraticForm
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
-from vmdin_jax._runtime.numerics import norm, patternless, select
+from vmdin_jax._runtime.numerics import generic_vector, norm, select
 
 _RTOL = 0.1  # by how much a step may miss the radius, and α the lowest eigenvalue
 _REFLECT = 2  # α ≥ 2|λ| turns curvature λ < 0 into |λ|; a long step along it lands in worse valleys
@@ -34,7 +34,7 @@ class _Bracket(NamedTuple):
     factorisations: Count
 
 
-def minimise_on_ball(q: Quadratic, radius: Scalar, plateau: Flag) -> Solution:
+def minimise_on_ball(q: QuadraticForm, radius: Scalar, plateau: Flag) -> Solution:
     """(M + αI) y = b with M + αI definite, for the least α ≥ 0 that gives ‖y‖ ≤ radius.
 
     Where M has an eigenvalue λ < 0, α is at least 2|λ|. On a `plateau`, where f has not felt the
@@ -86,7 +86,7 @@ def minimise_on_ball(q: Quadratic, radius: Scalar, plateau: Flag) -> Solution:
         )
 
     high = (1 + _RTOL) * (_length(q.b) / radius + _REFLECT * q.spectral_bound())
-    zero, no, probe = jnp.zeros_like(high), jnp.array(False), patternless(q.b.size, q.b.dtype)
+    zero, no, probe = jnp.zeros_like(high), jnp.array(False), generic_vector(q.b.size, q.b.dtype)
     start = _Bracket(
         best=Solution(y=q.b / high, alpha=high, interior=no, indefinite=no),
         alpha=zero,

@@ -1,4 +1,4 @@
-"""Reading `bounds`, as (lower, upper) or in SciPy's forms."""
+"""Reading `bounds`, as (lower, upper) or in SciPy's forms, and `x_scale`."""
 
 from typing import Any
 
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from vmdin_jax._methods.trust_region.subproblem import Box
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._runtime import checks
-from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.annotations import Tree, Vector
+
+Bounds = tuple[Vector, Vector] | None
 
 
 def checked_bounds(bounds: Any, x0: Tree) -> tuple[Tree, Tree] | None:
@@ -68,25 +69,43 @@ def _reads_as_scipy(bounds: Any) -> bool:
 
 
 def sides(lower: Any, upper: Any, x0: Tree) -> tuple[Tree, Tree]:
-    xp = jnp if checks.is_traced((lower, upper)) else np
-
-    def spread(side: Any, default: float) -> Tree:
-        def fill(leaf: Array, bound: Any) -> Any:
-            bound = xp.asarray(default if bound is None else bound, float)
-            return xp.broadcast_to(bound, leaf.shape)
-
-        if side is None or (eqx.is_array_like(side) and not np.ndim(side)):
-            return jax.tree.map(lambda leaf: fill(leaf, side), x0)
-        try:
-            return jax.tree.map(fill, x0, side)
-        except (ValueError, TypeError) as error:
-            raise ValueError("bounds must each be None, a number, or shaped like x0.") from error
-
-    lower, upper = spread(lower, -np.inf), spread(upper, np.inf)
-    if xp is np and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a <= b), lower, upper)):
+    refusal = "bounds must each be None, a number, or shaped like x0."
+    lower, upper = _like(x0, lower, -np.inf, refusal), _like(x0, upper, np.inf, refusal)
+    if not checks.is_traced((lower, upper)) and not jax.tree.all(
+        jax.tree.map(lambda a, b: np.all(a <= b), lower, upper)
+    ):
         raise ValueError("bounds must have lower ≤ upper everywhere.")
     return lower, upper
 
 
-def flat_box(bounds: tuple[Tree, Tree] | None, layout: Layout) -> Box:
+def checked_scale(x_scale: Any, x0: Tree) -> Tree:
+    if x_scale is None:
+        return None
+    scale = _like(x0, x_scale, np.nan, "x_scale must be a positive number, or shaped like x0.")
+    for leaf, like in zip(jax.tree.leaves(scale), jax.tree.leaves(x0), strict=True):
+        with np.errstate(over="ignore"):  # which is refused next
+            checks.real("x_scale", leaf.astype(like.dtype), "positive")
+    return scale
+
+
+def _like(x0: Tree, given: Any, default: float, refusal: str) -> Tree:
+    """A number for each entry of x0. `default` stands in for None."""
+    xp = jnp if checks.is_traced(given) else np
+
+    def fill(leaf: Array, value: Any) -> Any:
+        return xp.broadcast_to(xp.asarray(default if value is None else value, float), leaf.shape)
+
+    try:
+        if given is None or (eqx.is_array_like(given) and not np.ndim(given)):
+            return jax.tree.map(lambda leaf: fill(leaf, given), x0)
+        return jax.tree.map(fill, x0, given)
+    except (ValueError, TypeError) as error:
+        raise ValueError(refusal) from error
+
+
+def clipped(x: Vector, bounds: Bounds) -> Vector:
+    return x if bounds is None else jnp.clip(x, *bounds)
+
+
+def flat_bounds(bounds: tuple[Tree, Tree] | None, layout: Layout) -> Bounds:
     return bounds and (layout.flatten(bounds[0]), layout.flatten(bounds[1]))

@@ -1,4 +1,4 @@
-"""The covariance of the parameters of a least-squares fit."""
+"""The covariance of the parameters of a fit, by least squares or by likelihood."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from vmdin_jax._linear.squares import triangle
-from vmdin_jax._methods.trust_region.subproblem import Box, finite_part
+from vmdin_jax._linear.damped import triangle
+from vmdin_jax._methods.trust_region.bounds import Bounds
+from vmdin_jax._methods.trust_region.subproblem import finite_part
 from vmdin_jax._model.gauss_newton import linearised
+from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.traced_objective import TracedObjective
 from vmdin_jax._runtime.annotations import Count, Mask, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import in_turn_on_cpu
-from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.numerics import diagonal_of, norm
 
 _ROUNDING = 8  # units of roundoff in an entry of J
 
@@ -30,7 +32,7 @@ def estimate_errors(
     information: TracedObjective,
     args: Tree,
     x: Vector,
-    box: Box,
+    box: Bounds,
     absolute: bool,
 ) -> Estimate:
     """s²(JᵀJ)⁺, where s² = ‖r‖²/(m − rank) unless it is known to be 1.
@@ -38,7 +40,7 @@ def estimate_errors(
     `information` gives J and m, and f gives r.
     """
     f, information, args, x, box = jax.lax.stop_gradient((f, information, args, x, box))
-    fixed = jnp.zeros(x.shape, bool) if box is None else box[0] == box[1]
+    fixed = _fixed(x, box)
     j = linearised(information.oracle(args, x, second_order=False), x).jacobian.dense()
     r, measurements = jnp.concatenate(f.terms[0].residual(args, x, None)), information(x, args)[1]
     zeros = jnp.sum((r == 0) & jnp.all(j == 0, axis=1)) - (r.size - measurements)
@@ -46,20 +48,41 @@ def estimate_errors(
     # A column with an infinite or undefined entry tells nothing.
     usable = ~fixed & jnp.all(jnp.isfinite(j), axis=0)
     root, rank, undetermined = inverse_root(jnp.where(usable, j, 0))
-    undetermined &= ~fixed
     freedom = measurements - rank
     spread = jnp.where(freedom > 0, norm(r) / jnp.sqrt(freedom.astype(x.dtype)), jnp.inf)
     spread = jnp.where(jnp.all(jnp.isfinite(r)), 1 if absolute else spread, jnp.nan)
+    return Estimate(*_errors(root, spread, undetermined, fixed), freedom, zeros)
 
-    root = spread * root
+
+def likelihood_errors(f: Oracle, x: Vector, sizes: Vector, box: Bounds) -> Estimate:
+    """(∇²f)⁻¹, for a negative log-likelihood. A direction without positive curvature leaves its
+    variables undetermined. The `sizes` of the variables keep the Hessian in range."""
+    f, x, sizes, box = jax.lax.stop_gradient((f, x, sizes, box))
+    fixed, hessian = _fixed(x, box), f.rescaled(x, sizes).hessian(x)
+    lengths = jnp.where(fixed, 0, jnp.sqrt(jnp.abs(diagonal_of(hessian))))
+    scaled = finite_part(hessian / lengths / lengths[:, None])
+    values, vectors = in_turn_on_cpu(lambda a: tuple(jnp.linalg.eigh(a)))(scaled)
+    noise = jnp.sqrt(_noise(scaled) * jnp.maximum(values[-1], 1))
+    root, _, undetermined = _inverted(jnp.sqrt(jnp.maximum(values, 0)), vectors.T, noise)
+    spread, none = jnp.where(jnp.isfinite(f(x)), 1, jnp.nan).astype(x.dtype), jnp.int32(0)
+    errors = _errors(finite_part(root / lengths * sizes), spread, undetermined, fixed)
+    return Estimate(*errors, none, none)
+
+
+def _fixed(x: Vector, box: Bounds) -> Mask:
+    return jnp.zeros(x.shape, bool) if box is None else box[0] == box[1]
+
+
+def _errors(
+    root: Matrix, spread: Scalar, undetermined: Mask, fixed: Mask
+) -> tuple[Matrix, Vector, Mask]:
+    """spread²·rootᵀroot, the roots of its diagonal, and the free variables that are left open."""
+    root, undetermined = spread * root, undetermined & ~fixed
     unknown = (undetermined | jnp.isinf(spread)) & ~jnp.isnan(spread)
     covariance = jnp.where(unknown[:, None] | unknown, jnp.inf, root.T @ root)
     stderr = jnp.where(unknown, jnp.inf, jax.vmap(norm)(root.T))
-    covariance, stderr = (
-        jnp.where(fixed[:, None] | fixed, 0, covariance),
-        jnp.where(fixed, 0, stderr),
-    )
-    return Estimate(covariance, stderr, undetermined, freedom, zeros)
+    covariance = jnp.where(fixed[:, None] | fixed, 0, covariance)
+    return covariance, jnp.where(fixed, 0, stderr), undetermined
 
 
 def inverse_root(j: Float[Array, "m n"]) -> tuple[Matrix, Count, Mask]:
@@ -71,13 +94,17 @@ def inverse_root(j: Float[Array, "m n"]) -> tuple[Matrix, Count, Mask]:
     scaled = finite_part(j / lengths)
     square = triangle(scaled) if m > n else jnp.pad(scaled, ((0, n - m), (0, 0)))
     _, singular, vectors = in_turn_on_cpu(lambda a: jnp.linalg.svd(a))(square)
-    noise = _noise(j) * jnp.maximum(singular[0], 1)
+    root, rank, undetermined = _inverted(singular, vectors, _noise(j) * jnp.maximum(singular[0], 1))
+    return finite_part(root / lengths), rank, undetermined
+
+
+def _inverted(singular: Vector, vectors: Matrix, noise: Scalar) -> tuple[Matrix, Count, Mask]:
     kept = (singular > noise)[:, None]
     root = jnp.where(kept, vectors / singular[:, None], 0)
     # Even at the level of the noise, the directions that J misses would dominate such a variance.
     missed = jnp.sum(jnp.where(kept, 0, vectors / noise) ** 2, axis=0)
     undetermined = missed > jnp.sum(root**2, axis=0)
-    return finite_part(root / lengths), jnp.sum(kept), undetermined
+    return root, jnp.sum(kept), undetermined
 
 
 def _noise(j: Float[Array, "m n"]) -> Scalar:

@@ -1,4 +1,4 @@
-"""Steps from a stored Hessian, in a region where each variable moves in proportion to its size."""
+"""Steps from a stored Hessian."""
 
 from typing import NamedTuple
 
@@ -6,85 +6,82 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.dense import SMALL
+from vmdin_jax._linear.sparse import Banded
 from vmdin_jax._methods.trust_region.ball import Solution, minimise_on_ball
+from vmdin_jax._methods.trust_region.bounds import Bounds
 from vmdin_jax._methods.trust_region.quadratics import (
-    Quadratic,
+    QuadraticForm,
     SparseSymmetric,
     Squares,
     Symmetric,
     reduction,
 )
-from vmdin_jax._methods.trust_region.subproblem import Box, Point, Setup, Step, Subproblem
+from vmdin_jax._methods.trust_region.subproblem import (
+    SearchPoint,
+    Settings,
+    Step,
+    Subproblem,
+    decrement,
+)
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane, in_turn_on_cpu
 from vmdin_jax._runtime.numerics import magnitude, norm, select
 
-_MIN_RELATIVE_SIZE = 0.1  # of the largest variable, for one that is small in value and in effect
 _MAX_FACES = 8  # of the box, visited in one step
 
 
 class DenseModel(NamedTuple):
     """It keeps the Hessian, so a step after a rejection takes no new derivative."""
 
-    quadratic: Quadratic
-    max_diagonal: Vector  # the largest so far
+    quadratic: QuadraticForm
+    column_norms: Vector  # of J, at their largest so far
 
     @classmethod
-    def init(cls, setup: Setup, at: Point) -> "DenseModel":
-        rows, zeros = setup.objective.structure.rows, jnp.zeros_like(at.x)
-        if o := setup.ordering:
-            return cls(SparseSymmetric(o, jnp.zeros(o.entries, zeros.dtype), zeros), zeros)
-        return cls(Squares.zeros(rows, at.x) if rows else Symmetric.zeros(at.x), zeros)
+    def init(cls, settings: Settings, p: Subproblem) -> "DenseModel":
+        rows, zeros = settings.objective.structure.rows, jnp.zeros_like(p.at.x)
+        if isinstance(solver := settings.solvers[0], Banded):
+            return cls(SparseSymmetric.zeros(solver.ordering, zeros), zeros)
+        return cls(Squares.zeros(rows, zeros) if rows else Symmetric.zeros(zeros), zeros)
 
     @property
     def diagonal(self) -> Vector:
         return jnp.abs(self.quadratic.diagonal)
 
-    def solve(self, setup: Setup, p: Subproblem) -> tuple[Step, "DenseModel"]:
-        x = p.at.x
-        quadratic = jax.lax.cond(
+    def solve(self, settings: Settings, f: Oracle, p: Subproblem) -> tuple[Step, "DenseModel"]:
+        x, sizes, root_n = p.at.x, p.scaling.sizes, p.at.x.size**0.5
+        q = jax.lax.cond(
             any_lane(p.moved),
-            lambda: self.quadratic.at(setup, p),
+            lambda: self.quadratic.at(f, p.at, sizes, settings.bounds),
             lambda: self.quadratic,
         )
-        model = DenseModel(quadratic, jnp.maximum(self.max_diagonal, quadratic.diagonal))
-        sizes = _sizes(p.typical_x, model.diagonal) * x.size**0.5
-        unit = jnp.maximum(
-            magnitude(model.diagonal * sizes * sizes), magnitude(p.at.projected_grad * sizes)
-        )
-        q = model.quadratic.scaled(sizes, unit)
-        box = setup.box and ((setup.box[0] - x) / sizes, (setup.box[1] - x) / sizes)
-
+        box = jax.tree.map(lambda side: (side - x) / sizes, settings.bounds)
+        proximal = q if p.eps is None else q.proximal(p.eps, p.previous.d / sizes)
+        negligible = p.previous.predicted <= jnp.finfo(x.dtype).eps * jnp.abs(p.at.value)
         # Lanes take turns at LAPACK, which also keeps each lane's loops as short as it needs.
         solve = _minimise_in_box if x.size <= SMALL else in_turn_on_cpu(_minimise_in_box)
-        proximal = q if p.eps is None else q.proximal(p.eps / unit, p.previous.d / sizes)
-        negligible = p.previous.predicted <= jnp.finfo(x.dtype).eps * jnp.abs(p.at.value)
-        solution = solve(proximal, p.radius, p.previous.indefinite & negligible, p.at.free, box)
+        size = magnitude(jnp.maximum(abs(q.diagonal), abs(q.b)))  # the solver's squares need it
+        plateau = p.previous.indefinite & negligible
+        solution = solve(proximal.divided(size), p.radius * root_n, plateau, p.at.free, box)
         step = Step(
             d=sizes * solution.y,
-            length=norm(solution.y),
-            predicted=unit * reduction(q, solution.y),
-            alpha=unit * solution.alpha,
+            length=norm(solution.y) / root_n,
+            predicted=reduction(q, solution.y),
+            alpha=size * solution.alpha,
             interior=solution.interior,
             indefinite=solution.indefinite,
-            products=p.moved * jnp.int32(setup.ordering.products if setup.ordering else x.size),
+            products=p.moved * jnp.int32(q.products),
         )
-        return step, model
+        return step, DenseModel(q, jnp.fmax(self.column_norms, jnp.sqrt(q.diagonal) / sizes))
 
-    def optimality(self, objective: Oracle, at: Point) -> tuple[Scalar, Flag, Count]:
+    def optimality(self, f: Oracle, at: SearchPoint, sizes: Vector) -> tuple[Scalar, Flag, Count]:
         # A column of J can vanish at a minimiser, where the curvature of f does not.
-        diagonal = self.max_diagonal if objective.structure.rows else self.diagonal
-        return at.decrement(diagonal), jnp.array(False), jnp.int32(0)
+        diagonal = (self.column_norms * sizes) ** 2 if f.structure.rows else self.diagonal
+        return decrement(at.projected_grad * sizes, diagonal), jnp.array(False), jnp.int32(0)
 
-
-def _sizes(typical_x: Vector, diagonal: Vector) -> Vector:
-    """Roughly |x|. A tiny entry is a choice of units if f is as sensitive to it as to the others.
-    Otherwise it is merely near 0, and borrows a size from them."""
-    roots = jnp.sqrt(diagonal)
-    largest, effect = jnp.max(typical_x), jnp.max(typical_x * roots)
-    borrowed = jnp.fmin(largest, jnp.where(effect > 0, effect / roots, largest))
-    return jnp.where(largest > 0, jnp.maximum(typical_x, _MIN_RELATIVE_SIZE * borrowed), 1)
+    def gives_way(self, f: Oracle, step: Step, done: Flag, code: Count) -> Flag:
+        assert isinstance(self.quadratic, SparseSymmetric)
+        return self.quadratic.misread
 
 
 class _Face(NamedTuple):
@@ -94,7 +91,9 @@ class _Face(NamedTuple):
     visits: Count
 
 
-def _minimise_in_box(q: Quadratic, radius: Scalar, plateau: Flag, free: Mask, box: Box) -> Solution:
+def _minimise_in_box(
+    q: QuadraticForm, radius: Scalar, plateau: Flag, free: Mask, box: Bounds
+) -> Solution:
     """Variables that meet a bound stay there, and the others are solved for again."""
     zeros = jnp.zeros_like(q.b)
     if box is None:

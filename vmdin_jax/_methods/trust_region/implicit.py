@@ -5,17 +5,16 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._linear.system import LinearSolver, System, invert
-from vmdin_jax._methods.trust_region.subproblem import Box
-from vmdin_jax._model.oracle import Modes, Oracle
+from vmdin_jax._methods.trust_region.bounds import Bounds
+from vmdin_jax._model.oracle import Derived, Oracle
 from vmdin_jax._runtime.annotations import Mask, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import numpy_rules
 from vmdin_jax._runtime.structure import Structure
 
 
-class _Held(Oracle):
+class _Held(Derived):
     """f with the variables that are not free held at `at`, and given unit curvature."""
 
-    base: Oracle
     at: Vector
     free: Mask
 
@@ -29,19 +28,15 @@ class _Held(Oracle):
     def structure(self) -> Structure:
         return self.base.structure._replace(rows=0)  # its curvature is the true Hessian
 
-    @property
-    def modes(self) -> Modes:
-        return self.base.modes
 
-
-def attach(objective: Oracle, box: Box, solver: LinearSolver, x: Vector, free: Mask) -> Vector:
+def attach(objective: Oracle, box: Bounds, solver: LinearSolver, x: Vector, free: Mask) -> Vector:
     """x, differentiable as the root of ∇f in the free variables and of x − bound in the others."""
     # The checkpoint keeps a surrounding scan from hoisting the call, and dropping its rule.
     return eqx.filter_checkpoint(_attach)((objective, box), solver, x, free)
 
 
 @eqx.filter_custom_jvp
-def _attach(data: tuple[Oracle, Box], solver: LinearSolver, x: Vector, free: Mask) -> Vector:
+def _attach(data: tuple[Oracle, Bounds], solver: LinearSolver, x: Vector, free: Mask) -> Vector:
     return x
 
 
@@ -52,7 +47,7 @@ def _(primals: Tree, tangents: Tree) -> tuple[Vector, Vector]:
     at_lower = box and x <= box[0]
     x = _attach(*primals)
 
-    def condition(data: tuple[Oracle, Box]) -> tuple[Vector, Vector]:
+    def condition(data: tuple[Oracle, Bounds]) -> tuple[Vector, Vector]:
         """∇f, and the bounds of the variables that they hold."""
         objective, box = data
         held = jnp.zeros_like(x) if box is None else jnp.where(free, 0, jnp.where(at_lower, *box))

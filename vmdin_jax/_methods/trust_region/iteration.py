@@ -6,19 +6,27 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._methods.trust_region.acceptance import assess
+from vmdin_jax._methods.trust_region.bounds import Bounds
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
+from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
+from vmdin_jax._methods.trust_region.scaling import Scaling, evened, in_range, survey
 from vmdin_jax._methods.trust_region.stopping import Progress, escapes, is_stationary
-from vmdin_jax._methods.trust_region.subproblem import Box, Model, Point, Setup, Step, Subproblem
-from vmdin_jax._methods.trust_region.switching_model import SwitchingModel
-from vmdin_jax._methods.trust_region.units import Start
+from vmdin_jax._methods.trust_region.subproblem import (
+    Model,
+    SearchPoint,
+    Settings,
+    Step,
+    Subproblem,
+)
 from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.numerics import norm, select
 
 _FIRST_RADIUS = 0.5  # of the size of x, so that the first step changes no sign unless n is large
 _QUADRATIC_RADIUS = 1e3  # unless the model is exact
 _MAX_FORCING = 0.3  # the largest relative residual at which CG may stop
+COUNTS = "steps", "rejected_steps", "gradients", "hessian_products"
 
 
 class Search(NamedTuple):
@@ -26,127 +34,160 @@ class Search(NamedTuple):
     model: Model
     progress: Progress
     accepted: Flag  # whether the last step was
-    steps: Count
-    rejections: Count
-    gradients: Count
-    products: Count
+    counts: Count  # as `COUNTS` names them
     code: Count
     done: Flag
 
     @property
-    def at(self) -> Point:
+    def at(self) -> SearchPoint:
         return self.problem.at
 
     @property
-    def counts(self) -> dict[str, Count]:
-        return {
-            "steps": self.steps,
-            "rejected_steps": self.rejections,
-            "gradients": self.gradients,
-            "hessian_products": self.products,
-        }
+    def steps(self) -> Count:
+        return self.counts[0]
+
+    @property
+    def stats(self) -> dict[str, Count]:
+        return dict(zip(COUNTS, self.counts, strict=True))
+
+    def in_users_unit(self, value: Scalar) -> Scalar:
+        return value * self.problem.scaling.unit * self.problem.scaling.unit
+
+    @property
+    def grad_norm(self) -> Scalar:
+        """As the user knows it."""
+        return self.in_users_unit(norm(self.at.projected_grad))
+
+    @property
+    def gave_way(self) -> Flag:
+        return self.code == Status.LINEAR_SOLVE.value
 
 
-def start(setup: Setup, first: Start) -> Search:
-    x, value, grad, sizes, evaluations = first
-    at = setup.point(x, value, grad)
+def start(settings: Settings, x: Vector, counts: Count | int = 0) -> Search:
+    """`counts` are those of any search that led to x."""
+    f, sizes, restarted = settings.objective, settings.x_scale, jnp.any(counts)
+    if sizes is None:
+        # Once a search has made the gradient small, that says nothing of the sizes.
+        trusted = ~restarted | (x == 0)
+        here, sizes, mixture, evaluations = survey(
+            f, x, trusted, settings.bounds, settings.may_try, settings.matrix_free
+        )
+    else:
+        here, evaluations = in_range(f, x), jnp.int32(1)
+    floor = jnp.where(sizes > jnp.abs(x), sizes, 0)
+    if settings.x_scale is None and settings.matrix_free:
+        sizes = evened(sizes, mixture)
+    scaling = Scaling(sizes, sizes, floor, here.unit).at(x, follows=False)
+    at, zero = settings.point(x, here.value, here.grad, scaling), jnp.zeros_like(here.value)
     code = first_failure(
         (~(at.finite & jnp.all(jnp.isfinite(x))), Status.NON_FINITE),
-        ((setup.max_steps == 0) & ~setup.meets_tolerance(at), Status.MAX_STEPS),
+        ((settings.max_steps == 0) & ~at.converged, Status.MAX_STEPS),
     )
-    zero, none = jnp.zeros_like(at.value), jnp.int32(0)
+    counts = counts + _counted(gradients=evaluations)
     problem = Subproblem(
         at=at,
         initial=at,
-        x_max=sizes,
-        first_size=jnp.max(sizes),
+        restarted=restarted,
+        scaling=scaling,
         previous=Step.zero(x),
-        moved=~setup.meets_tolerance(at) | (setup.model is DenseModel),  # CG would waste products
-        eps=None if setup.mass is None else zero,
-        radius=zero + _first_radius(setup),
+        moved=~(at.converged & settings.matrix_free),  # CG would waste products
+        eps=None if settings.mass is None else zero,
+        radius=zero + _first_radius(settings),
         forcing=zero + _MAX_FORCING,
     )
-    model, done = setup.model.init(setup, at), (code != 0) | (setup.max_steps == 0)
-    counts = none, none, evaluations + 1, none
-    return Search(problem, model, Progress.init(at), jnp.array(False), *counts, code, done)
+    model, done = _model(settings, problem), (code != 0) | (settings.max_steps == 0)
+    return Search(problem, model, Progress.init(at), jnp.array(False), counts, code, done)
 
 
-def advance(setup: Setup, s: Search) -> Search:
-    p = s.problem
-    step, model = s.model.solve(setup, p)
-    trial = assess(p, step, setup.evaluate(_destination(p.at.x, step.d, setup.box)), model.diagonal)
+def taken_over(settings: Settings, s: Search) -> Search:
+    """The search for the first of these solvers to go on with, if the one before it gave way."""
+    radius = jnp.full_like(s.problem.radius, _first_radius(settings))
+    scaling = s.problem.scaling.at(s.at.x, settings.sizes_follow_x)
+    problem = s.problem._replace(moved=jnp.array(True), radius=radius, scaling=scaling)
+    return s._replace(
+        problem=problem,
+        model=_model(settings, problem),
+        progress=s.progress._replace(failures=jnp.zeros_like(radius)),
+        code=jnp.where(s.gave_way, 0, s.code),
+        done=~s.gave_way,
+    )
+
+
+def advance(settings: Settings, s: Search) -> Search:
+    p, sizes = s.problem, s.problem.scaling.sizes
+    f = settings.objective.divided(p.scaling.unit)
+    step, model = s.model.solve(settings, f, p)
+    x = _destination(p.at.x, step.d, settings.bounds)
+    trial = assess(p, step, settings.point(x, *f.value_and_grad(x), p.scaling), model.diagonal)
     # A point that meets the tolerance is left only along negative curvature.
-    stay = setup.meets_tolerance(p.at) & ~step.indefinite
+    stay = p.at.converged & ~step.indefinite
     accepted = trial.accepted & ~stay
     at = select(accepted, trial.end, p.at)
 
     progress, exhausted = s.progress.update(p, step, trial)
-    converged = setup.meets_tolerance(at) & (stay | exhausted | step.interior | setup.matrix_free)
-    last = s.steps + 1 >= setup.max_steps
+    converged = at.converged & (stay | exhausted | step.interior | settings.matrix_free)
+    last = s.steps + 1 >= settings.max_steps
     done = converged | exhausted | last
-    if setup.gtol is None:  # a gradient of 0 may have underflowed
+    if settings.gtol is None:  # a gradient of 0 may have underflowed
         converged, exhausted = jnp.array(False), exhausted | converged
     exhausted &= ~converged
 
-    def final_status() -> tuple[Count, Count, Count]:
-        decrement, saddle, products = model.optimality(setup.objective, at)
-        escaped, gradients = escapes(setup, at, p, progress, trial.noise, exhausted)
+    def final_status() -> tuple[Count, Count]:
+        decrement, saddle, products = model.optimality(f, at, sizes)
+        escaped, gradients = escapes(f, settings.bounds, at, p, progress, trial.noise, exhausted)
         code = first_failure(
             (~(converged | exhausted), Status.MAX_STEPS),
             (escaped, Status.UNBOUNDED),
-            (exhausted & ~is_stationary(setup, at, p.initial, decrement, trial), Status.STALLED),
+            (exhausted & ~is_stationary(at, p, decrement, trial), Status.STALLED),
             (saddle, Status.SADDLE),
-            (exhausted & (setup.gtol is not None), Status.PRECISION_LIMIT),
+            (exhausted & (settings.gtol is not None), Status.PRECISION_LIMIT),
         )
-        return done * code, gradients, done * products
+        return done * code, _counted(gradients=gradients, hessian_products=done * products)
 
-    code, gradients, products = jax.lax.cond(
-        any_lane(done), final_status, lambda: (s.code, jnp.int32(0), jnp.int32(0))
-    )
-    restart = jnp.array(False)
-    if isinstance(model, SwitchingModel):
-        restart = ~last & model.should_switch(setup.objective, step, done, code)
-        model = model._replace(switched=model.switched | restart)
+    code, checks = jax.lax.cond(any_lane(done), final_status, lambda: (s.code, _counted()))
+    if len(settings.solvers) > 1:
+        gives_way = ~last & model.gives_way(f, step, done, code)
+        code, done = jnp.where(gives_way, Status.LINEAR_SOLVE.value, code), done | gives_way
+
+    scaling = p.scaling.at(at.x, settings.sizes_follow_x)
     problem = p._replace(
         at=at,
-        x_max=jnp.maximum(p.x_max, jnp.abs(at.x)),
+        scaling=scaling,
         previous=step,
-        moved=accepted | restart,
-        eps=None if setup.mass is None else jnp.where(accepted, setup.mass * step.alpha, 0),
-        radius=jnp.where(restart, _first_radius(setup), trial.radius),
-        forcing=jnp.where(accepted, _forcing(p.at, at, setup.gtol), p.forcing),
+        moved=accepted,
+        eps=None if settings.mass is None else jnp.where(accepted, settings.mass * step.alpha, 0),
+        radius=trial.radius,
+        forcing=jnp.where(accepted, _forcing(p.at, at, settings.tolerance(scaling)), p.forcing),
     )
-    return Search(
-        problem=problem,
-        model=model,
-        progress=progress._replace(failures=jnp.where(restart, 0, progress.failures)),
-        accepted=accepted,
-        steps=s.steps + 1,
-        rejections=s.rejections + ~accepted,
-        gradients=s.gradients + 1 + gradients,
-        products=s.products + step.products + products,
-        code=jnp.where(restart, 0, code),
-        done=done & ~restart,
-    )
+    work = _counted(steps=1, rejected_steps=~accepted, gradients=1, hessian_products=step.products)
+    return Search(problem, model, progress, accepted, s.counts + work + checks, code, done)
 
 
-def _first_radius(setup: Setup) -> float:
-    return _QUADRATIC_RADIUS if setup.objective.structure.degree <= 2 else _FIRST_RADIUS
+def _model(settings: Settings, p: Subproblem) -> Model:
+    return (KrylovModel if settings.matrix_free else DenseModel).init(settings, p)
 
 
-def _destination(x: Vector, d: Vector, box: Box) -> Vector:
+def _counted(**amounts: Count | int) -> Count:
+    return jnp.stack([jnp.int32(amounts.get(name, 0)) for name in COUNTS])
+
+
+def _first_radius(settings: Settings) -> float:
+    return _QUADRATIC_RADIUS if settings.objective.structure.degree <= 2 else _FIRST_RADIUS
+
+
+def _destination(x: Vector, d: Vector, bounds: Bounds) -> Vector:
     """x + d. A step to a bound ends exactly on it, whatever the rounding."""
-    if box is None:
+    if bounds is None:
         return x + d
-    (lower, upper), slack = box, 4 * jnp.finfo(x.dtype).eps * jnp.abs(d)
+    (lower, upper), slack = bounds, 4 * jnp.finfo(x.dtype).eps * jnp.abs(d)
     return jnp.where(
         x + d - lower <= slack, lower, jnp.where(upper - (x + d) <= slack, upper, x + d)
     )
 
 
-def _forcing(old: Point, new: Point, gtol: Scalar | None) -> Scalar:
+def _forcing(old: SearchPoint, new: SearchPoint, gtol: Scalar | float) -> Scalar:
     """Eisenstat and Walker's rule: solve more exactly as the gradient falls faster, but no more so
     than the tolerance needs."""
-    needed = 0 if gtol is None else jnp.min(gtol) / new.grad_max / 2
+    needed = gtol / jnp.max(jnp.abs(new.projected_grad)) / 2
     wanted = jnp.fmax((new.grad_norm / old.grad_norm) ** 1.5, needed)
     return jnp.fmin(jnp.fmax(wanted, jnp.finfo(new.x.dtype).eps ** 0.5), _MAX_FORCING)

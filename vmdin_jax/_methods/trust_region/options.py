@@ -8,26 +8,19 @@ import numpy as np
 
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.choice import (
-    MOST_DENSE,
     bound,
     checked_stateless,
-    choose_stateless,
+    choose_for_trust_region,
     default_ordering,
     traced_solver,
 )
-from vmdin_jax._linear.dense import SMALL, Dense
+from vmdin_jax._linear.dense import MOST_DENSE, Dense
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.pattern import find_ordering
 from vmdin_jax._linear.sparse import Sparse
 from vmdin_jax._linear.system import LinearSolver
-from vmdin_jax._methods.trust_region.dense_model import DenseModel
-from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
-from vmdin_jax._methods.trust_region.subproblem import Box, Model, Setup
-from vmdin_jax._methods.trust_region.switching_model import (
-    ALWAYS_ENDS_DENSE,
-    SwitchingModel,
-    dense_step_cost,
-)
+from vmdin_jax._methods.trust_region.bounds import Bounds, clipped
+from vmdin_jax._methods.trust_region.subproblem import Settings
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._model.traced_objective import TracedObjective
@@ -38,9 +31,7 @@ from vmdin_jax._runtime.memory import require_hessian
 from vmdin_jax._runtime.numerics import magnitude
 
 MAX_STEPS = 10_000
-_MAX_HESSIAN_SIZE = 128  # variables for which the default may build a Hessian
-_CHEAP_DENSE_STEP = 12  # in iterations of CG; a cheaper dense step is taken from the start
-_COSTLY_QR = 2e6  # m·n², above which CG may repay the time that compiling it takes
+_MOST_TRIED = 128  # variables, up to which each may be tried alone to find its size
 
 
 class Options(NamedTuple):
@@ -52,6 +43,7 @@ class Options(NamedTuple):
     mass: Any
     solver: LinearSolver | None
     ordering: Ordering | None = None
+    x_scale: Tree = None
 
     @classmethod
     def of(cls, gtol: Any, rtol: Any, max_steps: Any, mass: Any, solver: Any) -> "Options":
@@ -79,46 +71,32 @@ class Options(NamedTuple):
             ordering=default_ordering(f, args, layout, hardware_for()) if default else None
         )
 
-    def prepare(self, objective: Oracle, args: Tree, box: Box, x0: Vector) -> tuple[Setup, Vector]:
-        """The setup, and the start within the box. No derivative passes through either."""
-        numbers = self._replace(solver=None)
-        objective, box, x, o = jax.lax.stop_gradient((objective, box, x0, numbers))
-        x, gtol = x if box is None else jnp.clip(x, *box), o.gtol
+    def prepare(
+        self, objective: Oracle, args: Tree, bounds: Bounds, x0: Vector, safe_anywhere: bool
+    ) -> tuple[Settings, Vector]:
+        """The settings, and the start within the bounds. No derivative passes through either."""
+        given = self.solver and bound(self.solver, args)
+        objective, bounds, x, o = jax.lax.stop_gradient(
+            (objective, bounds, x0, self._replace(solver=given))
+        )
+        x, gtol = clipped(x, bounds), o.gtol
         if o.rtol is not None:
             gtol = jnp.maximum(0 if gtol is None else gtol, o.rtol * magnitude(objective.grad(x)))
-        model = self._model(objective, x.size)
-        if model is not KrylovModel and self.ordering is None:
+        solvers = choose_for_trust_region(objective, x.size, o.solver, self.ordering)
+        if isinstance(solvers[-1], Dense):
             require_hessian((objective.structure.rows or x.size) * x.nbytes, x.size)
-        user = getattr(self.solver and bound(self.solver, args), "preconditioner", None)
-        setup = Setup(
+        sizes = [jnp.ravel(leaf).astype(x.dtype) for leaf in jax.tree.leaves(o.x_scale)]
+        return Settings(
             objective=objective,
-            box=box,
-            model=model,
-            matrix_free=model is KrylovModel,
-            ordering=self.ordering,
-            preconditioner=user and (lambda *inputs: jax.lax.stop_gradient(user(*inputs))),
+            bounds=bounds,
+            solvers=solvers,
+            x_scale=jnp.concatenate(sizes) if sizes else None,
+            may_try=safe_anywhere and x.size <= _MOST_TRIED,
             gtol=None if gtol is None else jnp.asarray(gtol, x.dtype),
             mass=None if o.mass is None else jnp.asarray(o.mass, x.dtype),
             max_steps=self.max_steps,
-        )
-        return setup, x
+        ), x
 
-    def derivative_solver(self, setup: Setup, args: Tree, n: int) -> LinearSolver:
-        default = CG() if setup.matrix_free or n > MOST_DENSE else Dense()
-        return bound(self.solver or default, args)
-
-    def _model(self, objective: Oracle, n: int) -> type[Model]:
-        if self.ordering is not None:
-            return DenseModel
-        if self.solver is not None:
-            return DenseModel if isinstance(self.solver, Dense) else KrylovModel
-        if m := objective.structure.rows:
-            if isinstance(choose_stateless(objective, n), CG):
-                return KrylovModel
-            # A product costs far less than a pass over J if each residual meets few variables.
-            structured = n > ALWAYS_ENDS_DENSE and m >= n and objective.structure.flops < 2 * m * n
-            return SwitchingModel if structured and m * n**2 > _COSTLY_QR else DenseModel
-        if n > _MAX_HESSIAN_SIZE:
-            return KrylovModel
-        cheap = n <= SMALL or dense_step_cost(objective, n) < _CHEAP_DENSE_STEP
-        return DenseModel if cheap else SwitchingModel
+    def derivative_solver(self, settings: Settings, args: Tree, n: int) -> LinearSolver:
+        has_matrix = not all(isinstance(solver, CG) for solver in settings.solvers)
+        return bound(self.solver or (Dense() if has_matrix and n <= MOST_DENSE else CG()), args)

@@ -8,16 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from vmdin_jax._linear.damped import damped_least_squares, triangle
 from vmdin_jax._linear.dense import SMALL, factorise
 from vmdin_jax._linear.ordering import Ordering
 from vmdin_jax._linear.sparse import compressed, factorised
-from vmdin_jax._linear.squares import least_squares, triangle
-from vmdin_jax._methods.trust_region.subproblem import Setup, Subproblem, finite_part
-from vmdin_jax._model.gauss_newton import linearised
-from vmdin_jax._model.jacobians import Rows
+from vmdin_jax._linear.squares import Woodbury
+from vmdin_jax._linear.system import System
+from vmdin_jax._methods.trust_region.bounds import Bounds, clipped
+from vmdin_jax._methods.trust_region.subproblem import SearchPoint, finite_part
+from vmdin_jax._model.gauss_newton import Linearised, linearised
+from vmdin_jax._model.jacobians import Columns, Jacobian, Rows
+from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Mask, Matrix, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import diagonal_of, select
+from vmdin_jax._runtime.numerics import diagonal_of, generic_vector, select
 
 # A factorisation of M + αI: the minimiser, the map b ↦ (M + αI)⁻¹b, and whether it is definite.
 Shifted = tuple[Vector, Callable[[Vector], Vector], Flag]
@@ -29,19 +33,25 @@ class Symmetric(NamedTuple):
     matrix: Matrix
     b: Vector
 
-    @classmethod
-    def at(cls, setup: Setup, p: Subproblem) -> "Symmetric":
-        hessian = setup.objective.hessian(p.at.x)
+    def at(self, f: Oracle, at: SearchPoint, sizes: Vector, bounds: Bounds) -> "Symmetric":
+        """The model of f there, in the variables d/sizes."""
+        hessian = f.rescaled(at.x, sizes).hessian(at.x)
+        # One infinite second derivative spoils its row, but may leave its column.
+        known = jnp.where(jnp.isfinite(hessian), hessian, hessian.T)
+        if f.structure.singular:
+            known = jax.lax.cond(
+                any_lane(~jnp.all(jnp.isfinite(known))),
+                lambda: jnp.where(
+                    jnp.isfinite(known), known, _by_differences(f, at, sizes, bounds)
+                ),
+                lambda: known,
+            )
+        return Symmetric(finite_part(known), -at.projected_grad * sizes)
 
-        def mended() -> Matrix:
-            # One infinite second derivative spoils its row, but may leave its column.
-            known = jnp.where(jnp.isfinite(hessian), hessian, hessian.T)
-            if not setup.objective.structure.singular:
-                return finite_part(known)
-            return jnp.where(jnp.isfinite(known), known, _by_differences(setup, p))
-
-        spoiled = any_lane(~jnp.all(jnp.isfinite(hessian)))
-        return cls(jax.lax.cond(spoiled, mended, lambda: hessian), -p.at.projected_grad)
+    @property
+    def products(self) -> int:
+        """With the Hessian, which building it takes."""
+        return self.b.size
 
     @classmethod
     def zeros(cls, x: Vector) -> "Symmetric":
@@ -58,9 +68,8 @@ class Symmetric(NamedTuple):
     def spectral_bound(self) -> Scalar:
         return jnp.max(jnp.sum(jnp.abs(self.matrix), axis=1))
 
-    def scaled(self, sizes: Vector, unit: Scalar) -> "Symmetric":
-        """y ↦ q(sizes·y)/unit."""
-        return Symmetric(sizes[:, None] * self.matrix / unit * sizes, sizes * self.b / unit)
+    def divided(self, size: Scalar) -> "Symmetric":
+        return Symmetric(self.matrix / size, self.b / size)
 
     def proximal(self, eps: Scalar, centre: Vector) -> "Symmetric":
         """q + ε‖y − centre‖²/2."""
@@ -78,15 +87,14 @@ class Symmetric(NamedTuple):
         return solve(self.b), solve, definite
 
 
-def _by_differences(setup: Setup, p: Subproblem) -> Matrix:
-    """∇²f, where its formula gives 0·∞, as that of (0/x)^1.5 does."""
-    x, sizes = p.at.x, jnp.where(p.typical_x > 0, p.typical_x, 1)
-    steps = jnp.finfo(x.dtype).eps ** 0.5 * sizes
+def _by_differences(f: Oracle, at: SearchPoint, sizes: Vector, bounds: Bounds) -> Matrix:
+    """D ∇²f D, where its formula gives 0·∞, as that of (0/x)^1.5 does."""
+    x, steps = at.x, jnp.finfo(at.x.dtype).eps ** 0.5 * sizes
     ends = x + steps
-    if setup.box is not None:
-        ends = jnp.clip(jnp.where(ends > setup.box[1], x - steps, ends), *setup.box)
-    grads = jax.lax.map(lambda i: setup.objective.grad(x.at[i].set(ends[i])), jnp.arange(x.size))
-    rows = finite_part((grads - p.at.grad) / (ends - x)[:, None])
+    if bounds is not None:
+        ends = clipped(jnp.where(ends > bounds[1], x - steps, ends), bounds)
+    grads = jax.lax.map(lambda i: f.grad(x.at[i].set(ends[i])), jnp.arange(x.size))
+    rows = finite_part((grads - at.grad) * sizes / ((ends - x) / sizes)[:, None])
     return (rows + rows.T) / 2
 
 
@@ -98,14 +106,17 @@ class Squares(NamedTuple):
     shift: Vector
     offset: Vector
 
-    @classmethod
-    def at(cls, setup: Setup, p: Subproblem) -> "Squares":
-        local, zeros = linearised(setup.objective, p.at.x), jnp.zeros_like(p.at.x)
-        a = jnp.where(p.at.free, finite_part(local.jacobian.dense()), 0)
+    def at(self, f: Oracle, at: SearchPoint, sizes: Vector, bounds: Bounds) -> "Squares":
+        local, zeros = linearised(f, at.x).rescaled(at.x, sizes), jnp.zeros_like(at.x)
+        a = jnp.where(at.free, finite_part(local.jacobian.dense()), 0)
         table = jnp.column_stack([a, -local.r])
         if _rows(len(table), zeros.size) < len(table):
             table = triangle(table)[:-1]
-        return cls(table[:, :-1], table[:, -1], zeros, zeros)
+        return Squares(table[:, :-1], table[:, -1], zeros, zeros)
+
+    @property
+    def products(self) -> int:
+        return self.shift.size
 
     @classmethod
     def zeros(cls, rows: int, x: Vector) -> "Squares":
@@ -126,9 +137,9 @@ class Squares(NamedTuple):
     def spectral_bound(self) -> Scalar:
         return jnp.sum(self.diagonal)
 
-    def scaled(self, sizes: Vector, unit: Scalar) -> "Squares":
-        root = jnp.sqrt(unit)
-        return self._replace(a=self.a * sizes / root, c=self.c / root)
+    def divided(self, size: Scalar) -> "Squares":
+        root = jnp.sqrt(size)
+        return Squares(self.a / root, self.c / root, self.shift / size, self.offset / size)
 
     def proximal(self, eps: Scalar, centre: Vector) -> "Squares":
         return self._replace(shift=self.shift + eps, offset=self.offset + eps * centre)
@@ -141,23 +152,16 @@ class Squares(NamedTuple):
 
     def shifted(self, alpha: Scalar) -> Shifted:
         (m, n), shift = self.a.shape, self.shift + alpha
-        if m < n and n > SMALL:
-            return self._by_woodbury(shift)
-        roots = jnp.sqrt(shift)
-        top = jnp.column_stack([self.a, self.c])
-        bottom = jnp.column_stack([jnp.diag(roots), finite_part(self.offset / roots)])
-        y, solve, pivots = least_squares(jnp.vstack([top, bottom]))
-        noise = (4 * jnp.finfo(y.dtype).eps) ** 2 * len(top) * (self.diagonal + alpha)
-        return y, solve, jnp.all(pivots > noise)
-
-    def _by_woodbury(self, shift: Vector) -> Shifted:
-        scaled = self.a / shift
-        dual, definite = factorise(jnp.eye(len(scaled), dtype=shift.dtype) + scaled @ self.a.T)
-
-        def solve(offset: Vector, c: Rows | float = 0.0) -> Vector:
-            return offset / shift + dual(c - scaled @ offset) @ scaled
-
-        return solve(self.offset, self.c), solve, definite
+        if m >= n or n <= SMALL:
+            return damped_least_squares(self.a, self.c, shift, self.offset)
+        # The shift differs only where A has no column, and y is 0 there whatever it is.
+        origin, one = jnp.zeros_like(shift), jnp.ones_like(alpha)
+        local = Linearised(-self.c, Jacobian([Columns(self.a)]), origin)
+        system, solver = System(local, origin, shift.min(), one), Woodbury(m)
+        inverse = solver.damped_inverse(system, local.jacobian)
+        y, report = solver.step(system, inverse, one, self.offset, one, origin)
+        solve = solver.prepare(system, inverse)
+        return y, lambda b: solve(b, None)[0], report.converged & (system.shift > 0)
 
 
 class SparseSymmetric(NamedTuple):
@@ -166,10 +170,24 @@ class SparseSymmetric(NamedTuple):
     ordering: Ordering
     entries: Array
     b: Vector
+    misread: Flag  # whether a true product contradicts the pattern
 
-    def at(self, setup: Setup, p: Subproblem) -> "SparseSymmetric":
-        entries, _ = compressed(self.ordering, setup.objective.curvature(p.at.x), p.at.x.dtype)
-        return self._replace(entries=finite_part(entries), b=-p.at.projected_grad)
+    @classmethod
+    def zeros(cls, ordering: Ordering, x: Vector) -> "SparseSymmetric":
+        entries = jnp.zeros(ordering.entries, x.dtype)
+        return cls(ordering, entries, jnp.zeros_like(x), jnp.array(False))
+
+    def at(self, f: Oracle, at: SearchPoint, sizes: Vector, bounds: Bounds) -> "SparseSymmetric":
+        product, dtype = f.rescaled(at.x, sizes).curvature(at.x), at.x.dtype
+        entries, row_sizes = compressed(self.ordering, product, dtype)
+        model = self._replace(entries=finite_part(entries), b=-at.projected_grad * sizes)
+        probe = jnp.asarray(generic_vector(sizes.size, dtype))
+        error = jnp.max(jnp.abs(model._times(probe) - product(probe)))
+        return model._replace(misread=error > jnp.finfo(dtype).eps ** 0.5 * jnp.max(row_sizes))
+
+    @property
+    def products(self) -> int:
+        return self.ordering.products + 1
 
     def _at_both_ends(self, y: Vector) -> tuple[Array, ...]:
         """yᵢ and yⱼ for each entry."""
@@ -197,9 +215,8 @@ class SparseSymmetric(NamedTuple):
     def spectral_bound(self) -> Scalar:
         return jnp.max(self._row_norms())
 
-    def scaled(self, sizes: Vector, unit: Scalar) -> "SparseSymmetric":
-        at_i, at_j = self._at_both_ends(sizes)
-        return self._replace(entries=at_i * self.entries / unit * at_j, b=sizes * self.b / unit)
+    def divided(self, size: Scalar) -> "SparseSymmetric":
+        return self._replace(entries=self.entries / size, b=self.b / size)
 
     def proximal(self, eps: Scalar, centre: Vector) -> "SparseSymmetric":
         entries = self._plus_diagonal(jnp.full_like(self.b, eps))
@@ -208,7 +225,7 @@ class SparseSymmetric(NamedTuple):
     def restricted(self, free: Mask, y: Vector) -> "SparseSymmetric":
         free &= (self._row_norms() != 0) | (self.b != 0)
         b = self.b - self._times(jnp.where(free, 0, y))
-        kept = self.scaled(free.astype(b.dtype), jnp.ones((), b.dtype))
+        kept = self._replace(entries=self.entries * jnp.logical_and(*self._at_both_ends(free)))
         return self._replace(entries=kept._plus_diagonal(~free), b=jnp.where(free, b, 0))
 
     def shifted(self, alpha: Scalar) -> Shifted:
@@ -223,9 +240,9 @@ def _rows(m: int, n: int) -> int:
     return n if m > n and (n > SMALL or m * n > 4096) else m
 
 
-Quadratic = Symmetric | Squares | SparseSymmetric
+QuadraticForm = Symmetric | Squares | SparseSymmetric
 
 
-def reduction(q: Quadratic, y: Vector) -> Scalar:
+def reduction(q: QuadraticForm, y: Vector) -> Scalar:
     """q(0) − q(y)."""
     return jnp.sum(q.b * y) - q.curvature(y) / 2

@@ -1,4 +1,4 @@
-"""A whole search: choose its units, take its steps, and report in the units of the user."""
+"""A whole search with one solver: its steps, their history, and any fresh starts."""
 
 import sys
 from typing import NamedTuple
@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from vmdin_jax._methods.trust_region.iteration import Search, advance, start
-from vmdin_jax._methods.trust_region.subproblem import Setup
-from vmdin_jax._methods.trust_region.units import MOST_TRIED, find_units, is_out_of_scale
+from vmdin_jax._methods.trust_region.bounds import clipped
+from vmdin_jax._methods.trust_region.iteration import Search, advance, start, taken_over
+from vmdin_jax._methods.trust_region.subproblem import Settings
+from vmdin_jax._model.gauss_newton import GaussNewton
 from vmdin_jax._model.status import Status
-from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Vector
+from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
+from vmdin_jax._runtime.lanes import any_lane
+from vmdin_jax._runtime.numerics import generic_vector
 
 COLUMNS = "value", "grad_norm", "eps", "alpha"
-History = Float[Array, "rows columns"]
+_ULPS = 16  # by which x is moved, to see whether f is mere rounding error
 
 
 class Recording(NamedTuple):
@@ -23,72 +26,78 @@ class Recording(NamedTuple):
     progress: bool
 
 
-class End(NamedTuple):
-    x: Vector
-    free: Mask
-    grad_norm: Scalar
-    code: Count
-    counts: dict[str, Count]
-    history: History
-    unfinished: Flag  # whether it must go on in other units
+class Recorded(NamedTuple):
+    search: Search
+    history: Float[Array, "rows columns"]
 
 
-def search(setup: Setup, x: Vector, can_stray: bool, recording: Recording) -> End:
-    """Nearly always in one set of units. A fit that began far above its data needs several."""
-    none = jnp.int32(0)
-    before = End(
-        x=x,
-        free=jnp.ones(x.shape, bool),
-        grad_norm=jnp.zeros((), x.dtype),
-        code=none,
-        counts=dict.fromkeys(("steps", "rejected_steps", "gradients", "hessian_products"), none),
-        history=jnp.full((recording.rows, len(COLUMNS)), jnp.nan, x.dtype),
-        unfinished=jnp.array(True),
-    )
+def search(settings: Settings, recording: Recording, origin: Vector | Recorded) -> Recorded:
+    """From a start; or from where another solver ended, if it gave way."""
 
-    def go_on(before: End) -> End:
-        return _in_one_set_of_units(setup, before, can_stray, recording)
-
-    return jax.lax.while_loop(lambda end: end.unfinished, go_on, before)
-
-
-def _in_one_set_of_units(given: Setup, before: End, can_stray: bool, recording: Recording) -> End:
-    x, counts = before.x, before.counts
-    given = given._replace(resumed=counts["steps"] > 0)
-    units, x0 = find_units(given, x, can_stray and x.size <= MOST_TRIED)
-    setup = units.applied(given).with_constant_hessian(x)
-
-    def record(s: Search, eps: Scalar | None, history: History) -> tuple[Search, History]:
-        alpha = s.problem.previous.alpha
-        value, eps, alpha = units.value(jnp.stack([s.at.value, 0 if eps is None else eps, alpha]))
-        row = jnp.stack([value, units.grad_norm(s.at), eps, alpha])
+    def recorded(s: Search, eps: Scalar | None, history: Array) -> Recorded:
+        value, eps, alpha = s.in_users_unit(
+            jnp.stack([s.at.value, 0 if eps is None else eps, s.problem.previous.alpha])
+        )
+        row = jnp.stack([value, s.grad_norm, eps, alpha])
         if recording.progress:
             jax.debug.callback(_print_row, s.steps, row)
         if recording.rows:
             history = jax.lax.dynamic_update_index_in_dim(history, row, s.steps, 0)
-        return s, history
+        return Recorded(s, history)
 
-    def step(run: tuple[Search, History]) -> tuple[Search, History]:
-        s, history = run
-        return record(advance(setup, s), s.problem.eps, history)
+    def afresh(run: Recorded) -> Recorded:
+        return recorded(start(settings, run.search.at.x, run.search.counts), None, run.history)
 
-    first = start(setup, x0)
-    first = first._replace(
-        steps=counts["steps"],
-        rejections=counts["rejected_steps"],
-        gradients=counts["gradients"] + first.gradients,
-        products=counts["hessian_products"],
-    )
-    s, history = jax.lax.while_loop(
-        lambda run: ~run[0].done, step, record(first, None, before.history)
-    )
-    x = jnp.clip(s.at.x * units.x, *(given.box or (None, None)))  # a tiny bound may underflow
-    unfinished = (first.steps < s.steps) & (s.steps < setup.max_steps)
-    unfinished &= is_out_of_scale(setup, s.problem)
-    unfinished &= s.code != Status.UNBOUNDED  # a fresh start far down a tail would not see it
-    if setup.gtol is not None:
-        unfinished &= ~setup.meets_tolerance(s.at)
-    return End(x, s.at.free, units.grad_norm(s.at), s.code, s.counts, history, unfinished)
+    def step(run: Recorded) -> Recorded:
+        return recorded(advance(settings, run.search), run.search.problem.eps, run.history)
+
+    def in_one_scaling(state: tuple[Recorded, Flag]) -> tuple[Recorded, Flag]:
+        run, is_new = state
+        run = jax.lax.cond(is_new, afresh, lambda run: run, run) if takes_over else afresh(run)
+        end = jax.lax.while_loop(lambda run: ~run.search.done, step, run)
+        return end, (run.search.steps < end.search.steps) & _is_out_of_scale(settings, end.search)
+
+    if takes_over := isinstance(origin, Recorded):
+        run = origin._replace(search=taken_over(settings, origin.search))
+        state = in_one_scaling((run, jnp.array(False)))
+    else:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: start(settings, x), origin))
+        blank = blank._replace(problem=blank.problem._replace(at=blank.at._replace(x=origin)))
+        history = jnp.full((recording.rows, len(COLUMNS)), jnp.nan, origin.dtype)
+        state = Recorded(blank, history), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[1], in_one_scaling, state)[0]
+
+
+def _is_out_of_scale(settings: Settings, s: Search) -> Flag:
+    """Whether a fit began so far above its data that its scaling cannot resolve them.
+
+    Then f and some variables have shrunk to nothing, and yet f is neither rounding error, nor 0
+    without those variables. A floor that fell along with f could not tell those cases apart, and
+    would leave CG with the curvature that it learnt far away. So the search starts afresh.
+    """
+    p, x, eps = s.problem, s.at.x, jnp.finfo(s.at.x.dtype).eps
+    f = settings.objective.divided(p.scaling.unit)
+    nothing = eps**0.5 if settings.matrix_free else eps
+    vanished = s.at.free & (jnp.abs(x) < 10 * nothing * p.scaling.floor)
+    suspect = (jnp.abs(s.at.value) < nothing**2 * p.initial.value) & jnp.any(vanished)
+    suspect &= (s.steps < settings.max_steps) & ~s.gave_way
+    suspect &= s.code != Status.UNBOUNDED  # a fresh start far down a tail would not see it
+    if settings.gtol is not None:
+        suspect &= ~s.at.converged
+
+    def misfit(x: Vector) -> Scalar:
+        x = clipped(x, settings.bounds)
+        return jnp.max(jnp.abs(f.residuals(x) if isinstance(f, GaussNewton) else f(x)))
+
+    def has_data() -> Flag:
+        nudge = _ULPS * eps * generic_vector(x.size, x.dtype) * x
+        points = jnp.stack([x, jnp.where(vanished, 0, x), x + nudge, x - nudge])
+        here, without, ahead, behind = jax.lax.map(misfit, points)
+        # If a few ulps either way double the misfit, x already fits as well as the dtype allows.
+        is_rounding = jnp.minimum(ahead, behind) > 2 * here
+        return suspect & (without != 0) & ~is_rounding
+
+    return jax.lax.cond(any_lane(suspect), has_data, lambda: jnp.array(False))
 
 
 def _print_row(steps: Array, row: Array) -> None:

@@ -16,7 +16,7 @@ from vmdin_jax._runtime.lanes import any_lane
 from vmdin_jax._runtime.numerics import reductions, sums
 
 
-class Iterate(NamedTuple):
+class Truncation(NamedTuple):
     d: Vector
     square: Scalar  # ‖d‖², in units of the radius
     residual: Vector
@@ -37,7 +37,7 @@ def truncated_cg(
     rtol: Callable[[Scalar], Scalar],
     max_products: int,
     memory: Memory,
-) -> Iterate:
+) -> Truncation:
     """M d = b, where `noise` is the rounding error of b. `rtol` is a function of ‖d‖."""
     eps, tiny = jnp.finfo(b.dtype).eps, jnp.finfo(b.dtype).tiny
     # Gradients and steps are measured in their own units, so that no square leaves the range.
@@ -46,7 +46,7 @@ def truncated_cg(
     per_gradient, per_direction = (1 / jnp.maximum(size, tiny) for size in (b_max, z_max))
     b_square = jnp.sum((b * per_gradient) ** 2)
 
-    def iterate(c: Iterate) -> Iterate:
+    def iterate(c: Truncation) -> Truncation:
         p, q = c.direction, operator(c.direction)
         along, d = p * per_direction, c.d / radius
         r, dr = c.residual * per_gradient, q * per_gradient
@@ -82,7 +82,7 @@ def truncated_cg(
 
         direction, rz = jax.lax.cond(any_lane(running), next_direction, lambda: (p, c.rz))
         informative = ~noisy & (max_length * curvature > eps * c.rz)
-        return Iterate(
+        return Truncation(
             d=c.d + length * p,
             square=square,
             residual=residual,
@@ -94,7 +94,7 @@ def truncated_cg(
             memory=c.memory.update(p, q, jnp.where(informative, curvature, 0), pdp, qdq),
         )
 
-    start = Iterate(
+    start = Truncation(
         d=jnp.zeros_like(b),
         square=jnp.zeros_like(rz),
         residual=b,

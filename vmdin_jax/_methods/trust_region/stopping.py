@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from vmdin_jax._methods.trust_region.acceptance import Trial
-from vmdin_jax._methods.trust_region.subproblem import Point, Setup, Step, Subproblem
+from vmdin_jax._methods.trust_region.bounds import Bounds
+from vmdin_jax._methods.trust_region.subproblem import SearchPoint, Step, Subproblem
+from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
 from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import magnitude, norm, reductions
+from vmdin_jax._runtime.numerics import magnitude, reductions
 
 _DECREASE = 0.9  # of the gradient's norm; any less of a fall could be chance
 _PATIENCE = 6  # trials without progress; CG's gradients do not fall steadily
@@ -38,7 +41,7 @@ class Progress(NamedTuple):
     tail_slope: Scalar  # |⟨∇f, d⟩| where it began, or 0
 
     @classmethod
-    def init(cls, at: Point) -> "Progress":
+    def init(cls, at: SearchPoint) -> "Progress":
         zero = jnp.zeros_like(at.value)
         return cls(at.value, at.grad_norm, zero, jnp.zeros_like(at.x), zero)
 
@@ -46,7 +49,7 @@ class Progress(NamedTuple):
         """The records after this trial, and whether no further progress can be had."""
         end, info, grad, d = trial.end, jnp.finfo(step.d.dtype), p.at.projected_grad, step.d
         largest, resolved, slope, end_slope, previous_slope = reductions(
-            maxima=[jnp.abs(end.x), jnp.abs(d) > p.spacing(end.x)],
+            maxima=[jnp.abs(end.x) / p.scaling.first, jnp.abs(d) > p.scaling.spacing(end.x)],
             totals=[grad * d, end.grad * d, grad * p.previous.d],
         )
         lower = trial.accepted & (end.value < self.value - trial.noise)
@@ -57,7 +60,7 @@ class Progress(NamedTuple):
         failures = self.failures + jnp.where(adapts_radius, _RADIUS_WEIGHT, 1)
 
         # Lengths are compared along the gradient, which is blind to drift in redundant variables.
-        vanishing = p.at.grad_max < info.eps**0.5 * p.initial.grad_max
+        vanishing = p.at.grad_norm < info.eps**0.5 * p.initial.grad_norm
         on_tail = flatter & vanishing & (jnp.abs(slope / previous_slope - 1) < _SAME_LENGTH)
         for decay in end_slope / slope, step.predicted / p.previous.predicted:
             on_tail &= (_DECAY[0] < decay) & (decay < _DECAY[1])
@@ -73,13 +76,19 @@ class Progress(NamedTuple):
         halved = trial.accepted & (end.grad_norm < self.grad_norm / 2)
         newton_failed = tiny & step.interior & ~lower & ~halved
         unresolved = ~trial.expanded & ~resolved
-        underflow = trial.accepted & (end.grad_max > 0) & (end.grad_max < info.tiny / info.eps)
+        underflow = trial.accepted & (end.grad_norm > 0) & (end.grad_norm < info.tiny / info.eps)
         overflow = trial.accepted & (largest > info.max**0.5)
         return new, (new.failures >= _PATIENCE) | newton_failed | unresolved | underflow | overflow
 
 
 def escapes(
-    setup: Setup, at: Point, p: Subproblem, progress: Progress, noise: Scalar, wanted: Flag
+    f: Oracle,
+    bounds: Bounds,
+    at: SearchPoint,
+    p: Subproblem,
+    progress: Progress,
+    noise: Scalar,
+    wanted: Flag,
 ) -> tuple[Flag, Count]:
     """Whether x runs off to infinity, and the gradients that finding out took.
 
@@ -87,40 +96,43 @@ def escapes(
     1/√eps. It has escaped unless it ends in a dip: the gradient is small, and f rises ahead, both
     along that step and along the line from the start.
     """
-    initial, growth = p.initial, magnitude(at.x) / (1 + p.first_size)
+    initial, growth = p.initial, magnitude(at.x / p.scaling.first)
     diverging = wanted & ((progress.tail_slope > 0) | (growth > jnp.finfo(at.x.dtype).eps ** -0.5))
-    small_gradient = at.grad_max <= _SMALL_GRADIENT * initial.grad_max
+    small_gradient = at.grad_norm <= _SMALL_GRADIENT * initial.grad_norm
     highest = at.value + 4 * noise  # both values have errors, and the level is only an estimate
 
-    def never_rises(direction: Vector) -> Flag:
-        ray = direction
-        if setup.box is not None:  # only a variable with no bound ahead of it can run off
-            ray = jnp.where(jnp.isinf(jnp.where(direction < 0, *setup.box)), direction, 0)
-        points = at.x + jnp.array(_PROBES, ray.dtype)[:, None] * ray
-        values, grads = jax.lax.map(lambda x: setup.objective.value_and_grad(x), points)
-        # The slope shows a rise that noise hides in f, if it is steeper than the tail itself was.
-        level = (values <= highest) & (grads @ ray < _PROBE_STEPS * progress.tail_slope)
-        return jnp.all(level) & (magnitude(ray) == magnitude(direction))
-
-    def probe() -> Flag:
+    def never_rises() -> Flag:
         # The step leaves out variables that have converged, and the line averages out noise.
-        directions = jnp.stack([_PROBE_STEPS * progress.tail_step, at.x - initial.x])
-        return jnp.any(jax.lax.map(never_rises, directions))
+        rays = directions = jnp.stack([_PROBE_STEPS * progress.tail_step, at.x - initial.x])
+        if bounds is not None:  # only a variable with no bound ahead of it can run off
+            rays = jnp.where(jnp.isinf(jnp.where(directions < 0, *bounds)), directions, 0)
+
+        def is_level(probe: tuple[Vector, Scalar]) -> Flag:
+            """The slope shows a rise that noise hides in f, if it is steeper than the tail was."""
+            ray, share = probe
+            value, grad = f.value_and_grad(at.x + share * ray)
+            return (value <= highest) & (grad @ ray < _PROBE_STEPS * progress.tail_slope)
+
+        shares = np.tile(np.array(_PROBES, rays.dtype), len(rays))
+        level = jax.lax.map(is_level, (jnp.repeat(rays, len(_PROBES), axis=0), shares))
+        unbounded = jax.vmap(magnitude)(rays) == jax.vmap(magnitude)(directions)
+        return jnp.any(level.reshape(len(rays), -1).all(axis=1) & unbounded)
 
     probed = diverging & small_gradient
-    no_rise = jax.lax.cond(any_lane(probed), probe, lambda: jnp.array(False))
+    no_rise = jax.lax.cond(any_lane(probed), never_rises, lambda: jnp.array(False))
     return diverging & (~small_gradient | no_rise), probed * jnp.int32(2 * len(_PROBES))
 
 
-def is_stationary(setup: Setup, at: Point, initial: Point, decrement: Scalar, trial: Trial) -> Flag:
+def is_stationary(at: SearchPoint, p: Subproblem, decrement: Scalar, trial: Trial) -> Flag:
     """Whether the `decrement`, the reduction in f that the gradient still promises, is negligible.
 
     It must be below the noise level, or amount to a move in the last half of the digits of x. Near
     a pole even that would change f greatly, so it must also be small beside f.
     """
-    eps, resolution = jnp.finfo(at.x.dtype).eps, trial.resolution
+    eps, resolution, initial = jnp.finfo(at.x.dtype).eps, trial.resolution, p.initial
     unresolved = decrement <= jnp.maximum(_MARGIN * trial.noise, resolution * (resolution / eps))
     small = decrement <= eps**0.5 * jnp.maximum(jnp.abs(at.value), jnp.abs(initial.value))
-    small |= setup.resumed  # beside the very first f, which these units may not hold
-    began_here = norm(at.x - initial.x) <= eps**0.5 * norm(at.x)  # so f offers no scale
+    small |= p.restarted  # beside the very first f, which the present unit may not hold
+    moved, size = reductions(maxima=[abs(v) / p.scaling.first for v in (at.x - initial.x, at.x)])
+    began_here = moved <= eps**0.5 * size  # so f offers no scale
     return unresolved & (small | began_here)

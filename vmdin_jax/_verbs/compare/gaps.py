@@ -34,11 +34,13 @@ class Yardstick:
     def _gaps(self, paths: Trajectory, instances: np.ndarray) -> np.ndarray:
         values = held(paths.values, paths)
         least = self.minima[instances].reshape(-1, *[1] * (values.ndim - 1))
+        eps = np.finfo(paths.values.dtype).eps
         with np.errstate(all="ignore"):  # a failed run may hold anything
-            noise = 4 * np.finfo(paths.values.dtype).eps * np.abs(least)
+            noise = 4 * eps * np.abs(least)
             first = values[..., :1] - least
             unit = np.where(first > noise, first, np.inf)  # a start at the minimum has no gap
-            gaps, resolution = (values - least) / unit, noise / unit
+            # Even where F* is 0, x itself is rounded.
+            gaps, resolution = (values - least) / unit, np.maximum(noise / unit, (4 * eps) ** 2)
         failed = ~paths.ok[..., None] & np.isnan(paths.values)
         beaten = (gaps < -np.maximum(16 * resolution, self._tol / 10)) | (first < -16 * noise)
         self._beaten[instances] |= beaten.reshape(len(instances), -1).any(axis=1)

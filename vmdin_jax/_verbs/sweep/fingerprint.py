@@ -176,8 +176,8 @@ def _probe(fn: Callable, x0: np.ndarray, args: tuple) -> list[list[str]]:
     # Small moves stay within most domains, and large ones reach other branches.
     pattern = np.cos(np.arange(1.0, x0.size + 1) ** 2) * (1 + np.abs(x0))
     points = [
-        (np.asarray(t, x0.dtype), (x0 + reach * pattern).astype(x0.dtype), data)
-        for t, reach in ((0.3, 1e-3), (2.0, 0.1), (30.0, 2.0))
+        (np.asarray(t, x0.dtype), (x0 + size * pattern).astype(x0.dtype), data)
+        for t, size in ((0.3, 1e-3), (2.0, 0.1), (30.0, 2.0))
     ]
     return [_sizes(leaf) for point in points for leaf in probe(program, *point)]
 

@@ -12,11 +12,11 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers, is_tracing
 from vmdin_jax._verbs.request import explained, request, state_of
-from vmdin_jax._verbs.train.one_stage import run_one_stage
-from vmdin_jax._verbs.train.policy import Budget
+from vmdin_jax._verbs.train.driver import TrainingRun
+from vmdin_jax._verbs.train.policy import Limits
 from vmdin_jax._verbs.train.problem import Training, prepare, require_squares
-from vmdin_jax._verbs.train.record import checkpoint_file
-from vmdin_jax._verbs.train.staged import StagedRun
+from vmdin_jax._verbs.train.record import checkpoint_file, is_staged, stages_in
+from vmdin_jax._verbs.train.result import by_solve
 from vmdin_jax._verbs.train.stages import recipe
 from vmdin_jax._verbs.trajectory import Trajectory
 
@@ -47,8 +47,8 @@ def train(
     residual, and works from early times to late. When it stalls it takes larger batches, up to two
     residuals for each parameter, and bends their steps by a geodesic correction.
 
-    One `Sampled` without a time, with `num_steps` and no other limit or checkpoint, stays in its
-    own uniform batches. The result's `dynamics` and `method` then repeat the run in `solve`, and
+    One `Sampled` without a time, with `num_steps` and no other limit, stays in its own uniform
+    batches. The result's `dynamics` and `method` then repeat the run in `solve`, and
     are a start for `sweep` and `tune`. Every run under `jit` or `vmap` stays in its batches too.
 
     The result is `ok` only if its loss on fresh points bears that out. Ctrl-C returns the best
@@ -73,38 +73,41 @@ def train(
     [3.0, 0.0, -1.0]
     """
     require_squares(f)
-    budget = _budget(num_steps, seconds, target, stages)
+    limits = _limits(num_steps, seconds, target, stages)
     x0, v0, earlier = state_of(x0, None, None)
     if earlier is not None and earlier.shape:
         raise ValueError("x0 is a sweep. Continue one of its lanes, such as x0.best.")
-    only_steps = seconds is None and target is None and checkpoint is None and stages is None
-    if is_tracing() and not only_steps:
+    only_steps = seconds is None and target is None and stages is None
+    if is_tracing() and not (only_steps and checkpoint is None):
         raise TypeError(
             "seconds, target, checkpoint and stages need Python to steer the run. Call train "
             "outside jit, vmap and grad, or give num_steps alone."
         )
-    dynamics, method = recipe(budget.steps or 0, 0.0 if earlier is None else earlier.t)
+    dynamics, method = recipe(limits.steps or 0, 0.0 if earlier is None else earlier.t)
     p = prepare(request(f, x0, dynamics, method, args, v0, "summary", every, observe), earlier)
 
-    if is_tracing() or (only_steps and _has_one_stage(p, earlier)):
-        path = run_one_stage(p, progress)
+    if is_tracing():
+        path = by_solve(p)
     else:
         file = None if checkpoint is None else checkpoint_file(checkpoint)
-        path = StagedRun(p, budget, earlier).run(stages, file, progress)
+        # A run that began in stages goes on in them.
+        before = getattr(earlier, "stages", None), stages_in(file)
+        plain = only_steps and _has_plain_batches(p) and not any(map(is_staged, before))
+        path = TrainingRun(p, limits, earlier, plain).run(stages, file, progress)
     path = explained(path, p.given, p.traced)
     warn_unless_ok(path)
     return path
 
 
-def _has_one_stage(p: Training, earlier: Trajectory | None) -> bool:
-    f, source = p.given.f, p.sources[0]
-    if not isinstance(f, Sampled) or f.time or (earlier is not None and earlier.stages):
+def _has_plain_batches(p: Training) -> bool:
+    f, sampler = p.given.f, p.samplers[0]
+    if not isinstance(f, Sampled) or f.time:
         return False
     # `solve` leaves rows out of the batches that it draws, and for all of the data it draws none.
-    return not (source and f.batch_size == f._count and np.any(source.missing))
+    return not (sampler and f.batch_size == f._count and np.any(sampler.missing))
 
 
-def _budget(num_steps: Any, seconds: Any, target: Any, stages: Any) -> Budget:
+def _limits(num_steps: Any, seconds: Any, target: Any, stages: Any) -> Limits:
     limits = [
         None if num_steps is None else checks.count("num_steps", num_steps),
         checks.optional("seconds", seconds, "positive"),
@@ -114,4 +117,4 @@ def _budget(num_steps: Any, seconds: Any, target: Any, stages: Any) -> Budget:
         raise ValueError("stages say when the run ends. Leave out num_steps, seconds and target.")
     if stages is None and limits == [None] * 3:
         raise ValueError("train needs a limit. Give num_steps, seconds or target.")
-    return Budget(*limits)  # type: ignore[arg-type]
+    return Limits(*limits)  # type: ignore[arg-type]

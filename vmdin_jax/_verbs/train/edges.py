@@ -5,42 +5,64 @@ that no random point falls into it. The residual on the edge itself shows the ju
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.extend.random
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from vmdin_jax._runtime.annotations import Scalar, Tree
+from vmdin_jax._runtime.annotations import Tree
 
 PER_EDGE = 32  # points
 _MOST_COORDINATES = 8  # of each array of an example
-_SHARP = 0.01  # of the range; at an edge, the outermost points lie this close together
-_DECIMALS = 10.0 ** np.arange(6, -10, -1)
 
 
-def with_edges(examples: Tree) -> Tree:
-    """The examples, and then PER_EDGE more for each end of each coordinate."""
+def _equal_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    zeros = jnp.zeros(shape, f"uint{width}")
+    return jnp.where(key[0] > 0, ~zeros, zeros)
+
+
+_EQUAL_BITS = jax.extend.random.define_prng_impl(
+    key_shape=(1,),
+    seed=lambda seed: seed.astype(np.uint32)[None],
+    split=lambda key, shape: jnp.broadcast_to(key, (*shape, 1)),
+    fold_in=lambda key, _: key,
+    random_bits=_equal_bits,
+)
+
+
+def extremes_of(sampler: Callable) -> Tree:
+    """Its two examples when all its random bits are 0, and when all are 1. A uniform number is then
+    at the ends of its interval. None, if it needs the keys of one generator."""
+
+    def drawn(seed: Any) -> Tree:
+        return sampler(jax.random.key(seed, impl=_EQUAL_BITS))
+
+    try:
+        return jax.vmap(drawn)(np.arange(2))
+    except Exception:  # whatever the user's code or JAX raises for a foreign key
+        return None
+
+
+def with_edges(examples: Tree, extremes: Tree) -> Tree:
+    """The examples, and then the PER_EDGE outermost for each end of each coordinate. Those are
+    moved out to an extreme, if one lies as near beyond them as chance would leave an edge."""
     leaves, treedef = jax.tree.flatten(examples)
     parts = [leaves]
-    for i, leaf in enumerate(leaves):
+    for i, (leaf, ends) in enumerate(zip(leaves, jax.tree.leaves(extremes), strict=True)):
         count = math.prod(leaf.shape[1:]) if eqx.is_inexact_array(leaf) else 0
         for column in range(min(count, _MOST_COORDINATES) * (not jnp.iscomplexobj(leaf))):
-            table = leaf.reshape(len(leaf), count)
+            table, own_ends = leaf.reshape(len(leaf), count), ends.reshape(2, count)[:, column]
             for sign in 1, -1:
                 outermost, rows = jax.lax.top_k(sign * table[:, column], PER_EDGE)
-                moved = sign * _on_edge(outermost, jnp.ptp(table[:, column]))
+                edge = jnp.max(sign * own_ends)
+                is_near = jnp.abs(edge - outermost[0]) < (outermost[0] - outermost[-1]) / 2
+                moved = sign * jnp.where(is_near, edge, outermost)
                 part = [other[rows] for other in leaves]
                 part[i] = table[rows].at[:, column].set(moved).reshape(part[i].shape)
                 parts.append(part)
     return jax.tree.unflatten(treedef, map(jnp.concatenate, zip(*parts, strict=True)))
-
-
-def _on_edge(largest: Float[Array, " count"], extent: Scalar) -> Float[Array, " count"]:
-    """The edge is taken to be the roundest number just beyond the `largest` values."""
-    spread = largest[0] - largest[-1]
-    decimals = _DECIMALS.astype(largest.dtype)
-    rounded = jnp.append(jnp.ceil(largest[0] / decimals) * decimals, largest[0])
-    edge = rounded[jnp.argmax(rounded <= largest[0] + spread / 2)]
-    return jnp.where(spread < _SHARP * extent, edge, largest)

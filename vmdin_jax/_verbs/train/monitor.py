@@ -9,14 +9,13 @@ from vmdin_jax._model.least_squares import half_square
 from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._verbs.train.rounds import Setup
+from vmdin_jax._verbs.train.rounds import Course
+from vmdin_jax._verbs.train.sampling import Sampler
 
 
 @Compiled
-def _evaluation(setup: Setup) -> tuple[list[Tree], list[Array | None]]:
-    """Each term's evaluation batch, and the times in it."""
-    batches = [term.evaluation() for term in setup.f.terms]
-    return batches, [s and s.times(batch) for s, batch in zip(setup.sources, batches, strict=True)]
+def _times(samplers: list[Sampler | None], batches: list[Tree]) -> list[Array | None]:
+    return [s and s.times(batch) for s, batch in zip(samplers, batches, strict=True)]
 
 
 @Compiled
@@ -38,23 +37,23 @@ def _example_losses(
 class Monitor:
     """Holds each term's evaluation batch, followed by any rows that are held out."""
 
-    def __init__(self, setup: Setup):
-        self._f, self._args = setup.f, setup.args
-        self._examples, times = _evaluation(setup)
+    def __init__(self, course: Course, evaluation: list[Tree], holds_out: bool):
+        self._f, self._args = course.f, course.args
+        self._examples, times = list(evaluation), _times(course.samplers, evaluation)
         known = np.concatenate([np.zeros(0), *(t for t in times if t is not None)])
         known = known[np.isfinite(known)]
         self.span = (float(known.min()), float(known.max())) if known.size else None
         self._held_out = [0] * len(times)
-        for i, source in enumerate(setup.sources):
-            if source and source.held_out is not None and np.any(source.held_out):
-                rows = np.flatnonzero(source.held_out)
-                pair = self._examples[i], source.sampled._taken(rows)
+        for i, sampler in enumerate(course.samplers):
+            if holds_out and sampler and sampler.held_out is not None and np.any(sampler.held_out):
+                rows = np.flatnonzero(sampler.held_out)
+                pair = self._examples[i], sampler.sampled._taken(rows)
                 self._examples[i] = jax.tree.map(lambda *a: jnp.concatenate(a), *pair)
                 self._held_out[i] = len(rows)
         self.rows_held_out = sum(self._held_out)
-        self._sampled = [source is not None for source in setup.sources]
+        self._sampled = [sampler is not None for sampler in course.samplers]
         # Only rows of plain data can be outliers that the run should not chase.
-        (first, *others) = setup.sources
+        (first, *others) = course.samplers
         self._trims = bool(first and not first.is_endless and not others)
 
     def __call__(self, x: Vector) -> tuple[list[float], float, float]:

@@ -6,13 +6,13 @@ without having paid, the noise is in the data and not in the sampling, and the r
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from vmdin_jax._model.status import Status
-from vmdin_jax._verbs.train.stages import COOLDOWN, FIRST, UNIFORM, Stage, cost
+from vmdin_jax._model.status import Status, mostly_skipped
+from vmdin_jax._verbs.train.stages import COOLDOWN, FIRST, PLAIN, UNIFORM, Stage, cost
 
 _GAIN = 2.0  # the factor by which a loss must change to count
 _HEADWAY = 4.0  # the least gain over the second half of a stage that has not stalled
@@ -24,6 +24,7 @@ _LEAST_ROUNDS = 6  # in a stage, before its progress is judged
 # Shares of the budget.
 _MARCH_BY = 0.4
 _GROW_BY = 0.45, 0.6  # when the first and the second batch grow, even if they have not stalled
+_WAIT_UNTIL = 0.3  # a stalled stage goes on while the next one compiles, which would be idle time
 _FINAL_COOLDOWN = 0.2
 # A step in the largest batch costs as much as hundreds in the first, so it gets few of `num_steps`.
 _SHARES_OF_STEPS, _SHARES_OF_BUDGET = (0, 0.6, 0.9, 1), (0, *_GROW_BY, 1)
@@ -46,6 +47,7 @@ class Round(NamedTuple):
     t: int = 0  # at its end
     seconds: float = 0.0  # since the start of the run
     skipped: int = 0
+    cg_iterations: int = 0
     code: int = 0  # the `Status` of its steps
     damping: float = 1.0  # the factor on the stage's own, at its end
     batch_loss: float = math.nan
@@ -60,7 +62,7 @@ class Round(NamedTuple):
         return fatal or not math.isfinite(self.fresh_loss)
 
 
-class Budget(NamedTuple):
+class Limits(NamedTuple):
     steps: int | None
     seconds: float | None
     target: float | None
@@ -98,9 +100,33 @@ def sound_end(rounds: Sequence[Round]) -> int:
     return len(rounds) - 1 if rounds[-1].fresh_loss <= _GAIN * rounds[best].fresh_loss else best
 
 
+class PlainPolicy(NamedTuple):
+    """One stage, for a given number of steps. The method has the cooldown."""
+
+    ladder: list[Stage]
+    limits: Limits
+    most_steps: int  # in a round
+
+    def first(self, timed: bool) -> Round:
+        return Round(PLAIN, PLAIN, 0, 0, 1.0, 1.0)
+
+    def adopted(self, other: Round) -> Round:
+        return other
+
+    def expected(self, rounds: Sequence[Round]) -> list[int]:
+        return []
+
+    def next(self, rounds: Sequence[Round], compiling: Container = ()) -> Round | None:
+        last, length = rounds[-1], min(self.most_steps, self.ladder[PLAIN].least_steps)
+        left = (self.limits.steps or 0) - (last.t - rounds[0].t)
+        if left <= 0 or last.failed or (last.code and last.steps < length):
+            return None
+        return Round(PLAIN, PLAIN, len(rounds) - 1, min(left, length), 1.0, 1.0)
+
+
 class Policy(NamedTuple):
     ladder: list[Stage]
-    budget: Budget
+    limits: Limits
     n: int
     most_steps: int  # in a round
     has_equation: bool  # and so is no plain fit to data
@@ -109,13 +135,25 @@ class Policy(NamedTuple):
         horizon = _FIRST_HORIZON if timed else 1.0
         return Round(FIRST, len(self.ladder) - 1, 0, 0, horizon, 1.0)
 
-    def next(self, rounds: Sequence[Round]) -> Round | None:
-        """None ends the run."""
-        last, spent = rounds[-1], self.budget.spent(rounds)
-        if spent >= 1 or self.budget.is_met(last) or (last.failed and last.stage <= FIRST):
+    def adopted(self, other: Round) -> Round:
+        """A round of another run, with its places in this ladder."""
+        top = len(self.ladder) - 1
+        stage, highest = (FIRST, top) if other.stage == PLAIN else (other.stage, other.highest)
+        return other._replace(stage=min(stage, top), highest=min(highest, top))
+
+    def expected(self, rounds: Sequence[Round]) -> list[int]:
+        """The later stages that the run is likely to reach, once its pace is known."""
+        later = range(rounds[-1].stage + 1, rounds[-1].highest + 1) if len(rounds) > 2 else ()
+        ahead = later[:1] if self.limits.target is not None else later  # it may be met before
+        return [stage for stage in ahead if self._affords(rounds, stage, due=True)]
+
+    def next(self, rounds: Sequence[Round], compiling: Container = ()) -> Round | None:
+        """None ends the run. The stages that are still `compiling` matter to a run by the clock."""
+        last, spent = rounds[-1], self.limits.spent(rounds)
+        if spent >= 1 or self.limits.is_met(last) or (last.failed and last.stage <= FIRST):
             return None
-        stage, highest = self._stage(rounds, spent)
-        if self.budget.is_open and stage == last.stage == highest and self._is_stuck(rounds):
+        stage, highest = self._stage(rounds, spent, compiling)
+        if self.limits.is_open and stage == last.stage == highest and self._is_stuck(rounds):
             return None
 
         marched = max((last.t - rounds[0].t) / _MARCH_STEPS, spent / _MARCH_BY)
@@ -132,7 +170,9 @@ class Policy(NamedTuple):
         steps = self._steps(rounds, stage, horizon)
         return Round(stage, highest, origin, steps, horizon, cooling) if steps else None
 
-    def _stage(self, rounds: Sequence[Round], spent: float) -> tuple[int, int]:
+    def _stage(
+        self, rounds: Sequence[Round], spent: float, compiling: Container
+    ) -> tuple[int, int]:
         """The next stage, and the highest."""
         last, current = rounds[-1], _latest(rounds, "stage", "horizon")
         before, stalled = rounds[: -len(current)], self._has_stalled(current)
@@ -140,14 +180,15 @@ class Policy(NamedTuple):
         # An equation has no noise to overfit, so one gain from a larger batch settles the matter.
         on_trial = climbed and not (self.has_equation and last.stage > FIRST + 1)
         paid = not on_trial or _has_gained(before, current, _GAIN)
-        if last.failed or 2 * last.skipped > last.steps or (stalled and not paid):
+        if last.failed or mostly_skipped(last.skipped, last.steps) or (stalled and not paid):
             return self._fall_back(last)
 
         highest, stage = self._highest(rounds, spent), max(last.stage, FIRST)
         if stage >= highest or last.horizon < 1:
             return last.stage, highest
         due = paid and spent >= _GROW_BY[stage - FIRST]
-        climbs = (due or stalled) and self._affords(rounds, stage + 1, due)
+        waits = self.limits.seconds is not None and stage + 1 in compiling and spent < _WAIT_UNTIL
+        climbs = (due or stalled) and not waits and self._affords(rounds, stage + 1, due)
         return stage + 1 if climbs else last.stage, highest
 
     def _fall_back(self, last: Round) -> tuple[int, int]:
@@ -178,27 +219,27 @@ class Policy(NamedTuple):
         return len(current) >= _ROUNDS // 4 and self._has_stalled(current, _GAIN)
 
     def _affords(self, rounds: Sequence[Round], stage: int, due: bool) -> bool:
-        if self.budget.seconds is None:
-            return due or self.budget.steps is None or stage == FIRST + 1
+        if self.limits.seconds is None:
+            return due or self.limits.steps is None or stage == FIRST + 1
         if rounds[-1].cooling < 1:
             return False
         now, then = (cost(self.ladder[i], self.n) for i in (rounds[-1].stage, stage))
         needed = self.ladder[stage].least_steps * _pace(rounds) * then / now
-        return needed <= self.budget.seconds - rounds[-1].seconds
+        return needed <= self.limits.seconds - rounds[-1].seconds
 
     def _steps(self, rounds: Sequence[Round], stage: int, horizon: float) -> int:
-        last, budget, limits = rounds[-1], self.budget, [self.most_steps]
+        last, limits, most = rounds[-1], self.limits, [self.most_steps]
         if horizon < 1:
-            limits.append(_MARCH_STEPS // 50)
-        if budget.steps is not None:
-            limits += [budget.steps - (last.t - rounds[0].t), max(1, budget.steps // _ROUNDS)]
-        if budget.seconds is None:  # the clock has no say, so the same call gives the same run
-            return min(*limits, self.ladder[stage].least_steps // 5)
+            most.append(_MARCH_STEPS // 50)
+        if limits.steps is not None:
+            most += [limits.steps - (last.t - rounds[0].t), max(1, limits.steps // _ROUNDS)]
+        if limits.seconds is None:  # the clock has no say, so the same call gives the same run
+            return min(*most, self.ladder[stage].least_steps // 5)
         if stage != last.stage or not last.steps:  # which finds the pace
             return 1
-        pace, usual = _pace(rounds), np.clip(budget.seconds / _ROUNDS, *_ROUND_SECONDS)
-        left = round((budget.seconds - last.seconds) / pace)
-        return min(*limits, left, max(_ROUND_STEPS, int(usual / pace)))
+        pace, usual = _pace(rounds), np.clip(limits.seconds / _ROUNDS, *_ROUND_SECONDS)
+        left = round((limits.seconds - last.seconds) / pace)
+        return min(*most, left, max(_ROUND_STEPS, int(usual / pace)))
 
 
 def _pace(rounds: Sequence[Round]) -> float:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vmdin_jax._methods.semi_implicit import SemiImplicit
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._model.losses import Sampled, Terms, is_sampled, named_terms, residual_of
 from vmdin_jax._model.traced_objective import Batch, Term, TracedObjective, trace_term
@@ -14,9 +15,10 @@ from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
 from vmdin_jax._runtime.checks import warn
 from vmdin_jax._runtime.compiling import Compiled, is_tracing, numpy_rules
 from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.tracing import replace
 from vmdin_jax._verbs.request import Request, traced
-from vmdin_jax._verbs.train.sampling import Source, source_of
-from vmdin_jax._verbs.train.units import find_units, weighted
+from vmdin_jax._verbs.train.balancing import balance, weighted
+from vmdin_jax._verbs.train.sampling import Sampler, equations, sampler_of, with_extremes
 from vmdin_jax._verbs.train.verdict import verdict
 from vmdin_jax._verbs.trajectory import Trajectory
 
@@ -25,7 +27,8 @@ class Training(NamedTuple):
     given: Request
     traced: Request  # whose f has the weights that the steps use
     names: tuple[str, ...]  # of the terms
-    sources: list[Source | None]
+    samplers: list[Sampler | None]
+    evaluation: list[Tree]  # each term's batch; drawing it is slow to compile, so it is done once
     balanced: TracedObjective  # f with a weight for each residual, whether or not steps use it
     scales: Vector | None
     x0: Vector
@@ -40,8 +43,12 @@ class Training(NamedTuple):
             return None
         return {k: t.weights or [] for k, t in zip(self.names, self.balanced.terms, strict=True)}
 
+    @property
+    def plain_method(self) -> SemiImplicit:
+        return replace(self.given.method, _scales=self.scales)
+
     def status(self, x: Vector, between_points: float = 0.0, content: bool = False) -> Count:
-        inputs = self.balanced, self.sources, self.traced.args, self.x0, x
+        inputs = self.balanced, self.samplers, self.traced.args, self.x0, x
         return verdict(*inputs, between_points, np.bool_(content))
 
 
@@ -61,19 +68,26 @@ def require_squares(f: Callable) -> None:
 
 
 def prepare(given: Request, earlier: Trajectory | None) -> Training:
-    """A run that continues an `earlier` one keeps its units."""
+    """A run that continues an `earlier` one keeps its weights and scales."""
     r, terms, layout = traced(given, given), named_terms(given.f), Layout(given.x0, given.fixed)
     f = r.f
     if not is_sampled(given.f):  # they were traced as one
         f = TracedObjective(tuple(trace_term(t, given.args, layout) for t in terms.values()))
     with numpy_rules():
         x0 = layout.flatten(given.x0)
-    sources = [source_of(*pair) for pair in zip(terms.values(), f.terms, strict=True)]
+    samplers = [sampler_of(*pair) for pair in zip(terms.values(), f.terms, strict=True)]
+    for i, (term, is_equation) in enumerate(
+        zip(terms.values(), equations(f, samplers), strict=True)
+    ):
+        samplers[i] = with_extremes(samplers[i], term) if is_equation else samplers[i]
+    evaluation = _evaluation(f)
     if not is_tracing():
         for i, name in enumerate(terms):
-            sources[i] = _with_missing_marked(name, f.terms[i], sources[i], r.args, x0)
+            samplers[i] = _with_missing_marked(
+                name, f.terms[i], samplers[i], evaluation[i], r.args, x0
+            )
 
-    weights, scales = find_units(f, r.args, x0, tuple(layout.sizes))
+    weights, scales = balance(f, r.args, x0, evaluation, tuple(layout.sizes))
     if earlier is not None:
         kept = [(earlier.weights or {}).get(name) for name in terms]
         if jax.tree.map(np.shape, kept) == jax.tree.map(np.shape, weights):
@@ -84,16 +98,18 @@ def prepare(given: Request, earlier: Trajectory | None) -> Training:
     balanced = weighted(f, weights)
     r = r._replace(f=balanced if isinstance(given.f, Terms) else f)
     needed = is_tracing() or np.any(np.asarray(scales) != 1)
-    return Training(given, r, tuple(terms), sources, balanced, scales if needed else None, x0)
+    return Training(
+        given, r, tuple(terms), samplers, evaluation, balanced, scales if needed else None, x0
+    )
 
 
 def _with_missing_marked(
-    name: str, term: Term, source: Source | None, args: Tree, x: Vector
-) -> Source | None:
+    name: str, term: Term, sampler: Sampler | None, evaluation: Tree, args: Tree, x: Vector
+) -> Sampler | None:
     """It warns of them too."""
-    if source is None:
+    if sampler is None:
         return None
-    examples = _evaluation(term) if source.is_endless else source.sampled.data
+    examples = evaluation if sampler.is_endless else sampler.sampled.data
     leaves = jax.tree.leaves(examples)
     missing = np.zeros(len(leaves[0]), bool)
     for leaf in filter(_is_real, leaves):  # in NumPy, which compiles nothing
@@ -105,20 +121,27 @@ def _with_missing_marked(
             f"{missing.sum()} of {missing.size} examples of {name} hold NaN or inf. Such examples "
             "are left out."
         )
-    return source if source.is_endless else source._replace(missing=missing)
+    return sampler if sampler.is_endless else sampler._replace(missing=missing)
 
 
 def _is_real(leaf: Tree) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-_evaluation, _missing = Compiled(Term.evaluation), Compiled(Term.missing)
+_missing = Compiled(Term.missing)
 
 
 @Compiled
-def final_losses(f: TracedObjective, args: Tree, x: Vector) -> tuple[list[Scalar], Scalar]:
+def _evaluation(f: TracedObjective) -> list[Tree]:
+    return [term.evaluation() for term in f.terms]
+
+
+@Compiled
+def final_losses(
+    f: TracedObjective, args: Tree, x: Vector, evaluation: list[Tree]
+) -> tuple[list[Scalar], Scalar]:
     """Each term's loss on its evaluation batch, and the norm of their gradient, without weights."""
     terms = [Term(term.program, term.draws, term.squares) for term in f.terms]
-    batches = [Batch(term.finite_at(args, x, term.evaluation())) for term in terms]
+    batches = [Batch(t.finite_at(args, x, e)) for t, e in zip(terms, evaluation, strict=True)]
     grad = TracedObjective(tuple(terms)).on(batches, args, x, second_order=False).grad(x)
     return [t.mean(args, x, batch) for t, batch in zip(terms, batches, strict=True)], norm(grad)

@@ -11,6 +11,7 @@ import numpy as np
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._verbs.storage import read_result, write_result
 from vmdin_jax._verbs.train.policy import Round, best_of, entry_of
+from vmdin_jax._verbs.train.stages import PLAIN
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _COLUMNS = Round._fields[:-1]
@@ -46,14 +47,23 @@ def as_table(rounds: Sequence[Round], names: Sequence[str]) -> dict[str, np.ndar
 
 def as_rounds(table: Any, names: Sequence[str]) -> tuple[Round, ...]:
     wanted = [*_COLUMNS, *(f"loss.{name}" for name in names)]
-    if not hasattr(table, "keys") or not set(wanted) <= set(table.keys()):
+    if not hasattr(table, "keys") or set(wanted) - {"cg_iterations", *table.keys()}:
         raise ValueError("stages must be the `stages` of an earlier result of train, with this f.")
+    table = {"cg_iterations": 0 * np.asarray(table["steps"]), **table}  # older tables lack it
     rows = zip(*(np.asarray(table[column]).tolist() for column in wanted), strict=True)
     return tuple(Round._make((*row[: len(_COLUMNS)], row[len(_COLUMNS) :])) for row in rows)
 
 
 def last_round(table: Mapping[str, np.ndarray]) -> Round:
     return as_rounds(table, ())[-1]
+
+
+def is_staged(table: Mapping[str, np.ndarray] | None) -> bool:
+    return table is not None and last_round(table).stage != PLAIN
+
+
+def stages_in(file: Path | None) -> Mapping[str, np.ndarray] | None:
+    return getattr(read_result(file)[0], "stages", None) if file and file.exists() else None
 
 
 def checkpoint_file(checkpoint: str | os.PathLike) -> Path:

@@ -27,10 +27,14 @@ class Stage(NamedTuple):
     rate: float  # η = γ/β
     damping: float  # λ/‖r‖², where λ = (ε + γα)/γβ. However large r is, the step is bounded
     corrections: int  # geodesic ones, at most
-    pool: int  # candidates drawn for each example that is used
+    pool: int  # candidates drawn for each example that is used; 0 takes the user's own batches
     least_steps: int  # before its progress is judged
     sizes: tuple[int, ...] = ()  # of each term's batch
     rows: int = 0
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.pool
 
 
 SMALL = Stage(momentum=0.97, rate=0.2, damping=0.5, corrections=0, pool=4, least_steps=500)
@@ -39,6 +43,7 @@ LARGE = Stage(momentum=0.95, rate=1.0, damping=0.1, corrections=4, pool=8, least
 
 UNIFORM, FIRST = 0, 1
 """Places in a `ladder`. A run starts at the second, and only noisy data send it to the first."""
+PLAIN = -1  # the last place in a ladder that has the `plain_stage` alone
 
 
 def loss_proportional(state: Snapshot, c: Parameter) -> Scalar:
@@ -81,6 +86,10 @@ def ladder(supplies: Sequence[Supply], n: int) -> list[Stage]:
     else:
         larger = [medium, large] if 2 * medium.rows <= large.rows else [large]
     return [small._replace(pool=1), small, *(stage for stage in larger if _fits(stage, n))]
+
+
+def plain_stage(supplies: Sequence[Supply]) -> Stage:
+    return _with_rows(SMALL._replace(pool=0), supplies, 0)
 
 
 def _with_rows(stage: Stage, supplies: Sequence[Supply], rows: int) -> Stage:

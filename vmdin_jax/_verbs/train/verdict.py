@@ -1,6 +1,6 @@
 """Whether a run has solved its problem, judged on fresh points.
 
-Losses are weighted as `units` says, and compared with a reference: the loss at the start, or at
+Losses are weighted as `balancing` says, and compared with a reference: the loss at the start, or at
 x = 0 if that is larger. So a start that was good already is no fault.
 """
 
@@ -15,7 +15,7 @@ from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._verbs.train.edges import PER_EDGE, with_edges
-from vmdin_jax._verbs.train.sampling import Source, equations
+from vmdin_jax._verbs.train.sampling import Sampler, equations
 
 _POINTS = 2**14  # on which an equation is judged
 # The most that may be left of the reference. Data may be noisy, but an equation can be met.
@@ -33,7 +33,7 @@ _JUMP = 100  # times the reference, along an edge; one in a layer of width w giv
 @Compiled
 def verdict(
     f: TracedObjective,
-    sources: Sequence[Source | None],
+    samplers: Sequence[Sampler | None],
     args: Tree,
     x0: Vector,
     x: Vector,
@@ -43,19 +43,20 @@ def verdict(
     """The status. `between_points` is the loss on held-out rows, if it was far above that on the
     others. If the user is `content` with the loss, only a hidden residual counts."""
     f, args, x0, x = jax.lax.stop_gradient((f, args, x0, x))
-    is_equation = equations(f, sources)
-    states = jnp.stack([x, x0, jnp.zeros_like(x) if f.can_stray else x0])
+    is_equation = equations(f, samplers)
+    states = jnp.stack([x, x0, jnp.zeros_like(x) if f.is_safe_anywhere else x0])
 
-    def losses(term: Term, source: Source | None, strict: bool) -> Float[Array, "states count"]:
-        examples = source.unseen(_POINTS) if source and strict else term.evaluation()
-        examples = with_edges(examples) if strict and f.can_stray else examples
+    def losses(term: Term, sampler: Sampler | None, strict: bool) -> Float[Array, "states count"]:
+        examples = sampler.unseen(_POINTS) if sampler and strict else term.evaluation()
+        if sampler and sampler.extremes is not None and f.is_safe_anywhere:
+            examples = with_edges(examples, sampler.extremes)
         examples = term.finite_at(args, x0, examples)
         return jax.lax.map(lambda x: term.values(args, x, examples), states)
 
     def and_reference(totals: Float[Array, " states"]) -> tuple[Scalar, Scalar]:
         return totals[0], jnp.max(jnp.where(jnp.isfinite(totals[1:]), totals[1:], 0))
 
-    tables = [losses(*each) for each in zip(f.terms, sources, is_equation, strict=True)]
+    tables = [losses(*each) for each in zip(f.terms, samplers, is_equation, strict=True)]
     edges = [t[0, _POINTS:] for t, strict in zip(tables, is_equation, strict=True) if strict]
     tables = [t[:, :_POINTS] if s else t for t, s in zip(tables, is_equation, strict=True)]
     means = jnp.stack([table.mean(axis=1) for table in tables])
@@ -70,8 +71,8 @@ def verdict(
     hidden = between_points > _LEFT_OF_BULK * reference
     for values in edges:  # the median, since conditions may disagree at a corner
         hidden |= jnp.any(jnp.median(values.reshape(-1, PER_EDGE), axis=1) > _JUMP * reference)
-    is_timed = [bool(source and source.sampled.time) for source in sources]
-    may_evolve = is_timed if any(is_timed) else [len(sources) > 1] * len(sources)
+    is_timed = [bool(sampler and sampler.sampled.time) for sampler in samplers]
+    may_evolve = is_timed if any(is_timed) else [len(samplers) > 1] * len(samplers)
     for (values, *_), strict, evolves in zip(tables, is_equation, may_evolve, strict=True):
         if strict:
             values = jnp.sort(values)

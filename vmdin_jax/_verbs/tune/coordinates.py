@@ -18,7 +18,7 @@ from vmdin_jax._runtime.annotations import Parameter
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters
 from vmdin_jax._verbs.request import Request
 
-Point = Float[np.ndarray, " d"]
+Coordinates = Float[np.ndarray, " d"]
 
 _DECADE = np.log(10)
 _LOG_LIMIT = 30 * _DECADE  # keeps exp(u) finite in float32
@@ -95,7 +95,7 @@ class Space:
             bounds[name] = float(pair[0]), float(pair[1])
         return cls(tuple(names), tuple(kinds[n] for n in names), tuple(map(bounds.get, names)))
 
-    def axes(self, r: Request) -> tuple[Point, ...]:
+    def axes(self, r: Request) -> tuple[Coordinates, ...]:
         """The given point, the lower and upper limits, and the ends of the range of starts."""
         schedules = () if r.dynamics is None else (r.dynamics.eps, r.dynamics.alpha)
         sizes = [
@@ -196,7 +196,7 @@ def _kind(r: Request, name: str, bounds: Any) -> _Kind | None:
     return kinds.get(field, _Kind.POSITIVE)
 
 
-def _entries(r: Request, name: str) -> Point:
+def _entries(r: Request, name: str) -> Coordinates:
     return np.asarray(lane_parameters(r)[name], float).ravel()
 
 

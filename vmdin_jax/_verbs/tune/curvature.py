@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from vmdin_jax._methods.hessian_free.metric import Metric, Scaling
+from vmdin_jax._methods.hessian_free.metric import Metric, StepMetric
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.numerics import norm, patternless
+from vmdin_jax._runtime.numerics import generic_vector, norm
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.chunks import Grid
 
-Rows = Float[np.ndarray, "k n"]
+ByInstance = Float[np.ndarray, "k n"]
 
 _MOST_ENTRIES = 2**18  # of the eigenvectors, with which each step takes two products
 _LEAST_RANK = 8
@@ -61,20 +61,20 @@ def largest_curvature(sample: Sample, metric: Metric | None = None) -> float:
 @Compiled
 def _power_method(sample: Sample, metric: Metric | None) -> Any:
     layout = sample.layout
-    scaling = Scaling.of(metric, jnp.int32(0), layout.dtype)
+    scaling = StepMetric.of(metric, jnp.int32(0), layout.dtype)
 
     def largest(product: Callable) -> Any:
         def again(_: Any, v: Vector) -> Vector:
             return scaling.solve(product(v / norm(v)))
 
-        start = jnp.asarray(patternless(layout.vector.size, layout.dtype))
+        start = jnp.asarray(generic_vector(layout.vector.size, layout.dtype))
         return norm(jax.lax.fori_loop(0, 30, again, start))
 
     return _each(sample, largest)
 
 
 @Compiled
-def _products(sample: Sample, rows: Rows) -> Any:
+def _products(sample: Sample, rows: ByInstance) -> Any:
     found = _each(sample, lambda product: jax.lax.map(product, rows, batch_size=_PROBES))
     return jnp.mean(jnp.where(jnp.isfinite(found), found, 0), axis=0)
 
@@ -86,11 +86,11 @@ class MeanHessian:
         self._sample, self._rng, self._n = sample, rng, sample.layout.vector.size
         self._rank = min(self._n, _MOST_ENTRIES // self._n)
 
-    def _times(self, rows: Rows) -> Rows:
+    def _times(self, rows: ByInstance) -> ByInstance:
         return np.asarray(_products(self._sample, rows.astype(self._sample.layout.dtype)), float)
 
     @functools.cached_property
-    def _matrix(self) -> Rows | None:
+    def _matrix(self) -> ByInstance | None:
         return self._times(np.eye(self._n)) if self._rank == self._n else None
 
     def diagonal(self) -> Float[np.ndarray, " n"]:

@@ -6,16 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from vmdin_jax._verbs.tune.coordinates import Point
-from vmdin_jax._verbs.tune.landscape import Landscape, Losses, Points
+from vmdin_jax._verbs.tune.coordinates import Coordinates
+from vmdin_jax._verbs.tune.landscape import Candidates, Landscape, Losses
 
-Descent = Iterator[tuple[Points, Losses]]
+Descent = Iterator[tuple[Candidates, Losses]]
 """The point of each start and its loss, step after step."""
 
 
 def sampled_starts(
-    landscape: Landscape, axes: tuple[Point, ...], count: int, rng: np.random.Generator
-) -> Points:
+    landscape: Landscape, axes: tuple[Coordinates, ...], count: int, rng: np.random.Generator
+) -> Candidates:
     """`count` points in different basins: from a sample of the range, then around its best."""
     from scipy.stats.qmc import Halton  # slow to import
 
@@ -30,7 +30,7 @@ def sampled_starts(
     return us[_local_minima_first(us / width, losses)[:count]]
 
 
-def _local_minima_first(points: Points, losses: Losses) -> np.ndarray:
+def _local_minima_first(points: Candidates, losses: Losses) -> np.ndarray:
     """Indices by rising loss, with the points that beat all their neighbours ahead of the rest."""
     from scipy.spatial import KDTree
 
@@ -39,7 +39,9 @@ def _local_minima_first(points: Points, losses: Losses) -> np.ndarray:
     return np.lexsort([losses, ~local_minimum])
 
 
-def quasi_newton(landscape: Landscape, us: Points, lower: Point, upper: Point) -> Descent:
+def quasi_newton(
+    landscape: Landscape, us: Candidates, lower: Coordinates, upper: Coordinates
+) -> Descent:
     """BFGS in a trust region. The radius adapts, so there is no learning rate to choose."""
     losses, grads = landscape.values_and_grads(us)
     identity, radii = np.eye(us.shape[1]), np.full(len(us), 0.3)
@@ -65,7 +67,7 @@ def quasi_newton(landscape: Landscape, us: Points, lower: Point, upper: Point) -
         yield us, losses
 
 
-def _bfgs(matrix: np.ndarray, s: Point, y: Point) -> np.ndarray:
+def _bfgs(matrix: np.ndarray, s: Coordinates, y: Coordinates) -> np.ndarray:
     """With Powell's damping, which keeps the matrix positive where the loss is concave."""
     bs = matrix @ s
     if s @ bs <= 0:
@@ -76,7 +78,7 @@ def _bfgs(matrix: np.ndarray, s: Point, y: Point) -> np.ndarray:
 
 
 def with_optax(
-    optimizer: Any, landscape: Landscape, us: Points, lower: Point, upper: Point
+    optimizer: Any, landscape: Landscape, us: Candidates, lower: Coordinates, upper: Coordinates
 ) -> Descent:
     """Each start has its own optimiser state. One that fails goes halfway back, and carries on."""
     import optax

@@ -24,7 +24,7 @@ from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
 from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 
-Points = Float[np.ndarray, "k d"]
+Candidates = Float[np.ndarray, "k d"]
 Losses = Float[np.ndarray, " k"]
 
 _WIDTH = 64  # lanes side by side, without gradients
@@ -59,13 +59,12 @@ class Landscape(NamedTuple):
     loss: Any  # a name, a `Gap` or a program
     many_starts: bool  # if so, lanes side by side share an instance; if not, they share a point
 
-    def values(self, us: Points) -> Losses:
+    def values(self, us: Candidates) -> Losses:
         """The mean over the instances."""
         return _mean(self.scores(us).loss)
 
-    def values_and_grads(self, us: Points) -> tuple[Losses, Points]:
-        width = -(-len(us) // (hardware_for(self.r).threads if len(self.instances) == 1 else 1))
-        scores = self.scores(us, width, grad=True)
+    def values_and_grads(self, us: Candidates) -> tuple[Losses, Candidates]:
+        scores = self.scores(us, self._width_for_grads(us), grad=True)
         values, grads = _mean(scores.loss), _mean(scores.grad)
         return values, np.where(np.isfinite(values)[:, None] & np.isfinite(grads), grads, 0)
 
@@ -77,7 +76,25 @@ class Landscape(NamedTuple):
 
         return jnp.mean(jax.lax.map(one, self.instances)).astype(u.dtype)
 
-    def scores(self, us: Points, width: int = _WIDTH, grad: bool = False) -> Scores:
+    def compile_grads(self, us: Candidates) -> None:
+        """For `values_and_grads` at so many points."""
+        _chunk.executable(*self._calls(us, self._width_for_grads(us), True)[0][0])
+
+    def scores(self, us: Candidates, width: int = _WIDTH, grad: bool = False) -> Scores:
+        calls, lanes = self._calls(us, width, grad)
+        _, first = np.unique(lanes, return_index=True)
+
+        def gathered(*parts: np.ndarray) -> np.ndarray:
+            shape = len(self.instances), len(us), *parts[0].shape[1:]
+            return np.concatenate(parts)[first].reshape(shape)
+
+        return jax.tree.map(gathered, *run_all(_chunk, calls, hardware_for(self.r)))
+
+    def _width_for_grads(self, us: Candidates) -> int:
+        return -(-len(us) // (hardware_for(self.r).threads if len(self.instances) == 1 else 1))
+
+    def _calls(self, us: Candidates, width: int, grad: bool) -> tuple[list[tuple], np.ndarray]:
+        """The arguments of each chunk, and the pairs of an instance and a point that it holds."""
         plan = self._plan(width)
         by_instance = self.many_starts or plan.shared > 0 or self.grid.instances == 1
         if by_instance and not self.many_starts:
@@ -91,12 +108,7 @@ class Landscape(NamedTuple):
         instances, points = self.instances[lanes // len(us)], lanes % len(us)
         instances, shared = instances[:, 0] if by_instance else instances, self.on(None)
         calls = [(shared, us[p], i, grad, plan) for p, i in zip(points, instances, strict=True)]
-        _, first = np.unique(lanes, return_index=True)
-
-        def gathered(*parts: np.ndarray) -> np.ndarray:
-            return np.concatenate(parts)[first].reshape(*pairs.shape, *parts[0].shape[1:])
-
-        return jax.tree.map(gathered, *run_all(_chunk, calls, plan.hardware))
+        return calls, lanes
 
     def on(self, instances: Any) -> "Landscape":
         return self._replace(instances=instances)

@@ -9,9 +9,9 @@ import numpy as np
 
 from vmdin_jax._runtime.tracing import Program
 from vmdin_jax._verbs.tune.budget import Budget
-from vmdin_jax._verbs.tune.coordinates import Point
+from vmdin_jax._verbs.tune.coordinates import Coordinates
 from vmdin_jax._verbs.tune.descent import Descent
-from vmdin_jax._verbs.tune.landscape import Landscape, Points, Scores
+from vmdin_jax._verbs.tune.landscape import Candidates, Landscape, Scores
 from vmdin_jax._verbs.tune.losses import Gap
 
 MINIBATCH = 32  # instances, in two chunks
@@ -23,7 +23,7 @@ _LONGEST = 3  # times the median, for one instance's gradient
 _MOST_WEIGHT = 8  # of an instance that lags
 
 
-def best_start(landscape: Landscape, candidates: Points) -> tuple[Point, float]:
+def best_start(landscape: Landscape, candidates: Candidates) -> tuple[Coordinates, float]:
     """The one with the least mean of its mean and its worst guide on a few instances, and that."""
     few = landscape.on(spread(landscape.instances, MINIBATCH // 2))
     guides = np.nan_to_num(few.scores(candidates).guide.astype(float), nan=1e30, posinf=1e30)
@@ -39,8 +39,8 @@ def spread(instances: np.ndarray, most: int) -> np.ndarray:
 def on_minibatches(
     optimizer: Any,
     landscape: Landscape,
-    u: Point,
-    limits: tuple[Point, Point],
+    u: Coordinates,
+    limits: tuple[Coordinates, Coordinates],
     budget: Budget,
     rng: np.random.Generator,
 ) -> Descent:
@@ -62,11 +62,11 @@ def on_minibatches(
 def _steps(
     optimizer: Any,
     landscape: Landscape,
-    u: Point,
-    limits: tuple[Point, Point],
+    u: Coordinates,
+    limits: tuple[Coordinates, Coordinates],
     budget: Budget,
     rng: np.random.Generator,
-) -> Iterator[Point]:
+) -> Iterator[Coordinates]:
     import optax
 
     basis, annealed = landscape.space.smooth_basis(landscape.r), optimizer is None
@@ -90,7 +90,7 @@ def _steps(
         yield u
 
 
-def _robust_mean(scores: Scores, logarithmic: bool) -> Point | None:
+def _robust_mean(scores: Scores, logarithmic: bool) -> Coordinates | None:
     """The direction of descent, or None if no run gave one.
 
     Gradients through a run differ by many orders of magnitude between instances, so the long ones

@@ -1,6 +1,7 @@
 """The search of `tune`: its starts, its descent, and the record of both."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ from jaxtyping import Float
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.memory import require
 from vmdin_jax._runtime.progress import progress_bar
+from vmdin_jax._runtime.workers import Background
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.tune.budget import Budget
-from vmdin_jax._verbs.tune.coordinates import Point
+from vmdin_jax._verbs.tune.coordinates import Coordinates
 from vmdin_jax._verbs.tune.descent import Descent, quasi_newton, sampled_starts, with_optax
 from vmdin_jax._verbs.tune.landscape import Landscape
 from vmdin_jax._verbs.tune.minibatches import best_start, on_minibatches
@@ -46,16 +48,16 @@ class Effort(NamedTuple):
         return cls(optimizer, steps, seconds, starts, np.random.default_rng(seed), progress)
 
 
-class Record(NamedTuple):
-    given: Point
-    best: Point  # `given` itself, unless another is better
+class Findings(NamedTuple):
+    given: Coordinates
+    best: Coordinates  # `given` itself, unless another is better
     points: Float[np.ndarray, "scored starts d"]
     losses: Float[np.ndarray, "scored starts"]
     history: Float[np.ndarray, " scored+1"]
     interrupted: bool
 
 
-def search(landscape: Landscape, r: Request, effort: Effort) -> Record:
+def search(landscape: Landscape, r: Request, effort: Effort) -> Findings:
     """From the setting of `r`."""
     axes, steps = landscape.space.axes(r), effort.steps
     if steps is None and effort.seconds is None:
@@ -65,9 +67,13 @@ def search(landscape: Landscape, r: Request, effort: Effort) -> Record:
         size = 8 * effort.starts * len(given) * (400 + 4 * len(given) + 3 * (steps or 0))
         require(size, f"A search from {effort.starts:,} starts", "Lower starts or steps.")
 
-    with progress_bar(steps, "step", effort.progress) as bar:
+    with progress_bar(steps, "step", effort.progress) as bar, Background() as background:
+        descend: Callable = _from_the_best_start
+        if landscape.many_starts:  # which take a while to sample
+            like_starts = np.tile(given, (effort.starts, 1))
+            background.start("gradient", lambda: landscape.compile_grads(like_starts))
+            descend = functools.partial(_from_many_starts, background=background)
         initial_loss, budget = landscape.values(given[None])[0], Budget(steps, effort.seconds, bar)
-        descend = _from_many_starts if landscape.many_starts else _from_the_best_start
         try:
             for iterate in descend(landscape, axes, effort, budget):
                 iterates.append(iterate)
@@ -83,20 +89,25 @@ def search(landscape: Landscape, r: Request, effort: Effort) -> Record:
     gained = history[-1] < initial_loss or (
         not landscape.many_starts and losses.min() == initial_loss < np.inf
     )
-    return Record(given, best if gained else given, points, losses, history, interrupted)
+    return Findings(given, best if gained else given, points, losses, history, interrupted)
 
 
-def _within_limits(axes: tuple[Point, ...]) -> Point:
+def _within_limits(axes: tuple[Coordinates, ...]) -> Coordinates:
     given, lower, upper, first, _ = axes
     return np.clip(np.where(np.isfinite(given), given, first), lower, upper)
 
 
 def _from_many_starts(
-    landscape: Landscape, axes: tuple[Point, ...], effort: Effort, budget: Budget
+    landscape: Landscape,
+    axes: tuple[Coordinates, ...],
+    effort: Effort,
+    budget: Budget,
+    background: Background,
 ) -> Descent:
     us, (lower, upper) = _within_limits(axes)[None], axes[1:3]
     if effort.starts > 1:
         us = np.vstack([us, sampled_starts(landscape, axes, effort.starts, effort.rng)[:-1]])
+    background.wait_for("gradient")
     if effort.optimizer is None:
         descent: Iterator = quasi_newton(landscape, us, lower, upper)
     else:
@@ -108,7 +119,7 @@ def _from_many_starts(
 
 
 def _from_the_best_start(
-    landscape: Landscape, axes: tuple[Point, ...], effort: Effort, budget: Budget
+    landscape: Landscape, axes: tuple[Coordinates, ...], effort: Effort, budget: Budget
 ) -> Descent:
     u, (_, lower, upper, first, last) = _within_limits(axes), axes
     if effort.starts > 1:

@@ -9,17 +9,17 @@ from jaxtyping import Array, Float
 from vmdin_jax._runtime.annotations import Vector
 
 
-class Forecast(NamedTuple):
+class Extrapolation(NamedTuple):
     by_order: Float[Array, "orders n"]  # from the polynomials through the last 1, 2, … terms
     best: Vector  # that of the order which predicted the last term best
 
     @classmethod
-    def zeros(cls, like: Vector, orders: int) -> "Forecast":
+    def zeros(cls, like: Vector, orders: int) -> "Extrapolation":
         return cls(jnp.zeros((orders, like.size), like.dtype), jnp.zeros_like(like))
 
-    def after(self, term: Vector) -> "Forecast":
-        """Newton's formula sums backward differences, and those are the last forecasts' errors."""
+    def after(self, term: Vector) -> "Extrapolation":
+        """Newton's formula sums backward differences, and those are the last guesses' errors."""
         errors = term - self.by_order
         lower_orders = np.tri(len(errors), k=-1, dtype=term.dtype)
         by_order = term + jnp.matmul(lower_orders, errors, precision="highest")
-        return Forecast(by_order, by_order[jnp.argmin(jnp.sum(errors**2, axis=1))])
+        return Extrapolation(by_order, by_order[jnp.argmin(jnp.sum(errors**2, axis=1))])

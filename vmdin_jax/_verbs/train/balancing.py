@@ -1,4 +1,4 @@
-"""The units of a problem, read at its start: a weight for each residual, a scale for each variable.
+"""A weight for each residual and a scale for each variable, both read at the start.
 
 A residual's weight is the inverse of its typical derivative, so weighted residuals are distances in
 x. Weights are kept from then on, so that there is one objective to make progress on.
@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from vmdin_jax._model.jacobians import MOST_SCALED_APART
-from vmdin_jax._model.oracle import Modes
+from vmdin_jax._model.oracle import Autodiff
 from vmdin_jax._model.traced_objective import Term, TracedObjective
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
@@ -33,7 +33,7 @@ _LINEAR = 0.1  # the relative error of the linear model that counts as none
 _DECISIVE = 0.3  # the share of a variable's effect that must be linear
 
 
-class Units(NamedTuple):
+class Balance(NamedTuple):
     weights: list[list[Vector]]  # of each term's residuals
     scales: Vector
 
@@ -63,12 +63,15 @@ def _split_up(term: Term, args: Tree, x: Vector, examples: Tree) -> list[Vector]
 
 
 @Compiled
-def find_units(f: TracedObjective, args: Tree, x: Vector, leaves: tuple[int, ...]) -> Units:
+def balance(
+    f: TracedObjective, args: Tree, x: Vector, evaluation: list[Tree], leaves: tuple[int, ...]
+) -> Balance:
     """`leaves` are the sizes of the arrays that make up x."""
-    f, args, x = jax.lax.stop_gradient((f, args, x))
-    forward_only = f.oracle(args, x).modes is Modes.FORWARD_OVER_FORWARD
+    f, args, x, evaluation = jax.lax.stop_gradient((f, args, x, evaluation))
+    forward_only = f.oracle(args, x).autodiff is Autodiff.FORWARD_OVER_FORWARD
     samples = [
-        term.finite_at(args, x, jax.tree.map(_spread, term.evaluation())) for term in f.terms
+        term.finite_at(args, x, jax.tree.map(_spread, batch))
+        for term, batch in zip(f.terms, evaluation, strict=True)
     ]
 
     def sketches(term: Term, examples: Tree, x: Vector) -> tuple[Array, Array]:
@@ -104,7 +107,7 @@ def find_units(f: TracedObjective, args: Tree, x: Vector, leaves: tuple[int, ...
     if len(j) > 1:
         weights = jnp.where(jax.lax.map(is_rounding, jnp.arange(len(j))), 0, weights)
     scales = jnp.ones_like(x)
-    if f.can_stray:
+    if f.is_safe_anywhere:
 
         def change(d: Vector) -> Array:
             return weights[:, None] * (all_sketches(x + d)[0] - at_start)
@@ -116,7 +119,7 @@ def find_units(f: TracedObjective, args: Tree, x: Vector, leaves: tuple[int, ...
     for labels in map(_components, f.terms):
         by_term.append([weights[first + part] for part in labels])
         first += labels[-1][-1] + 1
-    return Units(by_term, scales)
+    return Balance(by_term, scales)
 
 
 def _spread(leaf: Array) -> Array:
