@@ -62,8 +62,8 @@ def far(seed=0):
         def reaches(fit, y, start, best, model=model, t=t):
             try:
                 return bool(np.sum((model(fit(start, y), t) - y) ** 2) <= best)
-            except (ValueError, np.linalg.LinAlgError):  # SciPy, on a value that is not finite
-                return False
+            except (ValueError, OverflowError, np.linalg.LinAlgError):
+                return False  # SciPy, on a value that is not finite
 
         fits = solvers(lambda p, y, model=model, t=t: model(p, t) - y).values()
         table.append([[reaches(fit, *case) for case in cases] for fit in fits])

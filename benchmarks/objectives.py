@@ -1,6 +1,6 @@
 """Dense objectives like those in the experiments of optimisation papers. Most are not convex.
 
-The sweeps were developed on the first eight. The others were set aside until that was finished.
+The sweeps were developed on the first sixteen. The others were set aside until that was finished.
 """
 
 import jax
@@ -181,13 +181,102 @@ def poisson_factorisation(rng):
     return Problem(f, 0.3 * rng.standard_normal(80), (1.0 * counts,))
 
 
+def blind_deconvolution(rng):
+    b, c = rng.standard_normal((2, 200, 30)) / 30**0.5
+
+    def f(x, b, c, y):
+        return jnp.sum(((b @ x[:30]) * (c @ x[30:]) - y) ** 2) / 20 + 0.01 * x @ x
+
+    y = (b @ rng.standard_normal(30)) * (c @ rng.standard_normal(30))
+    return Problem(f, rng.standard_normal(60), (b, c, y))
+
+
+def deep_linear_network(rng):
+    def f(x, target):
+        first, second, third = x.reshape(3, 7, 7)
+        return jnp.sum((third @ second @ first - target) ** 2) / 2 + 0.01 * x @ x
+
+    return Problem(f, 0.4 * rng.standard_normal(147), (rng.standard_normal((7, 7)) / 7**0.5,))
+
+
+def softplus_network(rng):
+    points = rng.standard_normal((200, 12))
+
+    def f(x, points, targets):
+        w = x.reshape(13, 16)
+        return jnp.mean((jax.nn.softplus(points @ w[:12]) @ w[12] - targets) ** 2) + 0.005 * x @ x
+
+    targets = np.abs(points[:, 0]) - points[:, 1] * points[:, 2]
+    return Problem(f, 0.3 * rng.standard_normal(208), (points, targets))
+
+
+def item_responses(rng):
+    """The logistic model with an ability for each person, and two parameters for each item."""
+
+    def logits(x):
+        return (1 + x[60:80]) * (x[:60, None] - x[80:])
+
+    def f(x, right):
+        return jnp.sum(jax.nn.softplus(logits(x)) - right * logits(x)) / 10 + 0.05 * x @ x
+
+    right = logits(0.7 * rng.standard_normal(100)) > rng.logistic(size=(60, 20))
+    return Problem(f, 0.5 * rng.standard_normal(100), (1.0 * right,))
+
+
+def mixed_regressions(rng):
+    a, slopes = rng.standard_normal((300, 10)), rng.standard_normal((3, 10)) / 2
+
+    def f(x, a, y):
+        logs = -((a @ x.reshape(10, 3) - y[:, None]) ** 2) / 2
+        return -jnp.mean(jax.nn.logsumexp(logs, axis=1)) + 0.005 * x @ x
+
+    y = np.sum(a * slopes[rng.integers(3, size=300)], axis=1) + 0.3 * rng.standard_normal(300)
+    return Problem(f, 0.5 * rng.standard_normal(30), (a, y))
+
+
+def gaussian_core(rng):
+    """Particles that repel like Gaussians, in a harmonic trap."""
+
+    def f(x):
+        places = x.reshape(30, 3)
+        lengths = jnp.sum(places**2, axis=1)
+        squares = lengths[:, None] + lengths - 2 * places @ places.T
+        return jnp.sum(jnp.exp(-squares)) / 4 + 0.1 * x @ x
+
+    return Problem(f, rng.standard_normal(90))
+
+
+def spin_glass(rng):
+    """Soft spins in double wells, with random couplings."""
+    couplings = rng.standard_normal((120, 120)) / 240**0.5
+
+    def f(x, couplings):
+        return jnp.sum((x**2 - 1) ** 2) / 4 - x @ couplings @ x / 2
+
+    return Problem(f, rng.standard_normal(120), (couplings + couplings.T,))
+
+
+def welsch_regression(rng):
+    a = rng.standard_normal((560, 280)) / 280**0.5
+
+    def f(x, a, b):
+        return jnp.sum(1 - jnp.exp(-((a @ x - b) ** 2) / 8)) * 4 + 0.05 * x @ x
+
+    b = a @ rng.standard_normal(280) + np.where(rng.random(560) < 0.1, 10, 0.1) * rng.normal(
+        size=560
+    )
+    return Problem(f, np.zeros(280), (a, b))
+
+
 DEVELOPED_ON = (
     phase_retrieval, matrix_completion, tanh_network, softmax_regression,
     symmetric_factorisation, charged_particles, gaussian_mixture, cauchy_regression,
-)  # fmt: skip
-SET_ASIDE = (
     tensor_factorisation, autoencoder, deep_classifier, sensor_localisation,
     oscillators, sigmoid_least_squares, independent_components, poisson_factorisation,
+)  # fmt: skip
+SET_ASIDE = (
+    blind_deconvolution, deep_linear_network, softplus_network, item_responses,
+    mixed_regressions, gaussian_core, spin_glass, welsch_regression,
 )  # fmt: skip
 
 

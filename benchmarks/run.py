@@ -26,6 +26,7 @@ NOT_SCRIPTS = {
     "fits",
     "minimisers",
     "networks",
+    "objectives",
     "pinn_peers",
     "run",
 }
@@ -63,6 +64,10 @@ if __name__ == "__main__":
     if TINY:  # nearly all the time is then spent compiling
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        # The tests' cache and settings, so that the scripts share what they compile.
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(HERE.parent / ".test_cache" / "jax")
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
         with ThreadPoolExecutor(2) as pool:
             outcomes = list(pool.map(succeeds, names))
     else:

@@ -16,15 +16,14 @@ import numpy as np
 from common import TINY, header, row
 
 import vmdin_jax as vm
-from vmdin_jax._linear import geodesic
-from vmdin_jax._verbs.train import policy, problem, staged, stages, units
+from vmdin_jax._verbs.train import balancing, driver, geodesic, policy, problem, stages
 
 SECONDS, SEEDS, WIDTHS = (0.05, 1, (3,)) if TINY else (10, 3, (12,) * 4)
 PROBLEMS = {"standard_burgers": (), "convection": "x"}  # periodic axes
 
 
 def ladder_with(change):
-    return mock.patch.object(staged, "ladder", lambda *args: change(stages.ladder(*args)))
+    return mock.patch.object(driver, "ladder", lambda *args: change(stages.ladder(*args)))
 
 
 def each_stage(**fields):
@@ -32,7 +31,7 @@ def each_stage(**fields):
 
 
 def unweighted(f, weights):
-    return units.weighted(f, jax.tree.map(lambda w: 0 * w + 1, weights))
+    return balancing.weighted(f, jax.tree.map(lambda w: 0 * w + 1, weights))
 
 
 @contextlib.contextmanager
