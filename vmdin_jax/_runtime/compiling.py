@@ -41,6 +41,11 @@ def tables_as_arrays(tree: Tree, convert: Callable = np.asarray) -> Tree:
     return jax.tree.map(lambda leaf: convert(np.asarray(leaf)) if is_table(leaf) else leaf, tree)
 
 
+def transferred_once(leaf: Any) -> Any:
+    """For the argument of many calls. A call copies a small one sooner than `device_put` would."""
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size >= 2**13 else leaf
+
+
 def by_numpy(fn: Callable, array: Any) -> Any:
     """fn(array), for an `fn` that takes NumPy's arrays too. JAX would compile each operation first,
     so NumPy does the work on an array that it can read in place."""
@@ -94,11 +99,12 @@ class Compiled:
 
     def __init__(self, fn: Callable):
         def flat(data: list, structure: tuple) -> Tree:
+            self._traces += 1
             with numpy_rules():
                 return fn(*join(data, structure))
 
         flat.__name__ = fn.__name__
-        self._jitted = jax.jit(flat, static_argnums=1)
+        self._jitted, self._traces = jax.jit(flat, static_argnums=1), 0
 
     def __call__(self, *args: Tree) -> Any:
         return self._jitted(*split(args))
@@ -107,7 +113,16 @@ class Compiled:
         """The shapes of the result. It traces once, and compiles nothing."""
         return self._jitted.eval_shape(*split(args))
 
+    def is_new(self, *args: Tree) -> bool:
+        """Whether it had yet to be traced for arguments like these. Afterwards it has been."""
+        before = self._traces
+        self._jitted.trace(*split(args))
+        return self._traces > before
+
+    def lowered(self, *args: Tree) -> jax.stages.Lowered:
+        return self._jitted.lower(*split(args))
+
     def executable(self, *args: Tree) -> Callable:
         """For arguments like these, and this thread's JAX settings, whichever thread calls it."""
-        compiled = self._jitted.lower(*split(args)).compile()
+        compiled = self.lowered(*args).compile()
         return lambda *args: compiled(split(args)[0])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,22 @@ from jaxtyping import Array
 
 from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
-from vmdin_jax._methods.trust_region.bounds import checked_bounds, checked_scale, flat_bounds
+from vmdin_jax._methods.trust_region.bounds import checked_bounds, checked_scale
 from vmdin_jax._methods.trust_region.covariance import Estimate, estimate_errors, likelihood_errors
 from vmdin_jax._methods.trust_region.implicit import attach
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
-from vmdin_jax._methods.trust_region.search import COLUMNS, Recorded, Recording, search
+from vmdin_jax._methods.trust_region.search import (
+    COLUMNS,
+    Minimisation,
+    Origin,
+    Recorded,
+    begin,
+    descend,
+    search,
+)
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.losses import information_of, residual_of
-from vmdin_jax._model.status import Outcome, Status, warn_unless_ok
+from vmdin_jax._model.status import Outcome, warn_unless_ok
 from vmdin_jax._model.traced_objective import (
     TracedObjective,
     refuse_sampled,
@@ -28,10 +36,18 @@ from vmdin_jax._model.traced_objective import (
 )
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Tree
-from vmdin_jax._runtime.compiling import Compiled, allowing_transfers, is_tracing, split
+from vmdin_jax._runtime.compiling import (
+    Compiled,
+    allowing_transfers,
+    is_tracing,
+    join,
+    split,
+    transferred_once,
+)
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.hardware import hardware_for
 from vmdin_jax._runtime.lanes import in_turn
+from vmdin_jax._runtime.staging import compile_together
 from vmdin_jax._verbs.diagnosis import Inputs, warn_of_inputs, with_gaps_named
 from vmdin_jax._verbs.fit_checks import warn_of_error_bars, with_conditioning_checked
 
@@ -142,7 +158,6 @@ def minimize(
     moving, fixed = split_start(x0)
     options = Options.of(gtol, rtol, max_steps, mass, linear_solver)
     rows = checks.count("max_steps", max_steps) + 1 if history else 0
-    recording = Recording(rows, bool(progress))
     layout, bounds = Layout(moving, fixed), checked_bounds(bounds, moving)
     args = usable_args(f, args, layout, has_aux)
     program, options = trace_objective(f, args, layout, has_aux), options.traced(layout, args)
@@ -154,17 +169,12 @@ def minimize(
     errors = _ErrorBars(None, True) if covariance else None
     if covariance and program.squares:
         information = trace_objective(information_of(f, has_aux), args, layout, has_aux=True)
-        errors = _ErrorBars(information, covariance == "absolute")
+        errors = _ErrorBars(information.minding_zero_powers(), covariance == "absolute")
 
     def run(program: TracedObjective, data: list) -> tuple[Minimum, Estimate | None]:
-        """A direct call compiles a second solver only once the first has given way."""
-        call = functools.partial(
-            _minimize, program, moving, data, bounds, options, recording, errors
-        )
-        result, estimate, so_far = call(None, is_tracing())
-        if so_far is not None and result.status == Status.LINEAR_SOLVE:
-            result, estimate, _ = call(so_far, True)
-        return result, estimate
+        program = program.minding_zero_powers()
+        job = Minimisation(program, moving, data, bounds, options, rows, bool(progress))
+        return (_in_one_program if is_tracing() else _directly)(job, errors)
 
     result, estimate = run(program, data)
     if fixed is not None:
@@ -181,40 +191,36 @@ class _ErrorBars(NamedTuple):
     absolute: bool
 
 
+def _directly(job: Minimisation, errors: _ErrorBars | None) -> tuple[Minimum, Estimate | None]:
+    job = jax.tree.map(transferred_once, job)
+    if begin.is_new(job, origin := Origin.blank(job)):
+        run = begin.shapes(job, origin)
+        compile_together((begin, job, origin), (descend, job, 0, run), (_result, job, errors, run))
+    return _result(job, errors, search(job, origin))
+
+
 @Compiled
-def _minimize(
-    f: TracedObjective,
-    x0: Tree,
-    args: list,
-    bounds: Any,
-    options: Options,
-    recording: Recording,
-    errors: _ErrorBars | None,
-    so_far: Recorded | None,
-    to_the_end: bool,
-) -> tuple[Minimum, Estimate | None, Recorded | None]:
-    """The last result is the search so far, if another solver may have to go on with it."""
-    layout, f = Layout(x0), f.minding_zero_powers()
-    x, box = layout.flatten(x0), flat_bounds(bounds, layout)
-    objective = f.oracle(args, x)
-    settings, x = options.prepare(objective, args, box, x, f.is_safe_anywhere)
-    solvers = settings.solvers
-    turns = range(len(solvers))[so_far is not None : None if to_the_end else 1]
-
-    def run() -> Recorded:
-        origin: Any = x if so_far is None else so_far
-        for turn in turns:
-            origin = search(settings._replace(solvers=solvers[turn:]), recording, origin)
-        return origin
-
+def _in_one_program(
+    job: Minimisation, errors: _ErrorBars | None
+) -> tuple[Minimum, Estimate | None]:
+    data, structure = split(job)
+    constant, settings = join(jax.lax.stop_gradient(data), structure), job.prepared()[0]
     # Side by side, every lane would wait for the slowest. On a CPU, only large products repay that.
-    side_by_side = (settings.matrix_free and len(solvers) == 1) or hardware_for().accelerator
-    side_by_side |= objective.structure.mutable  # which `in_turn` cannot compile
-    end, history = so_far = run() if side_by_side else in_turn(run)
+    side_by_side = settings.matrix_free and len(settings.solvers) == 1
+    side_by_side |= hardware_for().accelerator
+    side_by_side |= settings.objective.structure.mutable  # which `in_turn` cannot compile
+    run = functools.partial(search, constant, Origin.blank(job))
+    return _result(job, errors, run() if side_by_side else in_turn(run))
 
-    solver = options.derivative_solver(settings, args, x.size)
+
+@Compiled
+def _result(
+    job: Minimisation, errors: _ErrorBars | None, run: Recorded
+) -> tuple[Minimum, Estimate | None]:
+    (objective, box, _), layout, end = job.flattened(), Layout(job.x0), run.search
+    solver = job.options.derivative_solver(job.prepared()[0], job.args, end.at.x.size)
     x = attach(objective, box, solver, end.at.x, end.at.free)
-    value, aux = f(x, args)
+    value, aux = job.f(x, job.args)
     result = Minimum(
         _code=end.code,
         x=layout.unflatten(x),
@@ -222,15 +228,13 @@ def _minimize(
         grad_norm=end.grad_norm,
         aux=aux,
         stats=end.stats,
-        history=dict(zip(COLUMNS, history.T, strict=True)) if recording.rows else None,
+        history=dict(zip(COLUMNS, run.history.T, strict=True)) if job.rows else None,
     )
-    found = None
-    if errors is not None:
-        if errors.information is None:
-            found = likelihood_errors(objective, end.at.x, end.problem.scaling.sizes, box)
-        else:
-            information = errors.information.minding_zero_powers()
-            found = estimate_errors(f, information, args, end.at.x, box, errors.absolute)
-        stderr = layout.unflatten(found.stderr)
-        result = dataclasses.replace(result, covariance=found.covariance, stderr=stderr)
-    return result, found, so_far if turns.stop < len(solvers) else None
+    if errors is None:
+        return result, None
+    if errors.information is None:
+        found = likelihood_errors(objective, end.at.x, end.problem.scaling.sizes, box)
+    else:
+        found = estimate_errors(job.f, errors.information, job.args, end.at.x, box, errors.absolute)
+    stderr = layout.unflatten(found.stderr)
+    return dataclasses.replace(result, covariance=found.covariance, stderr=stderr), found

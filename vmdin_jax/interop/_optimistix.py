@@ -11,7 +11,13 @@ from vmdin_jax._linear.cg import CG
 from vmdin_jax._linear.dense import Dense
 from vmdin_jax._methods.trust_region.bounds import flat_bounds, sides
 from vmdin_jax._methods.trust_region.implicit import attach
-from vmdin_jax._methods.trust_region.iteration import Search, advance, start
+from vmdin_jax._methods.trust_region.iteration import (
+    Search,
+    advance,
+    looked_ahead,
+    start,
+    with_new_model,
+)
 from vmdin_jax._methods.trust_region.options import Options
 from vmdin_jax._methods.trust_region.subproblem import SearchPoint, Settings
 from vmdin_jax._model.layout import Layout
@@ -20,6 +26,7 @@ from vmdin_jax._model.status import Status
 from vmdin_jax._model.traced_objective import trace_objective
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.staging import when
 
 
 class _SearchState(eqx.Module):
@@ -117,13 +124,15 @@ class OptimistixSolver(optx.AbstractMinimiser):
         settings, x = self._prepare(fn, y, args, options, None)[:2]
         # `BestSoFarMinimiser` puts f in the aux, and knows only points that a step is called with.
         wrapped = isinstance(aux_struct, tuple) and aux_struct[0:1] and aux_struct[0] is f_struct
-        return _SearchState(start(settings, x), settings.gtol, jnp.array(True), bool(wrapped))
+        search = with_new_model(settings, start(settings, x))
+        return _SearchState(search, settings.gtol, jnp.array(True), bool(wrapped))
 
     def step(
         self, fn: Callable, y: Tree, args: Tree, options: dict, state: _SearchState, tags: Any
     ) -> tuple[Tree, _SearchState, Tree]:
         settings, _, with_derivative = self._prepare(fn, y, args, options, state)
         search = select(state.search.done, state.search, advance(settings, state.search))
+        search = when(search.running_off, lambda s: looked_ahead(settings, s), search)
         new = _SearchState(
             search, state.gtol, state.search.done | ~search.accepted, state.best_so_far
         )

@@ -13,7 +13,14 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from vmdin_jax._methods.trust_region.bounds import Bounds as FlatBounds
 from vmdin_jax._methods.trust_region.bounds import checked_bounds, from_pairs
-from vmdin_jax._methods.trust_region.iteration import Search, advance, start, taken_over
+from vmdin_jax._methods.trust_region.iteration import (
+    Search,
+    advance,
+    looked_ahead,
+    start,
+    taken_over,
+    with_new_model,
+)
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
 from vmdin_jax._methods.trust_region.options import MAX_STEPS, Options
 from vmdin_jax._model.layout import Layout
@@ -22,6 +29,7 @@ from vmdin_jax._model.status import Status
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime.annotations import Vector
 from vmdin_jax._runtime.compiling import Compiled, split
+from vmdin_jax._runtime.staging import when
 from vmdin_jax.interop._host import HostFunctions
 
 _STOPPED = 99  # SciPy's status for a callback that raises StopIteration
@@ -156,16 +164,17 @@ def _advance(
         objective, args, box, x0, not isinstance(f, Oracle) and f.is_safe_anywhere
     )
     if s is None:
-        return start(settings, x)
+        return with_new_model(settings, start(settings, x))
     if second:
         settings = settings._replace(solvers=settings.solvers[1:])
         s = taken_over(settings, s) if isinstance(s.model, KrylovModel) else s
     first = s.steps
-    return jax.lax.while_loop(
+    s = jax.lax.while_loop(
         lambda s: ~(s.done | (pause & s.accepted & (s.steps > first))),
         lambda s: advance(settings, s),
         s,
     )
+    return when(s.running_off & ~s.gave_way, lambda s: looked_ahead(settings, s), s)
 
 
 def _snapshot(s: Search) -> OptimizeResult:

@@ -79,7 +79,7 @@ class DenseModel(NamedTuple):
         diagonal = (self.column_norms * sizes) ** 2 if f.structure.rows else self.diagonal
         return decrement(at.projected_grad * sizes, diagonal), jnp.array(False), jnp.int32(0)
 
-    def gives_way(self, f: Oracle, step: Step, done: Flag, code: Count) -> Flag:
+    def gives_way(self, f: Oracle, step: Step, done: Flag, failing: Flag) -> Flag:
         assert isinstance(self.quadratic, SparseSymmetric)
         return self.quadratic.misread
 

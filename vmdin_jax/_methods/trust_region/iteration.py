@@ -10,7 +10,13 @@ from vmdin_jax._methods.trust_region.bounds import Bounds
 from vmdin_jax._methods.trust_region.dense_model import DenseModel
 from vmdin_jax._methods.trust_region.krylov_model import KrylovModel
 from vmdin_jax._methods.trust_region.scaling import Scaling, evened, in_range, survey
-from vmdin_jax._methods.trust_region.stopping import Progress, escapes, is_stationary
+from vmdin_jax._methods.trust_region.stopping import (
+    LOOKS_AHEAD,
+    Progress,
+    is_diverging,
+    is_stationary,
+    never_rises,
+)
 from vmdin_jax._methods.trust_region.subproblem import (
     Model,
     SearchPoint,
@@ -31,12 +37,14 @@ COUNTS = "steps", "rejected_steps", "gradients", "hessian_products"
 
 class Search(NamedTuple):
     problem: Subproblem  # for the next step
-    model: Model
+    model: Model | None
     progress: Progress
     accepted: Flag  # whether the last step was
     counts: Count  # as `COUNTS` names them
     code: Count
     done: Flag
+    gave_way: Flag  # to the next solver
+    running_off: Flag  # whether it is done, and its code stands only once it has `looked_ahead`
 
     @property
     def at(self) -> SearchPoint:
@@ -58,13 +66,9 @@ class Search(NamedTuple):
         """As the user knows it."""
         return self.in_users_unit(norm(self.at.projected_grad))
 
-    @property
-    def gave_way(self) -> Flag:
-        return self.code == Status.LINEAR_SOLVE.value
-
 
 def start(settings: Settings, x: Vector, counts: Count | int = 0) -> Search:
-    """`counts` are those of any search that led to x."""
+    """A search without a model yet. `counts` are those of any search that led to x."""
     f, sizes, restarted = settings.objective, settings.x_scale, jnp.any(counts)
     if sizes is None:
         # Once a search has made the gradient small, that says nothing of the sizes.
@@ -95,26 +99,32 @@ def start(settings: Settings, x: Vector, counts: Count | int = 0) -> Search:
         radius=zero + _first_radius(settings),
         forcing=zero + _MAX_FORCING,
     )
-    model, done = _model(settings, problem), (code != 0) | (settings.max_steps == 0)
-    return Search(problem, model, Progress.init(at), jnp.array(False), counts, code, done)
+    done, no = (code != 0) | (settings.max_steps == 0), jnp.array(False)
+    return Search(problem, None, Progress.init(at), no, counts, code, done, no, no)
+
+
+def with_new_model(settings: Settings, s: Search) -> Search:
+    kind = KrylovModel if settings.matrix_free else DenseModel
+    return s._replace(model=kind.init(settings, s.problem))
 
 
 def taken_over(settings: Settings, s: Search) -> Search:
     """The search for the first of these solvers to go on with, if the one before it gave way."""
     radius = jnp.full_like(s.problem.radius, _first_radius(settings))
     scaling = s.problem.scaling.at(s.at.x, settings.sizes_follow_x)
-    problem = s.problem._replace(moved=jnp.array(True), radius=radius, scaling=scaling)
-    return s._replace(
-        problem=problem,
-        model=_model(settings, problem),
+    s = s._replace(
+        problem=s.problem._replace(moved=jnp.array(True), radius=radius, scaling=scaling),
         progress=s.progress._replace(failures=jnp.zeros_like(radius)),
         code=jnp.where(s.gave_way, 0, s.code),
         done=~s.gave_way,
+        gave_way=jnp.array(False),
     )
+    return with_new_model(settings, s)
 
 
 def advance(settings: Settings, s: Search) -> Search:
-    p, sizes = s.problem, s.problem.scaling.sizes
+    assert s.model is not None
+    p, sizes, no = s.problem, s.problem.scaling.sizes, jnp.array(False)
     f = settings.objective.divided(p.scaling.unit)
     step, model = s.model.solve(settings, f, p)
     x = _destination(p.at.x, step.d, settings.bounds)
@@ -129,25 +139,24 @@ def advance(settings: Settings, s: Search) -> Search:
     last = s.steps + 1 >= settings.max_steps
     done = converged | exhausted | last
     if settings.gtol is None:  # a gradient of 0 may have underflowed
-        converged, exhausted = jnp.array(False), exhausted | converged
+        converged, exhausted = no, exhausted | converged
     exhausted &= ~converged
 
-    def final_status() -> tuple[Count, Count]:
+    def final_status() -> tuple[Count, Count, Flag]:
         decrement, saddle, products = model.optimality(f, at, sizes)
-        escaped, gradients = escapes(f, settings.bounds, at, p, progress, trial.noise, exhausted)
         code = first_failure(
             (~(converged | exhausted), Status.MAX_STEPS),
-            (escaped, Status.UNBOUNDED),
             (exhausted & ~is_stationary(at, p, decrement, trial), Status.STALLED),
             (saddle, Status.SADDLE),
             (exhausted & (settings.gtol is not None), Status.PRECISION_LIMIT),
         )
-        return done * code, _counted(gradients=gradients, hessian_products=done * products)
+        return done * code, done * products, exhausted & is_diverging(at, p, progress)
 
-    code, checks = jax.lax.cond(any_lane(done), final_status, lambda: (s.code, _counted()))
+    unfinished = s.code, jnp.int32(0), no
+    code, checks, running_off = jax.lax.cond(any_lane(done), final_status, lambda: unfinished)
+    gave_way = no
     if len(settings.solvers) > 1:
-        gives_way = ~last & model.gives_way(f, step, done, code)
-        code, done = jnp.where(gives_way, Status.LINEAR_SOLVE.value, code), done | gives_way
+        gave_way = ~last & model.gives_way(f, step, done, (code != 0) | running_off)
 
     scaling = p.scaling.at(at.x, settings.sizes_follow_x)
     problem = p._replace(
@@ -159,12 +168,21 @@ def advance(settings: Settings, s: Search) -> Search:
         radius=trial.radius,
         forcing=jnp.where(accepted, _forcing(p.at, at, settings.tolerance(scaling)), p.forcing),
     )
-    work = _counted(steps=1, rejected_steps=~accepted, gradients=1, hessian_products=step.products)
-    return Search(problem, model, progress, accepted, s.counts + work + checks, code, done)
+    products = step.products + checks
+    work = _counted(steps=1, rejected_steps=~accepted, gradients=1, hessian_products=products)
+    ending = code, done | gave_way, gave_way, running_off
+    return Search(problem, model, progress, accepted, s.counts + work, *ending)
 
 
-def _model(settings: Settings, p: Subproblem) -> Model:
-    return (KrylovModel if settings.matrix_free else DenseModel).init(settings, p)
+def looked_ahead(settings: Settings, s: Search) -> Search:
+    """A search that was running off is UNBOUNDED, unless it has ended in a dip."""
+    f = settings.objective.divided(s.problem.scaling.unit)
+    escaped = s.running_off & never_rises(f, settings.bounds, s.problem, s.progress)
+    return s._replace(
+        counts=s.counts + s.running_off * _counted(gradients=LOOKS_AHEAD),
+        code=jnp.where(escaped, Status.UNBOUNDED.value, s.code),
+        running_off=jnp.array(False),
+    )
 
 
 def _counted(**amounts: Count | int) -> Count:

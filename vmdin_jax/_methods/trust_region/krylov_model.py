@@ -140,13 +140,13 @@ class KrylovModel(NamedTuple):
         saddle = ~report.converged & (report.iterations <= limit)
         return jnp.maximum(promised, decrement(grad, self.diagonal)), saddle, report.iterations + 2
 
-    def gives_way(self, f: Oracle, step: Step, done: Flag, code: Count) -> Flag:
+    def gives_way(self, f: Oracle, step: Step, done: Flag, failing: Flag) -> Flag:
         """Dense steps take over once CG costs more, or the search would fail or end on a saddle."""
         n = step.d.size
         costly = step.products > _SWITCH_MARGIN * dense_step_cost(f, n)
         if f.structure.rows:  # CG would end within n, but for an ill-conditioned J
             costly |= step.products > n
-        return jnp.where(done, code != 0, costly)
+        return jnp.where(done, failing, costly)
 
 
 def _product(f: Oracle, at: SearchPoint, sizes: Vector) -> Callable[[Vector], Vector]:

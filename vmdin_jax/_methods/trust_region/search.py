@@ -1,6 +1,7 @@
-"""A whole search with one solver: its steps, their history, and any fresh starts."""
+"""A whole search, as the programs that make it up, and the order in which they run."""
 
 import sys
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,96 +9,130 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from vmdin_jax._methods.trust_region.bounds import clipped
-from vmdin_jax._methods.trust_region.iteration import Search, advance, start, taken_over
+from vmdin_jax._methods.trust_region.bounds import Bounds, flat_bounds
+from vmdin_jax._methods.trust_region.iteration import (
+    COUNTS,
+    Search,
+    advance,
+    looked_ahead,
+    start,
+    taken_over,
+    with_new_model,
+)
+from vmdin_jax._methods.trust_region.options import Options
+from vmdin_jax._methods.trust_region.restart import has_data_left, vanished_variables
 from vmdin_jax._methods.trust_region.subproblem import Settings
-from vmdin_jax._model.gauss_newton import GaussNewton
-from vmdin_jax._model.status import Status
-from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
-from vmdin_jax._runtime.lanes import any_lane
-from vmdin_jax._runtime.numerics import generic_vector
+from vmdin_jax._model.layout import Layout
+from vmdin_jax._model.oracle import Oracle
+from vmdin_jax._model.traced_objective import TracedObjective
+from vmdin_jax._runtime.annotations import Count, Flag, Mask, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import Compiled
+from vmdin_jax._runtime.staging import repeated, when
 
 COLUMNS = "value", "grad_norm", "eps", "alpha"
-_ULPS = 16  # by which x is moved, to see whether f is mere rounding error
+History = Float[Array, "rows columns"]
 
 
-class Recording(NamedTuple):
+class Minimisation(NamedTuple):
+    """A checked call of `minimize`."""
+
+    f: TracedObjective
+    x0: Tree
+    args: list
+    bounds: tuple[Tree, Tree] | None
+    options: Options
     rows: int  # of the history
     progress: bool
 
+    def flattened(self) -> tuple[Oracle, Bounds, Vector]:
+        layout = Layout(self.x0)
+        x = layout.flatten(self.x0)
+        return self.f.oracle(self.args, x), flat_bounds(self.bounds, layout), x
+
+    def prepared(self) -> tuple[Settings, Vector]:
+        objective, box, x = self.flattened()
+        return self.options.prepare(objective, self.args, box, x, self.f.is_safe_anywhere)
+
+
+class Origin(NamedTuple):
+    """Where an earlier search ended. Until there has been one, all counts are 0."""
+
+    x: Vector
+    counts: Count
+    history: History
+
+    @classmethod
+    def blank(cls, job: Minimisation) -> "Origin":
+        x, counts = Layout(job.x0).vector, np.zeros(len(COUNTS), np.int32)
+        history = np.full((job.rows, len(COLUMNS)), np.nan, x.dtype)
+        return cls(np.zeros(x.shape, x.dtype), counts, history)  # type: ignore[arg-type]
+
 
 class Recorded(NamedTuple):
-    search: Search
-    history: Float[Array, "rows columns"]
+    search: Search  # between programs, without its model
+    history: History
+    vanished: Mask
+    out_of_scale: Flag  # whether the search should start afresh; at first, only a suspicion
 
 
-def search(settings: Settings, recording: Recording, origin: Vector | Recorded) -> Recorded:
-    """From a start; or from where another solver ended, if it gave way."""
+def search(job: Minimisation, blank: Origin) -> Recorded:
+    """Most searches need the first two programs alone."""
 
-    def recorded(s: Search, eps: Scalar | None, history: Array) -> Recorded:
-        value, eps, alpha = s.in_users_unit(
-            jnp.stack([s.at.value, 0 if eps is None else eps, s.problem.previous.alpha])
-        )
-        row = jnp.stack([value, s.grad_norm, eps, alpha])
-        if recording.progress:
-            jax.debug.callback(_print_row, s.steps, row)
-        if recording.rows:
-            history = jax.lax.dynamic_update_index_in_dim(history, row, s.steps, 0)
-        return Recorded(s, history)
+    def in_one_scaling(origin: Origin) -> tuple[Recorded, Origin, Flag]:
+        run = descend(job, 0, begin(job, origin))
+        run = when(run.search.gave_way, partial(descend, job, 1), run)
+        run = when(run.search.running_off, partial(_look_ahead, job), run)
+        run = when(run.out_of_scale, partial(_look_for_data, job), run)
+        return run, Origin(run.search.at.x, run.search.counts, run.history), run.out_of_scale
 
-    def afresh(run: Recorded) -> Recorded:
-        return recorded(start(settings, run.search.at.x, run.search.counts), None, run.history)
-
-    def step(run: Recorded) -> Recorded:
-        return recorded(advance(settings, run.search), run.search.problem.eps, run.history)
-
-    def in_one_scaling(state: tuple[Recorded, Flag]) -> tuple[Recorded, Flag]:
-        run, is_new = state
-        run = jax.lax.cond(is_new, afresh, lambda run: run, run) if takes_over else afresh(run)
-        end = jax.lax.while_loop(lambda run: ~run.search.done, step, run)
-        return end, (run.search.steps < end.search.steps) & _is_out_of_scale(settings, end.search)
-
-    if takes_over := isinstance(origin, Recorded):
-        run = origin._replace(search=taken_over(settings, origin.search))
-        state = in_one_scaling((run, jnp.array(False)))
-    else:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda x: start(settings, x), origin))
-        blank = blank._replace(problem=blank.problem._replace(at=blank.at._replace(x=origin)))
-        history = jnp.full((recording.rows, len(COLUMNS)), jnp.nan, origin.dtype)
-        state = Recorded(blank, history), jnp.array(True)
-    return jax.lax.while_loop(lambda state: state[1], in_one_scaling, state)[0]
+    return repeated(in_one_scaling, blank)
 
 
-def _is_out_of_scale(settings: Settings, s: Search) -> Flag:
-    """Whether a fit began so far above its data that its scaling cannot resolve them.
+@Compiled
+def begin(job: Minimisation, origin: Origin) -> Recorded:
+    settings, x0 = job.prepared()
+    s = start(settings, jnp.where(jnp.any(origin.counts), origin.x, x0), origin.counts)
+    history = _noted(job, s, None, origin.history)
+    return Recorded(s, history, jnp.zeros(x0.shape, bool), jnp.array(False))
 
-    Then f and some variables have shrunk to nothing, and yet f is neither rounding error, nor 0
-    without those variables. A floor that fell along with f could not tell those cases apart, and
-    would leave CG with the curvature that it learnt far away. So the search starts afresh.
-    """
-    p, x, eps = s.problem, s.at.x, jnp.finfo(s.at.x.dtype).eps
-    f = settings.objective.divided(p.scaling.unit)
-    nothing = eps**0.5 if settings.matrix_free else eps
-    vanished = s.at.free & (jnp.abs(x) < 10 * nothing * p.scaling.floor)
-    suspect = (jnp.abs(s.at.value) < nothing**2 * p.initial.value) & jnp.any(vanished)
-    suspect &= (s.steps < settings.max_steps) & ~s.gave_way
-    suspect &= s.code != Status.UNBOUNDED  # a fresh start far down a tail would not see it
-    if settings.gtol is not None:
-        suspect &= ~s.at.converged
 
-    def misfit(x: Vector) -> Scalar:
-        x = clipped(x, settings.bounds)
-        return jnp.max(jnp.abs(f.residuals(x) if isinstance(f, GaussNewton) else f(x)))
+@Compiled
+def descend(job: Minimisation, turn: int, run: Recorded) -> Recorded:
+    """The steps of the solver whose turn it is."""
+    settings = job.prepared()[0]
+    settings = settings._replace(solvers=settings.solvers[turn:])
+    if not settings.solvers:
+        return run
 
-    def has_data() -> Flag:
-        nudge = _ULPS * eps * generic_vector(x.size, x.dtype) * x
-        points = jnp.stack([x, jnp.where(vanished, 0, x), x + nudge, x - nudge])
-        here, without, ahead, behind = jax.lax.map(misfit, points)
-        # If a few ulps either way double the misfit, x already fits as well as the dtype allows.
-        is_rounding = jnp.minimum(ahead, behind) > 2 * here
-        return suspect & (without != 0) & ~is_rounding
+    def step(state: tuple[Search, History]) -> tuple[Search, History]:
+        s = advance(settings, state[0])
+        return s, _noted(job, s, state[0].problem.eps, state[1])
 
-    return jax.lax.cond(any_lane(suspect), has_data, lambda: jnp.array(False))
+    first = (taken_over if turn else with_new_model)(settings, run.search)
+    s, history = jax.lax.while_loop(lambda state: ~state[0].done, step, (first, run.history))
+    vanished = jnp.where(first.done, run.vanished, vanished_variables(settings, s))
+    return Recorded(s._replace(model=None), history, vanished, jnp.any(vanished))
+
+
+@Compiled
+def _look_ahead(job: Minimisation, run: Recorded) -> Recorded:
+    return run._replace(search=looked_ahead(job.prepared()[0], run.search))
+
+
+@Compiled
+def _look_for_data(job: Minimisation, run: Recorded) -> Recorded:
+    has_data = has_data_left(job.prepared()[0], run.search, run.vanished)
+    return run._replace(out_of_scale=run.out_of_scale & has_data)
+
+
+def _noted(job: Minimisation, s: Search, eps: Scalar | None, history: History) -> History:
+    value, eps, alpha = s.in_users_unit(
+        jnp.stack([s.at.value, 0 if eps is None else eps, s.problem.previous.alpha])
+    )
+    row = jnp.stack([value, s.grad_norm, eps, alpha])
+    if job.progress:
+        jax.debug.callback(_print_row, s.steps, row)
+    return jax.lax.dynamic_update_index_in_dim(history, row, s.steps, 0) if job.rows else history
 
 
 def _print_row(steps: Array, row: Array) -> None:

@@ -16,8 +16,7 @@ from vmdin_jax._methods.trust_region.acceptance import Trial
 from vmdin_jax._methods.trust_region.bounds import Bounds
 from vmdin_jax._methods.trust_region.subproblem import SearchPoint, Step, Subproblem
 from vmdin_jax._model.oracle import Oracle
-from vmdin_jax._runtime.annotations import Count, Flag, Scalar, Vector
-from vmdin_jax._runtime.lanes import any_lane
+from vmdin_jax._runtime.annotations import Flag, Scalar, Vector
 from vmdin_jax._runtime.numerics import magnitude, reductions
 
 _DECREASE = 0.9  # of the gradient's norm; any less of a fall could be chance
@@ -29,6 +28,7 @@ _MARGIN = 100  # on the noise level, which is only an estimate
 # The tolerances are tight, so that steps driven by rounding error along a flat direction fail.
 _SAME_LENGTH, _DECAY = 0.03, (0.3, 0.45)
 _PROBES = 1 / 64, 1 / 8, 1  # the near ones find the rim of a well that has a lower one behind it
+LOOKS_AHEAD = 2 * len(_PROBES)  # gradients
 _PROBE_STEPS = 8  # how far the last one looks along such a step
 _SMALL_GRADIENT = 1e-3  # of the first; along a valley that falls for ever, it stays larger
 
@@ -39,11 +39,12 @@ class Progress(NamedTuple):
     failures: Scalar  # trials since either record
     tail_step: Vector  # the last step down an exponential tail, or 0
     tail_slope: Scalar  # |⟨∇f, d⟩| where it began, or 0
+    noise: Scalar  # in the last trial
 
     @classmethod
     def init(cls, at: SearchPoint) -> "Progress":
         zero = jnp.zeros_like(at.value)
-        return cls(at.value, at.grad_norm, zero, jnp.zeros_like(at.x), zero)
+        return cls(at.value, at.grad_norm, zero, jnp.zeros_like(at.x), zero, zero)
 
     def update(self, p: Subproblem, step: Step, trial: Trial) -> tuple["Progress", Flag]:
         """The records after this trial, and whether no further progress can be had."""
@@ -70,6 +71,7 @@ class Progress(NamedTuple):
             failures=jnp.where(lower | flatter, 0, failures),
             tail_step=jnp.where(on_tail, d, self.tail_step),
             tail_slope=jnp.where(on_tail, jnp.abs(slope), self.tail_slope),
+            noise=trial.noise,
         )
 
         # Four cases need no patience. Newton's method halves the gradient even at a singular point.
@@ -81,46 +83,33 @@ class Progress(NamedTuple):
         return new, (new.failures >= _PATIENCE) | newton_failed | unresolved | underflow | overflow
 
 
-def escapes(
-    f: Oracle,
-    bounds: Bounds,
-    at: SearchPoint,
-    p: Subproblem,
-    progress: Progress,
-    noise: Scalar,
-    wanted: Flag,
-) -> tuple[Flag, Count]:
-    """Whether x runs off to infinity, and the gradients that finding out took.
+def is_diverging(at: SearchPoint, p: Subproblem, progress: Progress) -> Flag:
+    """Whether it has stepped down an exponential tail, or x has grown by a factor of 1/√eps."""
+    growth = magnitude(at.x / p.scaling.first)
+    return (progress.tail_slope > 0) | (growth > jnp.finfo(at.x.dtype).eps ** -0.5)
 
-    A search is diverging if it has stepped down an exponential tail, or x has grown by a factor of
-    1/√eps. It has escaped unless it ends in a dip: the gradient is small, and f rises ahead, both
-    along that step and along the line from the start.
-    """
-    initial, growth = p.initial, magnitude(at.x / p.scaling.first)
-    diverging = wanted & ((progress.tail_slope > 0) | (growth > jnp.finfo(at.x.dtype).eps ** -0.5))
-    small_gradient = at.grad_norm <= _SMALL_GRADIENT * initial.grad_norm
-    highest = at.value + 4 * noise  # both values have errors, and the level is only an estimate
 
-    def never_rises() -> Flag:
-        # The step leaves out variables that have converged, and the line averages out noise.
-        rays = directions = jnp.stack([_PROBE_STEPS * progress.tail_step, at.x - initial.x])
-        if bounds is not None:  # only a variable with no bound ahead of it can run off
-            rays = jnp.where(jnp.isinf(jnp.where(directions < 0, *bounds)), directions, 0)
+def never_rises(f: Oracle, bounds: Bounds, p: Subproblem, progress: Progress) -> Flag:
+    """Whether a diverging search has met no dip. In one, the gradient is small and f rises ahead,
+    both along the step down the tail and along the line from the start."""
+    at, initial = p.at, p.initial
+    highest = at.value + 4 * progress.noise  # both values have errors, and that is an estimate
+    # The step leaves out variables that have converged, and the line averages out noise.
+    rays = directions = jnp.stack([_PROBE_STEPS * progress.tail_step, at.x - initial.x])
+    if bounds is not None:  # only a variable with no bound ahead of it can run off
+        rays = jnp.where(jnp.isinf(jnp.where(directions < 0, *bounds)), directions, 0)
 
-        def is_level(probe: tuple[Vector, Scalar]) -> Flag:
-            """The slope shows a rise that noise hides in f, if it is steeper than the tail was."""
-            ray, share = probe
-            value, grad = f.value_and_grad(at.x + share * ray)
-            return (value <= highest) & (grad @ ray < _PROBE_STEPS * progress.tail_slope)
+    def is_level(probe: tuple[Vector, Scalar]) -> Flag:
+        """The slope shows a rise that noise hides in f, if it is steeper than the tail was."""
+        ray, share = probe
+        value, grad = f.value_and_grad(at.x + share * ray)
+        return (value <= highest) & (grad @ ray < _PROBE_STEPS * progress.tail_slope)
 
-        shares = np.tile(np.array(_PROBES, rays.dtype), len(rays))
-        level = jax.lax.map(is_level, (jnp.repeat(rays, len(_PROBES), axis=0), shares))
-        unbounded = jax.vmap(magnitude)(rays) == jax.vmap(magnitude)(directions)
-        return jnp.any(level.reshape(len(rays), -1).all(axis=1) & unbounded)
-
-    probed = diverging & small_gradient
-    no_rise = jax.lax.cond(any_lane(probed), never_rises, lambda: jnp.array(False))
-    return diverging & (~small_gradient | no_rise), probed * jnp.int32(2 * len(_PROBES))
+    shares = np.tile(np.array(_PROBES, rays.dtype), len(rays))
+    level = jax.lax.map(is_level, (jnp.repeat(rays, len(_PROBES), axis=0), shares))
+    unbounded = jax.vmap(magnitude)(rays) == jax.vmap(magnitude)(directions)
+    no_rise = jnp.any(level.reshape(len(rays), -1).all(axis=1) & unbounded)
+    return no_rise | ~(at.grad_norm <= _SMALL_GRADIENT * initial.grad_norm)
 
 
 def is_stationary(at: SearchPoint, p: Subproblem, decrement: Scalar, trial: Trial) -> Flag:

@@ -114,7 +114,7 @@ class Model(Protocol):
         """Where a search ends: the reduction in f that the gradient still promises, whether there
         is negative curvature that no step has seen, and the products that finding out took."""
 
-    def gives_way(self, f: Oracle, step: Step, done: Flag, code: Count) -> Flag:
+    def gives_way(self, f: Oracle, step: Step, done: Flag, failing: Flag) -> Flag:
         """Whether the next solver should take over."""
 
 

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from vmdin_jax._methods.fixed_step import FixedStep
-from vmdin_jax._runtime.compiling import Compiled, is_tracing
+from vmdin_jax._runtime.compiling import Compiled, is_tracing, transferred_once
 from vmdin_jax._runtime.hardware import Hardware
 from vmdin_jax._runtime.progress import progress_bar
 from vmdin_jax._runtime.workers import Brake, run_all
@@ -154,11 +154,11 @@ def _spans_processes(mesh: Mesh | None) -> bool:
 
 def _placed(leaf: Any, mesh: Mesh | None) -> Array:
     """Where the chunks run, so that it is not copied there for each."""
-    if mesh is None and leaf.size < 2**13:  # a call copies it sooner than `device_put` would
-        return leaf
+    if mesh is None:
+        return transferred_once(leaf)
     if _spans_processes(mesh) and isinstance(leaf, jax.Array) and leaf.committed:
         leaf = np.asarray(leaf)  # JAX spreads only what is not bound to a device
-    return jax.device_put(leaf, mesh and NamedSharding(mesh, _EVERYWHERE))
+    return jax.device_put(leaf, NamedSharding(mesh, _EVERYWHERE))
 
 
 def _resume(
