@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from reference import compilations
 
 import vmdin_jax as vm
 
@@ -47,3 +48,12 @@ def test_a_brief_job_takes_the_solver_that_compiles_soonest():
         return vm.solve(f, X0, ONE, vm.SemiImplicit(0.1, steps, gtol=1), args=(A,)).linear_solver
 
     assert (chosen(60), chosen(3000)) == ("Dense", "SharedSpectrum")
+
+
+def test_a_direct_sweep_of_a_network_compiles_no_search_for_a_pattern():
+    def network(x, points):
+        return jnp.sum(jnp.tanh(jnp.tanh(points @ x[:48].reshape(4, 12)) @ x[48:]) ** 2)
+
+    with compilations() as seen:
+        vm.sweep(network, X0 + 0.1, GRID, scheme(), args=(A[:, :4],))
+    assert len(seen) == 1

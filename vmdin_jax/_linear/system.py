@@ -1,6 +1,7 @@
 """The shifted system, what a solver of it must provide, and the one derivative rule."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -147,7 +148,8 @@ def invert(
     def apply(b: Vector, guess: Vector | None = None) -> tuple[Vector, Report]:
         guess, n = jax.lax.stop_gradient(guess), b.size
 
-        def padded_solve(_: Callable, padded: Vector) -> Vector:
+        @functools.partial(jax.jit, inline=True)  # or it is traced again for the transpose
+        def padded_solve(padded: Vector) -> Vector:
             d, report = _at_unit_scale(solve, padded[:n], guess)
             return jnp.append(d, jnp.array(report, b.dtype))
 
@@ -155,7 +157,7 @@ def invert(
         padded = jax.lax.custom_linear_solve(
             lambda y: jnp.append(product(y[:n]), y[n:]),
             jnp.pad(b, (0, len(Report._fields))),
-            padded_solve,
+            lambda _, padded: padded_solve(padded),
             symmetric=True,
         )
         converged, iterations, fallbacks, finite = jax.lax.stop_gradient(padded[n:])

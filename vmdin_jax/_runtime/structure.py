@@ -34,6 +34,7 @@ class Structure(NamedTuple):
     mutable: bool = False  # whether it uses a `jax.Ref`
     singular: bool = False  # whether it takes a root or a power, whose derivatives may be infinite
     selects: bool = False  # whether it discards values, which may be NaN, as `where` does
+    matrices: bool = False  # whether it multiplies by one
     rows: int = 0  # of the Jacobian, if the curvature is that of a sum of squares
 
 
@@ -43,7 +44,7 @@ def analyse(jaxpr: Any) -> Structure:
     mutable, used = _is_mutable(jaxpr), jaxprs.primitives(jaxpr)
     proved = math.inf if mutable else degree(jaxpr.outvars[0])
     flags = bool(used & _LAPACK), mutable, bool(used & _SINGULAR), _selects(jaxpr)
-    return Structure(proved, flops, floats, *flags)
+    return Structure(proved, flops, floats, *flags, _has_matrices(jaxpr))
 
 
 def always_returns(jaxpr: Any) -> bool:
@@ -73,6 +74,10 @@ def split_terms(jaxpr: Any) -> tuple[list[tuple[int, Any]], list[tuple[int, Any]
 def _selects(jaxpr: Any) -> bool:
     choices = (eqn for eqn in jaxprs.equations(jaxpr) if eqn.primitive.name == "select_n")
     return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) for eqn in choices)
+
+
+def _has_matrices(jaxpr: Any) -> bool:
+    return any(jaxprs.contraction(e) and e.outvars[0].aval.ndim for e in jaxprs.equations(jaxpr))
 
 
 def _is_mutable(jaxpr: Any) -> bool:

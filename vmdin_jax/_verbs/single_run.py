@@ -52,7 +52,7 @@ from vmdin_jax._verbs.trajectory import Trajectory
 _BLOW_UP = 1e6  # growth of the gradient that counts as divergence, short of overflow
 _LEAST_REGROUPED = 1500  # operations in a lane's step; sorting the lanes takes nearly as long
 NARROW = 8  # lanes in a group, where more side by side would be no faster
-_SURELY_DENSE = 1e4  # operations in f, if they also exceed the entries of its Hessian
+_COSTLY_F = 1e4  # operations, if they also exceed the entries of its Hessian
 _GROUP_WORK = 1e6  # operations in a group's step, beside which its overhead is a few percent
 
 
@@ -141,11 +141,13 @@ def _group(method: Method, solver: LinearSolver | None, f: Oracle, n: int) -> in
 
 
 @Compiled
-def _looks_dense_and_brief(r: Request, lanes: int) -> tuple | None:
-    """None unless so. To look for a pattern would then take longer than the whole run."""
+def _not_worth_a_search(r: Request, lanes: int) -> tuple | None:
+    """None unless so. Looking for a pattern takes most of a second, and a costly f seldom has one:
+    least of all one that multiplies matrices."""
     f, n = _task(r, 1).objective, Layout(r.x0).vector.size
-    dense = f.structure.flops > max(n**2, _SURELY_DENSE) and not f.structure.rows
-    return () if dense and is_brief(f, n, lanes * r.method.num_steps) else None
+    costly = f.structure.flops > max(n**2, _COSTLY_F) and not f.structure.rows
+    brief = is_brief(f, n, lanes * r.method.num_steps)
+    return () if costly and (brief or f.structure.matrices) else None
 
 
 def plan_for(
@@ -162,7 +164,7 @@ def plan_for(
     once = not (for_grad or is_tracing()) and in_all <= lanes
     searched = r.method.solves and isinstance(given, Sparse | None)
     if searched and given is None and once and isinstance(r.method, FixedStep):
-        searched = _looks_dense_and_brief.shapes(r, in_all) is None
+        searched = _not_worth_a_search.shapes(r, in_all) is None
     if searched:
         # Indices that differ between the runs give no common pattern.
         args = jax.eval_shape(lambda args: args, r.args) if args_vary else r.args

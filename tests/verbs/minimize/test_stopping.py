@@ -292,3 +292,28 @@ def test_only_a_search_that_seemed_to_diverge_pays_for_probes():
     found = jax.vmap(run)(np.array([1, 1e-20, 0]))
     assert found.ok.tolist() == [True, True, False]
     assert (found.stats["gradients"] - found.stats["steps"]).tolist() == [1, 7, 7]
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        vm.Dense(),
+        pytest.param(vm.CG(), marks=pytest.mark.xfail(strict=True, reason="inexact steps")),
+    ],
+    ids=["dense", "cg"],
+)
+@pytest.mark.slow
+def test_rounding_error_of_an_exact_fit_does_not_hide_the_escape_of_another_variable(solver):
+    def f(x, a, y, penalty):
+        return jnp.sum((a @ x[1:] - y) ** 2) + jnp.exp(-x[0]) + penalty * x[0] ** 2
+
+    def status(*args):
+        return vm.minimize(f, np.ones(6), args, linear_solver=solver).status
+
+    rng = np.random.default_rng(0)
+    u, v = (np.linalg.qr(rng.normal(size=(300, rows, 5)))[0] for rows in (8, 5))
+    a = u * np.geomspace(1, 100, 5) @ v
+    y = np.einsum("lij,lj->li", a, rng.normal(size=(300, 5)))
+    statuses = jax.jit(jax.vmap(status, (0, 0, None)))
+    assert np.all(statuses(a, y, 1e-14) == vm.Status.OK)
+    assert np.all(statuses(a, y, 0.0) == vm.Status.UNBOUNDED)

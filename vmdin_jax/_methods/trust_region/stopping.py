@@ -39,7 +39,7 @@ class Progress(NamedTuple):
     failures: Scalar  # trials since either record
     tail_step: Vector  # the last step down an exponential tail, or 0
     tail_slope: Scalar  # |⟨∇f, d⟩| where it began, or 0
-    noise: Scalar  # in the last trial
+    noise: Scalar  # of f a few such steps ahead, where their rounding error has added up
 
     @classmethod
     def init(cls, at: SearchPoint) -> "Progress":
@@ -71,7 +71,7 @@ class Progress(NamedTuple):
             failures=jnp.where(lower | flatter, 0, failures),
             tail_step=jnp.where(on_tail, d, self.tail_step),
             tail_slope=jnp.where(on_tail, jnp.abs(slope), self.tail_slope),
-            noise=trial.noise,
+            noise=trial.noise + (_PROBE_STEPS * trial.resolution) ** 2,
         )
 
         # Four cases need no patience. Newton's method halves the gradient even at a singular point.
