@@ -27,7 +27,8 @@ def repeated(attempt: Callable[[Tree], tuple[Tree, Tree, Flag]], given: Tree) ->
     """The last result of `attempt`, which also returns its next input and whether it wants that."""
     if is_tracing():
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, given)[0])
-        return jax.lax.while_loop(lambda s: s[2], lambda s: attempt(s[1]), (blank, given, True))[0]
+        first = blank, given, jnp.array(True)
+        return jax.lax.while_loop(lambda s: s[2], lambda s: attempt(s[1]), first)[0]
     again: Flag | bool = True
     while again:
         result, given, again = attempt(given)
