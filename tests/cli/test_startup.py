@@ -53,9 +53,11 @@ def test_a_repeat_compiles_nothing_and_the_cache_can_be_turned_off_or_damaged():
     assert not list(Path("home").rglob("*-cache"))
 
     python(*command)
-    entries = list(Path("home").rglob("vmdin_jax/*minimize*-cache"))
+    entries = list(Path("home").rglob("vmdin_jax/*descend*-cache"))
     assert len(entries) == 1
-    assert re.search("cache hit for 'jit__minimize'", python(*command, JAX_LOG_COMPILES="1"))
+    log = python(*command, JAX_LOG_COMPILES="1")
+    hits = re.findall(r"cache hit for 'jit_(\w+)'", log)
+    assert "descend" in hits and len(hits) == log.count("Finished XLA compilation")
 
     entries[0].write_bytes(b"damaged")
     assert python(*command) == ""

@@ -12,10 +12,6 @@ from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
 from vmdin_jax._runtime.jaxprs import opened, primitives
 from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
 
-# A step asks for these in many places. `jit` traces and differentiates them once for all of those.
-_value_and_grad = jax.jit(Oracle.value_and_grad, inline=True)
-_hessian = jax.jit(Oracle.hessian, inline=True)
-
 
 class Objective(Oracle):
     """The user's f, traced once. Its `args` and whatever it closes over are `consts`."""
@@ -37,12 +33,6 @@ class Objective(Oracle):
     @property
     def autodiff(self) -> Autodiff:
         return self.workable
-
-    def value_and_grad(self, x: Vector) -> tuple[Scalar, Vector]:
-        return _value_and_grad(self, x)
-
-    def hessian(self, x: Vector) -> Matrix:
-        return _hessian(self, x)
 
     def with_constant_hessian(self, n: int, dtype: Any) -> Oracle:
         ((_, jaxpr),) = self.terms

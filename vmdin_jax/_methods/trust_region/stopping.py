@@ -39,12 +39,13 @@ class Progress(NamedTuple):
     failures: Scalar  # trials since either record
     tail_step: Vector  # the last step down an exponential tail, or 0
     tail_slope: Scalar  # |⟨∇f, d⟩| where it began, or 0
-    noise: Scalar  # of f a few such steps ahead, where their rounding error has added up
+    noise: Scalar  # this and the next are those of the last trial
+    resolution: Scalar
 
     @classmethod
     def init(cls, at: SearchPoint) -> "Progress":
         zero = jnp.zeros_like(at.value)
-        return cls(at.value, at.grad_norm, zero, jnp.zeros_like(at.x), zero, zero)
+        return cls(at.value, at.grad_norm, zero, jnp.zeros_like(at.x), zero, zero, zero)
 
     def update(self, p: Subproblem, step: Step, trial: Trial) -> tuple["Progress", Flag]:
         """The records after this trial, and whether no further progress can be had."""
@@ -71,7 +72,8 @@ class Progress(NamedTuple):
             failures=jnp.where(lower | flatter, 0, failures),
             tail_step=jnp.where(on_tail, d, self.tail_step),
             tail_slope=jnp.where(on_tail, jnp.abs(slope), self.tail_slope),
-            noise=trial.noise + (_PROBE_STEPS * trial.resolution) ** 2,
+            noise=trial.noise,
+            resolution=trial.resolution,
         )
 
         # Four cases need no patience. Newton's method halves the gradient even at a singular point.
@@ -93,7 +95,8 @@ def never_rises(f: Oracle, bounds: Bounds, p: Subproblem, progress: Progress) ->
     """Whether a diverging search has met no dip. In one, the gradient is small and f rises ahead,
     both along the step down the tail and along the line from the start."""
     at, initial = p.at, p.initial
-    highest = at.value + 4 * progress.noise  # both values have errors, and that is an estimate
+    noise = progress.noise + (_PROBE_STEPS * progress.resolution) ** 2  # a probe magnifies rounding
+    highest = at.value + 4 * noise  # both values have errors, and that is an estimate
     # The step leaves out variables that have converged, and the line averages out noise.
     rays = directions = jnp.stack([_PROBE_STEPS * progress.tail_step, at.x - initial.x])
     if bounds is not None:  # only a variable with no bound ahead of it can run off
