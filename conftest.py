@@ -40,6 +40,11 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests are those of training. At the end they would leave a core idle."""
+    items.sort(key=lambda item: item.path.name != "test_stages.py")
+
+
 @pytest.fixture(autouse=True)
 def _names(doctest_namespace, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # examples write files

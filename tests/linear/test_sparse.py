@@ -191,7 +191,10 @@ def random_program(seed):
     return f
 
 
-@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 200), marks=pytest.mark.slow)])
+MANY_SEEDS = [pytest.param(range(k, k + 38), marks=pytest.mark.slow) for k in range(10, 200, 38)]
+
+
+@pytest.mark.parametrize("seeds", [range(10), *MANY_SEEDS])
 def test_no_random_program_couples_variables_outside_its_pattern(seeds):
     x, h, sparse = np.random.default_rng(0).uniform(0.5, 1, N), np.eye(N) / 2, 0
     for f in map(random_program, seeds):

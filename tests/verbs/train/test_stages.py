@@ -245,6 +245,7 @@ def test_a_jump_from_the_initial_condition_is_seen_however_thin(width, status):
         assert vm.train(f, 0.5, 200, (width,)).status.name == status
 
 
+@pytest.mark.timeout(900)  # three whole runs
 def test_a_short_slice_of_the_standard_burgers(capsys):
     """One such run in ten misses this error, so the median is judged. All share their code."""
     options, errors = ["train", "standard-burgers", "--widths", "10,10,10,10", "--steps"], []
