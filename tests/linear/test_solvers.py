@@ -124,6 +124,20 @@ def test_the_reference_is_refreshed_when_it_goes_stale():
     assert stats["cg_iterations"].max() < 8 * 200
 
 
+@pytest.mark.slow
+def test_lanes_that_need_equally_many_iterations_do_not_all_turn_direct():
+    """On Moré's trigonometric function, each takes about 50, and a direct solve costs over 100."""
+    n, i = 200, np.arange(1, 201)
+
+    def f(x):
+        return jnp.sum((i * (jnp.cos(x) + jnp.sin(x)) + jnp.sum(jnp.cos(x)) - n - i) ** 2)
+
+    masses, dampings = np.geomspace(0.01, 10, 8)[:, None], np.geomspace(0.1, 100, 8)
+    grid = vm.VMDIN(vm.Power(masses, 1.0), vm.Power(dampings, 1.0))
+    paths = vm.sweep(f, np.full(n, 1 / n), grid, vm.SemiImplicit(0.1, 25), chunk_size=32)
+    assert paths.ok.all() and paths.stats["factorizations"].mean() < 15  # refreshes included
+
+
 def test_ill_conditioning_hides_no_error():
     w = jnp.logspace(-13, 0, 16)
     for solver in vm.SharedSpectrum(), vm.Eigenbasis():

@@ -116,8 +116,10 @@ class SharedSpectrum(LinearSolver):
 
         # Each lane takes the way that was cheapest, and tries the others again as it forgets.
         ways, taken = np.arange(3), memory.way
-        paid = report.iterations + fell_back * memory.prices[_DIRECT]
-        paid *= jnp.where(fell_back & (report.iterations > 2 * _LEAST_TRIED), 2, 1)  # no near miss
+        spent, solved = report.iterations.astype(x.dtype), (live & ~fell_back).astype(x.dtype)
+        # Some lane is always the last. To charge it for that would make them all direct in turn.
+        near_miss = given_up & (lane_mean(solved * spent) > spent / 2 * lane_mean(solved))
+        paid = jnp.where(fell_back & ~near_miss, 2 * (spent + memory.prices[_DIRECT]), spent)
         forgotten = jnp.maximum(_FORGETTING * memory.prices, (ways == _FLATTENED) * _FEW_ITERATIONS)
         prices = jnp.where(
             ways == _DIRECT, memory.prices, jnp.where(ways == taken, paid, forgotten)
