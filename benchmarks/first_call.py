@@ -72,7 +72,7 @@ CASES = {
 
 
 def stages(call):
-    """Seconds in all, lowering and compiling. The rest is tracing and running."""
+    """Seconds in all, lowering and compiling. Programs that compile side by side all count."""
     spent = {"jaxpr_to_mlir_module_duration": 0.0, "backend_compile_duration": 0.0}
 
     def listen(event, seconds, **_):
@@ -90,14 +90,13 @@ def stages(call):
 def compare(name, repeats):
     runs = [[in_fresh_process("one", name, side) for side in (0, 2)] for _ in range(repeats)]
     (total, lowering, compiling), (peer, _, _) = np.median(runs, axis=0).tolist()
-    rest = total - lowering - compiling
-    row(name, total, rest, lowering, compiling, CASES[name][1], peer, f"{peer / total:.2f}×")
+    row(name, total, lowering, compiling, CASES[name][1], peer, f"{peer / total:.2f}×")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["one"]:
         print(*stages(CASES[sys.argv[2]][int(sys.argv[3])]))
     else:
-        header("call", "s", "tracing and running", "lowering", "compiling", "peer", "s", "ratio")
+        header("call", "s", "lowering", "compiling", "peer", "s", "ratio")
         for case in sys.argv[2:] or CASES:
             compare(case, int(sys.argv[1]) if sys.argv[1:] else REPEATS)
