@@ -126,7 +126,7 @@ def test_the_reference_is_refreshed_when_it_goes_stale():
 
 @pytest.mark.slow
 def test_lanes_that_need_equally_many_iterations_do_not_all_turn_direct():
-    """On Moré's trigonometric function, each takes about 50, and a direct solve costs over 100."""
+    """Here each takes about 50, and a direct solve costs over 100."""
     n, i = 200, np.arange(1, 201)
 
     def f(x):

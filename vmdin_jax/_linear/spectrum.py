@@ -118,6 +118,7 @@ class SharedSpectrum(LinearSolver):
         ways, taken = np.arange(3), memory.way
         spent, solved = report.iterations.astype(x.dtype), (live & ~fell_back).astype(x.dtype)
         # Some lane is always the last. To charge it for that would make them all direct in turn.
+        # A near miss has had under twice the mean iterations of the lanes that CG solved, if any.
         near_miss = given_up & (lane_mean(solved * spent) > spent / 2 * lane_mean(solved))
         paid = jnp.where(fell_back & ~near_miss, 2 * (spent + memory.prices[_DIRECT]), spent)
         forgotten = jnp.maximum(_FORGETTING * memory.prices, (ways == _FLATTENED) * _FEW_ITERATIONS)
