@@ -311,9 +311,9 @@ def test_rounding_error_of_an_exact_fit_does_not_hide_the_escape_of_another_vari
         return vm.minimize(f, np.ones(6), args, linear_solver=solver).status
 
     rng = np.random.default_rng(0)
-    u, v = (np.linalg.qr(rng.normal(size=(300, rows, 5)))[0] for rows in (8, 5))
+    u, v = (np.linalg.qr(rng.normal(size=(6000, rows, 5)))[0] for rows in (8, 5))
     a = u * np.geomspace(1, 100, 5) @ v
-    y = np.einsum("lij,lj->li", a, rng.normal(size=(300, 5)))
+    y = np.einsum("lij,lj->li", a, rng.normal(size=(6000, 5)))
     statuses = jax.jit(jax.vmap(status, (0, 0, None)))
     assert np.all(statuses(a, y, 1e-14) == vm.Status.OK)
     assert np.all(statuses(a, y, 0.0) == vm.Status.UNBOUNDED)

@@ -95,8 +95,11 @@ def never_rises(f: Oracle, bounds: Bounds, p: Subproblem, progress: Progress) ->
     """Whether a diverging search has met no dip. In one, the gradient is small and f rises ahead,
     both along the step down the tail and along the line from the start."""
     at, initial = p.at, p.initial
-    noise = progress.noise + (_PROBE_STEPS * progress.resolution) ** 2  # a probe magnifies rounding
-    highest = at.value + 4 * noise  # both values have errors, and that is an estimate
+    # A probe magnifies the rounding of x, which raises both f and its slope. Each comparison has
+    # errors on both sides, and these are estimates.
+    rounding = (_PROBE_STEPS * progress.resolution) ** 2
+    highest = at.value + 4 * (progress.noise + rounding)
+    steepest = _PROBE_STEPS * progress.tail_slope + 4 * rounding
     # The step leaves out variables that have converged, and the line averages out noise.
     rays = directions = jnp.stack([_PROBE_STEPS * progress.tail_step, at.x - initial.x])
     if bounds is not None:  # only a variable with no bound ahead of it can run off
@@ -106,11 +109,12 @@ def never_rises(f: Oracle, bounds: Bounds, p: Subproblem, progress: Progress) ->
         """The slope shows a rise that noise hides in f, if it is steeper than the tail was."""
         ray, share = probe
         value, grad = f.value_and_grad(at.x + share * ray)
-        return (value <= highest) & (grad @ ray < _PROBE_STEPS * progress.tail_slope)
+        return (value <= highest) & (grad @ ray < steepest)
 
     shares = np.tile(np.array(_PROBES, rays.dtype), len(rays))
     level = jax.lax.map(is_level, (jnp.repeat(rays, len(_PROBES), axis=0), shares))
     unbounded = jax.vmap(magnitude)(rays) == jax.vmap(magnitude)(directions)
+    unbounded &= jnp.any(rays != 0, axis=1)  # there may have been no tail
     no_rise = jnp.any(level.reshape(len(rays), -1).all(axis=1) & unbounded)
     return no_rise | ~(at.grad_norm <= _SMALL_GRADIENT * initial.grad_norm)
 
