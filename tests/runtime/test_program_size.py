@@ -1,5 +1,7 @@
 """Compiling takes about 10 ms a kernel, so the first call follows their number."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,13 @@ def scheme(solver=None):
     return vm.SemiImplicit(0.1, 60, linear_solver=solver)
 
 
+def kernels(call):
+    """A lone matrix product is none, though some releases of XLA wrap it as a fusion."""
+    text = call.lower(X0, A).compile().as_text()
+    names = re.findall(r"%(\S+) = .* fusion\(", text)
+    return sum(not name.startswith("wrapped_dot") for name in names)
+
+
 @pytest.mark.parametrize(
     ("verb", "dynamics", "method", "most"),
     [
@@ -33,14 +42,14 @@ def scheme(solver=None):
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the counts are those of JAX 0.12")
 def test_the_main_programs_stay_small(verb, dynamics, method, most):
     call = jax.jit(lambda x0, a: verb(f, x0, dynamics, method, args=(a,)).values)
-    assert call.lower(X0, A).compile().as_text().count(" fusion(") <= most
+    assert 0 < kernels(call) <= most
 
 
 @pytest.mark.parametrize(("solver", "most"), [(vm.Dense(), 250), (vm.CG(), 315)])
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="the counts are those of JAX 0.12")
 def test_so_does_minimize(solver, most):
     call = jax.jit(lambda x0, a: vm.minimize(f, x0, (a,), linear_solver=solver).x)
-    assert call.lower(X0, A).compile().as_text().count(" fusion(") <= most
+    assert 0 < kernels(call) <= most
 
 
 def test_a_brief_job_takes_the_solver_that_compiles_soonest():
