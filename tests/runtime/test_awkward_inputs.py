@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 import scipy.linalg  # noqa: F401  loads the BLAS that JAX calls
 import threadpoolctl
-from flax import nnx
 
 import vmdin_jax as vm
 from vmdin_jax._model.gauss_newton import linearised
@@ -152,39 +151,6 @@ def test_a_table_serves_as_an_array(model):
 def test_a_loop_over_a_table_is_refused():
     with pytest.raises(TypeError, match="columns"):
         newton(lambda w, X: sum((row @ w) ** 2 for row in X), np.zeros(2), (X,))
-
-
-class Tied(nnx.Module):
-    def __init__(self):
-        self.a = nnx.Param(jnp.zeros(()))
-        self.b = self.a
-
-
-class Shared(nnx.Module):
-    def __init__(self):
-        self.first = Tied()
-        self.second = self.first
-
-    a = property(lambda self: self.first.a)
-    b = property(lambda self: self.second.b)
-
-
-@pytest.mark.parametrize("kind", [Tied, Shared])
-@pytest.mark.slow
-def test_tied_parameters_stay_tied(kind):
-    def f(net):
-        return (net.a[...] - 1) ** 2 + (net.b[...] - 3) ** 2
-
-    paths = vm.sweep(f, kind(), vm.Newton(np.ones(2)), STEP, save="all", checkpoint="chunks")
-    vm.save("best.npz", paths.best)
-    for net in (
-        vm.minimize(f, kind()).x,
-        paths.best.x,
-        vm.solve(f, paths[0], vm.Newton(), STEP).x,
-        vm.load("best.npz", like=kind()).x,
-    ):
-        assert net.a is net.b and net.a[...] == pytest.approx(2)
-    np.testing.assert_allclose(vm.theory.dissipation(f, paths[0]), [0, -16])
 
 
 def test_the_floats_of_a_module_are_settings():

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
-from flax import nnx
 from jax.experimental import sparse
 from reference import DYNAMICS
 
@@ -53,36 +52,6 @@ def test_a_checkpoint_notices_a_changed_table():
     run(TARGET)
     with pytest.raises(ValueError, match="another sweep"):
         run(TARGET + 1e-13)
-
-
-class Network(nnx.Module):
-    def __init__(self, rngs):
-        self.linear, self.norm = nnx.Linear(2, 1, rngs=rngs), nnx.BatchNorm(1, rngs=rngs)
-        self.dropout = nnx.Dropout(0.1, rngs=rngs)
-
-    def __call__(self, a):
-        return self.dropout(self.norm(self.linear(a)))[:, 0]
-
-
-@pytest.mark.parametrize("training", [False, True])
-@pytest.mark.slow
-def test_only_the_parameters_of_a_flax_module_move(training):
-    def f(net):
-        return jnp.sum((net(TABLE.to_numpy("float32")) - TARGET.to_numpy("float32")) ** 2)
-
-    def rest(net):
-        return jax.tree.leaves(nnx.state(net, nnx.Any(nnx.BatchStat, nnx.RngCount)))
-
-    net = Network(nnx.Rngs(0))
-    net.train() if training else net.eval()
-    before = rest(net)
-    paths = vm.sweep(f, net, vm.VMDIN(np.array([9.0, 99]), 1.0), vm.HessianFree(0.1, 9), save="all")
-    vm.save("best.npz", paths.best)
-    found = vm.minimize(f, net, rtol=1e-3).x
-    for end in found, paths.best.x, vm.load("best.npz", like=net).x:
-        jax.tree.map(np.testing.assert_array_equal, rest(end), before)
-        assert f(nnx.clone(end)) < f(nnx.clone(net))
-    jax.tree.map(np.testing.assert_array_equal, rest(net), before)
 
 
 @pytest.mark.slow

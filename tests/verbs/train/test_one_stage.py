@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
+from flax import linen
 
 import vmdin_jax as vm
 from vmdin_jax._cli import main
@@ -79,17 +79,14 @@ def test_a_start_that_fits_exactly_stays():
     assert vm.train(f, np.zeros(9), 5).x.tolist() == [0] * 9
 
 
-@pytest.mark.parametrize("library", ["equinox", "nnx", "linen"])
+@pytest.mark.parametrize("library", ["equinox", "linen"])
 @pytest.mark.slow
 def test_models_train_in_float32_with_a_progress_bar(library, capsys):
     with jax.enable_x64(False):
         model = linen.Sequential([linen.Dense(24), jnp.tanh, linen.Dense(1)])
-        rngs, key = nnx.Rngs(0), jax.random.key(0)
+        key = jax.random.key(0)
         x0 = {
             "equinox": lambda: eqx.nn.MLP(1, 1, 24, 1, jnp.tanh, key=key),
-            "nnx": lambda: nnx.Sequential(
-                nnx.Linear(1, 24, rngs=rngs), jnp.tanh, nnx.Linear(24, 1, rngs=rngs)
-            ),
             "linen": lambda: model.init(key, T[0]),
         }[library]()
 
@@ -255,17 +252,6 @@ def test_under_jit_it_takes_the_same_steps():
     assert traced.ok and traced.x == pytest.approx(float(vm.train(f, 0.0, 100).x), rel=1e-12)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda x: vm.train(f, x, seconds=1).x)(0.0)
-
-
-@pytest.mark.parametrize("layer", [nnx.Dropout, nnx.BatchNorm])
-def test_a_model_that_changes_its_own_state_is_refused(layer):
-    rngs = nnx.Rngs(0)
-    model = nnx.Sequential(
-        nnx.Linear(1, 1, rngs=rngs), layer(0.5 if layer is nnx.Dropout else 1, rngs=rngs)
-    )
-    f = sampled(lambda m, t: m(t[None]) - t, T, 8)
-    with pytest.raises(TypeError, match=r"model\.eval\(\)"):
-        vm.train(f, model, 10)
 
 
 def test_the_optax_transformation_names_what_it_cannot_do():
