@@ -82,6 +82,46 @@ def test_all_lanes_run_side_by_side_in_full_precision_and_without_the_host(name)
     assert factorisations or name == "long"
 
 
+def precisions_seen(call):
+    seen = set()
+
+    def f(x):
+        seen.add(jax.default_matmul_precision.value)
+        return dense(x)
+
+    call(lambda x0: vm.solve(f, x0, vm.Newton(), vm.SemiImplicit(0.1, 0)).x)
+    return seen
+
+
+def test_the_highest_precision_is_asked_for_only_where_float32_could_meet_an_accelerator():
+    """It makes no difference to a CPU's results, but can slow its products tenfold."""
+    assert precisions_seen(lambda run: run(X0)) == {"default"}
+    assert precisions_seen(lambda run: jax.eval_shape(run, X0)) == {"highest"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(jax.extend.backend, "backends", lambda: {"cpu": None, "cuda": None})
+        assert precisions_seen(lambda run: run(X0)) == {"highest"}
+
+
+@pytest.mark.parametrize("name", ["spectrum", "quadratic", "flow", "minimize"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
+def test_the_products_of_a_derivative_have_that_precision_too(name, dtype):
+    def end(x0):
+        def f(x):
+            squares = (A.astype(dtype) @ x - x0[0]) ** 2
+            return jnp.sum(squares if name == "quadratic" else jnp.log1p(squares))
+
+        if name == "minimize":
+            return vm.minimize(f, x0, linear_solver=vm.CG()).x.sum()
+        return vm.solve(f, x0, vm.VMDIN(1.0, 0.1), CASES[name][-1]).x.sum()
+
+    text = jax.jit(jax.grad(end)).lower(X0.astype(dtype)).as_text()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    if dtype == "float64":  # lineax asks for it between two vectors, where it costs nothing
+        products = [line for line in products if re.search(r"tensor<\d+x\d", line)]
+    assert {"HIGHEST" in line for line in products} == {dtype == "float32"}
+
+
 def test_a_precision_that_the_user_has_set_stands():
     with jax.default_matmul_precision("tensorfloat32"):
         text = for_cuda(dense, X0, GRID, vm.HessianFree(0.01, 5))

@@ -1,6 +1,5 @@
 """Quadratics in the coordinates of their eigenvectors, where a step costs O(n)."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -86,10 +85,10 @@ class Frame(NamedTuple):
     trusted: Flag  # the same in all lanes
 
     def into(self, v: Vector) -> Vector:
-        return jnp.matmul(v, self.basis, precision="highest")
+        return v @ self.basis
 
     def out_of(self, u: Vector) -> Vector:
-        return jnp.matmul(u, self.basis.T, precision="highest")
+        return u @ self.basis.T
 
     @property
     def origin(self) -> Vector:
@@ -132,10 +131,9 @@ def diagonalise(objective: Oracle, x0: Vector) -> Frame:
 
     # Each coordinate has its origin at the centre, so that it converges to the last digit; but at
     # the start if the centre is far, since a short step would vanish beside that distance.
-    into = functools.partial(jnp.matmul, b=basis, precision="highest")
-    near = jnp.abs(into(centre)) <= _FAR * jnp.abs(into(start))
-    y_centre = jnp.where(near, 0, -into(grad) / jnp.where(accurate, w, 1))
-    y_start = jnp.where(near, into(x0 - centre), 0)
+    near = jnp.abs(centre @ basis) <= _FAR * jnp.abs(start @ basis)
+    y_centre = jnp.where(near, 0, -(grad @ basis) / jnp.where(accurate, w, 1))
+    y_start = jnp.where(near, (x0 - centre) @ basis, 0)
     return Frame(Diagonal(w, y_centre, y_start, (f(centre), value)), basis, centre, x0, trusted)
 
 

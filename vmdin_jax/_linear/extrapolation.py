@@ -21,5 +21,5 @@ class Extrapolation(NamedTuple):
         """Newton's formula sums backward differences, and those are the last guesses' errors."""
         errors = term - self.by_order
         lower_orders = np.tri(len(errors), k=-1, dtype=term.dtype)
-        by_order = term + jnp.matmul(lower_orders, errors, precision="highest")
+        by_order = term + jnp.matmul(lower_orders, errors)
         return Extrapolation(by_order, by_order[jnp.argmin(jnp.sum(errors**2, axis=1))])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
 from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import numpy_rules
+from vmdin_jax._runtime.compiling import under_numpy_rules
 from vmdin_jax._runtime.structure import Structure
 
 KEEP = "vmdin_keep"
@@ -206,7 +206,7 @@ def _guarded(inputs: tuple[Oracle, Vector], fallback: Vector, *, fn: Callable) -
 
 
 @_guarded.def_jvp
-@numpy_rules()
+@under_numpy_rules
 def _(primals: Tree, tangents: Tree, *, fn: Callable) -> Tree:
     (objective, x), fallback = primals
     results, finite = _guarded((objective, x), fallback, fn=fn)

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.extend
+import jax.extend.backend
 import numpy as np
 from jax.interpreters.ad import JVPTracer
 
@@ -57,16 +58,42 @@ def by_numpy(fn: Callable, array: Any) -> Any:
     return jax.device_put(fn(np.asarray(array))) if on_host and exact else fn(array)
 
 
-@contextlib.contextmanager
-def numpy_rules() -> Iterator[None]:
-    """The library broadcasts and promotes as NumPy does, however strict the caller's own code.
+def matmul_precision(inputs: Tree) -> str:
+    """The user's, or else one at which products keep all their digits.
 
-    Its products and those of f keep all their digits, unless the user has set JAX's option. By
-    default a GPU rounds their float32 inputs to three digits, which no tolerance here allows for.
+    By default a GPU rounds float32 factors to three digits, which no tolerance here allows for. A
+    CPU rounds none, but JAX 0.12.2 multiplies a matrix and a vector there ten times slower if asked
+    for the highest precision. So that is asked for only where float32 could meet an accelerator.
     """
-    precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    if (chosen := jax.default_matmul_precision.value) is not None:
+        return chosen
+    if set(jax.extend.backend.backends()) != {"cpu"}:
+        return "highest"
+    dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(inputs))
+    may_be_exported = is_tracing()  # for a device that this process does not have
+    if may_be_exported and (not jax.enable_x64.value or np.float32 in dtypes):
+        return "highest"
+    return "default"
+
+
+@contextlib.contextmanager
+def numpy_rules(inputs: Tree = None) -> Iterator[None]:
+    """The library broadcasts, promotes and multiplies as NumPy does, however strict the caller's
+    own code."""
+    precision = jax.default_matmul_precision(matmul_precision(inputs))
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), precision:
         yield
+
+
+def under_numpy_rules(fn: Callable) -> Callable:
+    """For a function that JAX or optax calls from outside a verb."""
+
+    @functools.wraps(fn)
+    def call(*args: Tree, **keywords: Any) -> Tree:
+        with numpy_rules(args):
+            return fn(*args, **keywords)
+
+    return call
 
 
 allowing_transfers = jax.transfer_guard("allow")
@@ -98,29 +125,34 @@ class Compiled:
     """
 
     def __init__(self, fn: Callable):
-        def flat(data: list, structure: tuple) -> Tree:
+        def flat(data: list, structure: tuple, precision: str) -> Tree:
             self._traces += 1
-            with numpy_rules():
+            with jax.default_matmul_precision(precision), numpy_rules():
                 return fn(*join(data, structure))
 
         flat.__name__ = fn.__name__
-        self._jitted, self._traces = jax.jit(flat, static_argnums=1), 0
+        self._jitted, self._traces = jax.jit(flat, static_argnums=(1, 2)), 0
+
+    @staticmethod
+    def _arguments(args: Tree) -> tuple[list, tuple, str]:
+        data, structure = split(args)
+        return data, structure, matmul_precision(data)
 
     def __call__(self, *args: Tree) -> Any:
-        return self._jitted(*split(args))
+        return self._jitted(*self._arguments(args))
 
     def shapes(self, *args: Tree) -> Any:
         """The shapes of the result. It traces once, and compiles nothing."""
-        return self._jitted.eval_shape(*split(args))
+        return self._jitted.eval_shape(*self._arguments(args))
 
     def is_new(self, *args: Tree) -> bool:
         """Whether it had yet to be traced for arguments like these. Afterwards it has been."""
         before = self._traces
-        self._jitted.trace(*split(args))
+        self._jitted.trace(*self._arguments(args))
         return self._traces > before
 
     def lowered(self, *args: Tree) -> jax.stages.Lowered:
-        return self._jitted.lower(*split(args))
+        return self._jitted.lower(*self._arguments(args))
 
     def executable(self, *args: Tree) -> Callable:
         """For arguments like these, and this thread's JAX settings, whichever thread calls it."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree
-from vmdin_jax._runtime.compiling import join, numpy_rules, split
+from vmdin_jax._runtime.compiling import join, split, under_numpy_rules
 
 
 def isolated(fn: Callable, wanted: Flag, own: Tree, shared: Tree = None) -> Tree:
@@ -35,7 +35,7 @@ def _isolated(data: tuple[list, list], wanted: Flag, *, fn: Callable) -> Tree:
 
 
 @_isolated.def_jvp
-@numpy_rules()
+@under_numpy_rules
 def _(primals: Tree, tangents: Tree, *, fn: Callable) -> Tree:
     (data, wanted), (d_own, d_shared) = primals, tangents[0]
     perturbed, constant = eqx.partition(data, _is_perturbed(tangents[0]))
@@ -66,7 +66,7 @@ def _with_finite_derivatives(data: list, *, fn: Callable) -> Scalar:
 
 
 @_with_finite_derivatives.def_jvp
-@numpy_rules()
+@under_numpy_rules
 def _(primals: Tree, tangents: Tree, *, fn: Callable) -> tuple[Scalar, Scalar]:
     perturbed, constant = eqx.partition(primals[0], _is_perturbed(tangents[0]))
     value, partials = jax.value_and_grad(lambda data: fn(eqx.combine(data, constant)))(perturbed)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from vmdin_jax._runtime.annotations import Flag, Scalar, Tree, Vector
+from vmdin_jax._runtime.compiling import under_numpy_rules
 from vmdin_jax._runtime.lanes import any_lane
 
 
@@ -47,6 +48,7 @@ def quick_norm(x: Vector) -> Scalar:
     )
 
 
+@under_numpy_rules
 def _norm_jvp(norm: Callable, primals: tuple[Vector], tangents: tuple[Vector]) -> tuple:
     (x,), (dx,) = primals, tangents
     length = norm(x)

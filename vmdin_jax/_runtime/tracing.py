@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from vmdin_jax._runtime.annotations import Tree
-from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split
+from vmdin_jax._runtime.compiling import is_table, join, numpy_rules, split, under_numpy_rules
 from vmdin_jax._runtime.data import with_closure_named
 from vmdin_jax._runtime.jaxprs import opened
 from vmdin_jax._runtime.labelled import Labelled
@@ -83,7 +83,7 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
         for leaf in split(node)[0]
     ]
 
-    @numpy_rules()
+    @under_numpy_rules
     def run(data: list) -> Tree:
         data = [a if b is None else b for a, b in zip(data, settings, strict=True)]
         fn, args = join(data, structure)
@@ -99,7 +99,7 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
         return jax.make_jaxpr(lambda data: fn(data), return_shape=True)(data)
 
     try:
-        with numpy_rules():
+        with numpy_rules(data):
             closed, shapes = staged(run)
             jaxpr = (
                 without_repeated_work(opened(closed), closed.consts) if merge else opened(closed)

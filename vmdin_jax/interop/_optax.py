@@ -40,7 +40,7 @@ from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._model.traced_objective import TracedObjective, trace_objective
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Parameter, Scalar, Tree
-from vmdin_jax._runtime.compiling import Compiled, numpy_rules
+from vmdin_jax._runtime.compiling import Compiled, numpy_rules, under_numpy_rules
 from vmdin_jax._runtime.numerics import select
 from vmdin_jax._runtime.tracing import replace
 from vmdin_jax.interop._optax_learned import learned
@@ -139,7 +139,7 @@ def optax_hessian_free(
     prox = prox and Partial(applied, prox)
     lipschitz, t0 = checks.scalar("lipschitz", lipschitz, "non-negative"), checks.scalar("t0", t0)
 
-    @numpy_rules()
+    @under_numpy_rules
     def update(grads: Tree, s: State, params: Tree = None, **ignored: Any) -> tuple[Tree, State]:
         if prox is not None and params is None:
             raise ValueError("With a prox, call update(grads, state, params).")
@@ -201,7 +201,7 @@ def optax_semi_implicit(
     refuse_feedback(dynamics, "An optax transformation")
     solver, t0 = checked_stateless(linear_solver), checks.scalar("t0", t0)
 
-    @numpy_rules()
+    @under_numpy_rules
     def update(
         grads: Tree, s: State, params: Tree = None, *, value_fn: Any = None, **extra: Any
     ) -> tuple[Tree, State]:

@@ -13,7 +13,7 @@ from vmdin_jax._model.composite import Penalty
 from vmdin_jax._model.dynamics import VMDIN, at_step, coefficients, traced_dynamics
 from vmdin_jax._model.layout import Layout
 from vmdin_jax._runtime.annotations import Count, Tree, Vector
-from vmdin_jax._runtime.compiling import numpy_rules
+from vmdin_jax._runtime.compiling import under_numpy_rules
 from vmdin_jax._runtime.numerics import select
 from vmdin_jax.interop._precision import like, widened
 
@@ -63,14 +63,14 @@ def learned(dynamics: VMDIN, method: HessianFree) -> optax.GradientTransformatio
     if callable(method.step_size):
         raise ValueError("With a metric or a fallback, step_size must be a number.")
 
-    @numpy_rules()
+    @under_numpy_rules
     def init(params: Tree) -> LearnedState:
         run = _LearnedRun(dynamics, method, params)
         blank = Evaluation(jnp.zeros((), run.x.dtype), jnp.zeros_like(run.x), jnp.array(True))
         state = LearnedState(jnp.int32(0), jnp.int32(0), run.x, *run.first(blank).state)
         return optax.tree.zeros_like(state)  # no two leaves share a buffer, so it can be donated
 
-    @numpy_rules()
+    @under_numpy_rules
     def update(
         grads: Tree, s: LearnedState, params: Tree = None, *, value: Any = None, **ignored: Any
     ) -> tuple[Tree, LearnedState]:

@@ -129,7 +129,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
 
 def _combine(weights: Array, stages: Stages) -> Array:
-    return jnp.tensordot(weights.astype(stages.dtype), stages, 1, precision="highest")
+    return jnp.tensordot(weights.astype(stages.dtype), stages, 1)
 
 
 @Compiled  # diffrax traces a step four times, and so finds this one cached

@@ -8,7 +8,7 @@ from vmdin_jax._linear.system import LinearSolver, System, invert
 from vmdin_jax._methods.trust_region.bounds import Bounds
 from vmdin_jax._model.oracle import Derived, Oracle
 from vmdin_jax._runtime.annotations import Mask, Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import numpy_rules
+from vmdin_jax._runtime.compiling import under_numpy_rules
 from vmdin_jax._runtime.structure import Structure
 
 
@@ -41,7 +41,7 @@ def _attach(data: tuple[Oracle, Bounds], solver: LinearSolver, x: Vector, free: 
 
 
 @_attach.def_jvp
-@numpy_rules()
+@under_numpy_rules
 def _(primals: Tree, tangents: Tree) -> tuple[Vector, Vector]:
     (objective, box), solver, x, free = primals
     at_lower = box and x <= box[0]

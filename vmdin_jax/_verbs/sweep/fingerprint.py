@@ -23,7 +23,7 @@ from vmdin_jax._model.penalties import PENALTIES, Weighted
 from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime import encoding, signature
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
-from vmdin_jax._runtime.compiling import Compiled, is_table, numpy_rules, split
+from vmdin_jax._runtime.compiling import Compiled, is_table, matmul_precision, numpy_rules, split
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.chunks import Grid
@@ -57,7 +57,7 @@ def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:
     }
     tables = (jnp.asarray(np.asarray(a)) for a in jax.tree.leaves((r.f, r.args)) if is_table(a))
     return {
-        "build": f"{jax.__version__} {_REVISION}",
+        "build": f"{jax.__version__} {_REVISION} {matmul_precision(x)}",
         "tolerance": float(np.finfo(x.dtype).eps ** 0.5),
         "numbers": {name: _digest(tree) for name, tree in numbers.items()},
         "functions": functions,
