@@ -63,7 +63,8 @@ class Progress(NamedTuple):
 
         # Lengths are compared along the gradient, which is blind to drift in redundant variables.
         vanishing = p.at.grad_norm < info.eps**0.5 * p.initial.grad_norm
-        on_tail = flatter & vanishing & (jnp.abs(slope / previous_slope - 1) < _SAME_LENGTH)
+        on_tail = flatter & vanishing & ~tiny  # in rounding error, any ratio can occur
+        on_tail &= jnp.abs(slope / previous_slope - 1) < _SAME_LENGTH
         for decay in end_slope / slope, step.predicted / p.previous.predicted:
             on_tail &= (_DECAY[0] < decay) & (decay < _DECAY[1])
         new = Progress(
