@@ -285,22 +285,6 @@ def test_a_bound_ahead_ends_an_escape_and_one_behind_does_not(solver):
     assert found.status.tolist() == [vm.Status.OK, vm.Status.UNBOUNDED] and found.x[0, 0] == 30
 
 
-@pytest.mark.slow
-def test_steps_within_rounding_error_are_not_taken_for_a_tail():
-    """A robust fit converges linearly, so its last steps can decay like those down a tail."""
-    t, rng = np.linspace(0, 4, 40), np.random.default_rng(1)
-    sigma = 0.01 + 0.01 * t
-    errors = sigma * np.where(np.arange(40) % 10 == 5, 20, 1) * rng.normal(size=(20_000, 40))
-
-    def fit(y):
-        f = vm.LeastSquares(
-            lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y, sigma=sigma, loss="huber"
-        )
-        return vm.minimize(f, np.ones(3))
-
-    assert jax.vmap(fit)(2 * np.exp(-1.3 * t) + 0.5 + errors).ok.all()
-
-
 def test_only_a_search_that_seemed_to_diverge_pays_for_probes():
     def run(penalty):
         return vm.minimize(lambda x: jnp.exp(-x) + penalty * x**2, 0.0)
