@@ -1,6 +1,8 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 from reference import PROBLEMS
 from sklearn.linear_model import LogisticRegression
 
@@ -30,9 +32,28 @@ def test_logistic_regression_agrees_with_scikit_learn():
     np.testing.assert_allclose(path.x, peer.fit(features, labels).coef_[0], rtol=1e-7)
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, BCOO.fromdense])
+@pytest.mark.parametrize("classes", [(0, 1), (-1, 1), (1, 2), (False, True), ("ham", "spam")])
+def test_logistic_regression_takes_sparse_counts_and_any_two_labels(form, classes):
+    rng = np.random.default_rng(0)
+    counts, is_second = rng.poisson(0.1, (30, 8)), rng.integers(2, size=30)
+    p = vm.problems.logistic(form(counts), np.array(classes)[is_second], l2=0.5)
+    w = rng.normal(size=8)
+    expected = np.logaddexp(0, (1 - 2 * is_second) * (counts @ w)).mean() + w @ w / 4
+    np.testing.assert_allclose(p.f(w, *p.args), expected, rtol=1e-14)
+    assert p.x0.dtype == float and p.x0.shape == (8,)
+
+
 @pytest.mark.parametrize(
     ("features", "labels", "message"),
-    [([[1], [2]], [1, 2], "labels must"), ([1, 2], [0, 1], "shape"), ([[np.nan]], [1], "finite")],
+    [
+        ([[1], [2], [3]], [1, 2, 3], "labels must take two values, but take 3"),
+        ([[1], [2]], [2, 2], "labels must take two values, but take 1"),
+        ([[1], [2]], [1, np.nan], "labels holds NaN"),
+        ([1, 2], [0, 1], "shape"),
+        ([[np.nan]], [1], "finite"),
+        (scipy.sparse.csr_array(np.diag([1, 1, 1, 1, 1, np.inf])), [0, 1] * 3, "finite"),
+    ],
 )
 def test_bad_data_is_named(features, labels, message):
     with pytest.raises(ValueError, match=message):

@@ -30,6 +30,7 @@ if _typing.TYPE_CHECKING:
     from vmdin_jax._model.losses import Sampled, Terms
     from vmdin_jax._model.schedules import Constant, Exponential, Family, Power, Spline, Steps
     from vmdin_jax._model.status import Status
+    from vmdin_jax._runtime.sparse_matrix import SparseMatrix
     from vmdin_jax._verbs.compare import Comparison, compare
     from vmdin_jax._verbs.minimize import Minimum, minimize
     from vmdin_jax._verbs.solve import solve
@@ -66,6 +67,7 @@ __all__ = [
     "SemiImplicit",
     "SharedSpectrum",
     "Sparse",
+    "SparseMatrix",
     "Spline",
     "Status",
     "Steps",
@@ -101,6 +103,7 @@ _NAMES_BY_MODULE = {
     "_model.schedules": ("Constant", "Exponential", "Family", "Power", "Spline", "Steps"),
     "_model.feedback": ("Feedback",),
     "_model.status": ("Status",),
+    "_runtime.sparse_matrix": ("SparseMatrix",),
     "_verbs.compare": ("Comparison", "compare"),
     "_verbs.minimize": ("Minimum", "minimize"),
     "_verbs.solve": ("solve",),

@@ -214,3 +214,12 @@ def test_a_start_at_the_minimiser_stays_with_a_finite_derivative():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         vm.Flow(*arguments)
+
+
+@pytest.mark.slow
+def test_float32_follows_float64_in_one_process():
+    """JAX remembers the dtype in which it first saw a NumPy constant, such as the tableau."""
+    for x64, dtype in (True, "f64"), (False, "f32"):
+        with jax.enable_x64(x64):
+            run = jax.jit(lambda x0: vm.solve(jnp.cosh, x0, vm.VMDIN(0.1, 0.5), vm.Flow([0, 1])).x)
+            assert f"-> (tensor<{dtype}>" in run.lower(1.0).as_text()

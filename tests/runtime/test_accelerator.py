@@ -8,18 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import vmdin_jax as vm
 from vmdin_jax._runtime.hardware import Hardware
+from vmdin_jax._runtime.jaxprs import equations, operation
+from vmdin_jax._runtime.precise_product import matmul
 from vmdin_jax._verbs.sweep import chunks
 
 RNG = np.random.default_rng(0)
 A, X0 = RNG.standard_normal((30, 20)).astype(np.float32), np.full(20, 0.3, np.float32)
+SPARSE = vm.SparseMatrix(scipy.sparse.csr_array(A * (A > 1.2)))
 GRID = vm.VMDIN(np.geomspace(0.01, 1, 200), 0.1)
 
 
 def dense(x):
     return jnp.sum(jnp.log1p((A @ x - 1) ** 2))
+
+
+def sparse(x):
+    return jnp.sum(jnp.log1p((SPARSE @ x - 1) ** 2)) + x @ x
 
 
 def chain(x):
@@ -36,6 +44,7 @@ CASES = {
     "squares": (vm.LeastSquares(lambda x: jnp.tanh(A @ x) - 0.5), X0, GRID, scheme()),
     "quadratic": (lambda x: jnp.sum((A @ x - 1) ** 2), X0, GRID, scheme()),
     "chain": (chain, np.zeros(200, np.float32), GRID, scheme()),
+    "sparse": (sparse, X0, GRID, scheme(linear_solver=vm.SharedSpectrum())),
     "long": (dense, X0, GRID, vm.HessianFree(0.01, 4000)),
     "flow": (dense, X0, GRID, vm.Flow([0, 0.01])),
 }
@@ -115,11 +124,44 @@ def test_the_products_of_a_derivative_have_that_precision_too(name, dtype):
             return vm.minimize(f, x0, linear_solver=vm.CG()).x.sum()
         return vm.solve(f, x0, vm.VMDIN(1.0, 0.1), CASES[name][-1]).x.sum()
 
-    text = jax.jit(jax.grad(end)).lower(X0.astype(dtype)).as_text()
-    products = re.findall(r"stablehlo.dot_general.*", text)
+    traced = jax.jit(jax.grad(end)).trace(X0.astype(dtype))
+    products = [eqn for eqn in equations(traced.jaxpr) if operation(eqn) == "dot_general"]
     if dtype == "float64":  # lineax asks for it between two vectors, where it costs nothing
-        products = [line for line in products if re.search(r"tensor<\d+x\d", line)]
-    assert {"HIGHEST" in line for line in products} == {dtype == "float32"}
+        products = [eqn for eqn in products if any(a.aval.ndim > 1 for a in eqn.invars)]
+    assert {"HIGHEST" in str(eqn.params["precision"]) for eqn in products} == {dtype == "float32"}
+
+
+@pytest.mark.parametrize("lanes", [(), (3,)])
+def test_a_cpu_is_not_asked_for_it_in_the_products_of_f_or_of_their_derivatives(lanes):
+    """One traced program serves both devices."""
+
+    def end(x0):
+        method = vm.methods.FISTA(np.full(lanes, 0.01), 5)
+        return vm.sweep(jax.jit(dense), x0, method=method).value.sum()
+
+    traced = jax.jit(jax.grad(end)).trace(X0)
+    for platform in "cpu", "cuda":
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        products = re.findall(r"stablehlo.dot_general.*tensor<30x20x.*", text)
+        assert {"HIGHEST" in line for line in products} == {platform == "cuda"}
+
+
+@pytest.mark.parametrize(
+    "shapes", [((4, 3), (3,)), ((4,), (4, 3)), ((2, 4, 3), (2, 3, 5))], ids=str
+)
+def test_a_precise_product_has_the_derivatives_and_the_lanes_of_any_other(shapes):
+    a, b = (RNG.standard_normal((2, *shape)) for shape in shapes)
+
+    def results(product):
+        gradient = jax.grad(lambda a, b: jnp.sum(jnp.sin(product(a, b))), (0, 1))
+        one_sided = jax.vmap(gradient, (None, -1))(a[0], np.moveaxis(b, 0, -1))
+        return jax.vmap(gradient)(a, b), one_sided, jax.jacfwd(gradient)(a[0], b[0])
+
+    with jax.default_matmul_precision("highest"):
+        assert "precise_product" in str(jax.make_jaxpr(matmul)(a[0], b[0]))
+        ours = jax.jit(lambda: results(matmul))()
+    for actual, expected in zip(*map(jax.tree.leaves, (ours, results(jnp.matmul))), strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-13)
 
 
 def test_a_precision_that_the_user_has_set_stands():

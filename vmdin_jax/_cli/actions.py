@@ -80,7 +80,7 @@ def tune(options: argparse.Namespace) -> str | None:
         return learning.design(options, p, defined)
     eps = vm.Power(options.eps, options.eps_exponent)
     given = vm.VMDIN(eps, vm.Power(options.alpha, options.alpha_exponent), options.beta)
-    method = chosen_method(options, options.step_size, 40 * options.starts, "--starts")
+    method = chosen_method(options, options.step_size, 40 * (options.starts or 16), "--starts")
     require_writable(options.out, "tune")
     tuned = vm.tune(
         p.f,
@@ -92,7 +92,7 @@ def tune(options: argparse.Namespace) -> str | None:
         loss=options.loss,
         steps=options.iterations,
         seconds=options.seconds,
-        starts=options.starts,
+        **({} if options.starts is None else {"starts": options.starts}),
     )
     if not (tuned.ok or tuned.status == vm.Status.INTERRUPTED):
         return f"every run failed. {tuned.message}"

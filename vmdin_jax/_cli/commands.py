@@ -23,6 +23,7 @@ def sweep(parser: argparse.ArgumentParser) -> None:
       vmdin sweep gaussian --eps 0.01:10:32 --alpha 0.1 --eps-exponent 0:3:13
       vmdin sweep pseudo-huber --alpha 0.1 --step-size 0.02:2:9 --gtol 1e-8 --steps 1000
       vmdin sweep quadratic --method flow --eps 1e-8:1:9
+      vmdin sweep a5a.bz2 --l2 1e-4 --eps 0.01:10:8 --alpha 0.01:10:8
       vmdin sweep my_model.py:loss --steps 500 --checkpoint chunks
       vmdin sweep my_model.py:loss --method hessian-free --prox l1:0.1
       vmdin sweep gaussian --method heavy-ball --step-size 1e-4:0.01:9 --set momentum=0.5,0.8,0.9
@@ -81,7 +82,7 @@ def tune(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--iterations", type=int, help="per start (default: 40; for a family, 600)")
     group.add_argument("--seconds", type=float, help="the most time for them, without compilation")
     group.add_argument(
-        "--starts", type=int, default=16, action=flags.Noted, help="how many (default: 16)"
+        "--starts", type=int, action=flags.Noted, help="how many (default: 16, or fewer if costly)"
     )
     group.add_argument("--instances", type=int, help="of a built-in family (default: 160)")
     flags.add_method(parser)
@@ -99,14 +100,15 @@ def compare(parser: argparse.ArgumentParser) -> None:
     examples:
       vmdin compare lasso
       vmdin compare log-sum-exp --n 50 --instances 8 --tol 1e-10
+      vmdin compare w3a.bz2 --prox l1:1e-4
       vmdin compare my_model.py:loss --prox l1:0.1
     """
     parser.add_argument(
         "problem",
         nargs="?",
         default="lasso",
-        help=f"{', '.join((*flags.FAMILIES, *flags.PROBLEMS))}, or FILE.py:NAME (default: "
-        "%(default)s). NAME is as for vmdin sweep, or a vm.problems.Instances",
+        help=f"{', '.join((*flags.FAMILIES, *flags.PROBLEMS))}, a LIBSVM file, or FILE.py:NAME "
+        "(default: %(default)s). NAME is as for vmdin sweep, or a vm.problems.Instances",
     )
     parser.add_argument("--instances", type=int, help="of a built-in problem (default: 16)")
     parser.add_argument("--n", type=int, help="its number of variables")
@@ -128,6 +130,7 @@ def compare(parser: argparse.ArgumentParser) -> None:
         default=0.5,
         help="the share of instances to score on (default: %(default)s)",
     )
+    flags.add_regression(parser)
     flags.add_output(parser, "vmdin-compare")
 
 

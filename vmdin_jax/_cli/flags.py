@@ -98,15 +98,24 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         "problem",
         nargs="?",
         default="log-sum-exp",
-        help=f"{', '.join(PROBLEMS)}, or FILE.py:NAME (default: %(default)s). NAME is a "
-        "vm.problems.Problem, a function of no arguments that returns one, or an objective "
-        "f(x, *args), with x0 and optionally args defined beside it",
+        help=f"{', '.join(PROBLEMS)}, a LIBSVM file, or FILE.py:NAME (default: %(default)s). "
+        "NAME is a vm.problems.Problem, a function of no arguments that returns one, or an "
+        "objective f(x, *args), with x0 and optionally args defined beside it",
     )
     group.add_argument("--n", type=int, help="size of a built-in problem (default: 100)")
     group.add_argument("--condition", type=float, help="its condition number (default: 100)")
     group.add_argument("--seed", type=int, help="its random seed (default: 0)")
     group.add_argument(
         "--x0", type=numbers, action=Noted, help="a start to use instead, as in --x0 -1.2,1"
+    )
+    add_regression(parser)
+
+
+def add_regression(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("logistic regression on a LIBSVM file")
+    group.add_argument("--l2", type=float, help="the weight of ‖w‖²/2 (default: 0.001)")
+    group.add_argument(
+        "--positive", type=float, metavar="LABEL", help="the class that stands against the rest"
     )
 
 

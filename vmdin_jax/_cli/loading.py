@@ -10,12 +10,15 @@ import jax
 import numpy as np
 
 from vmdin_jax import problems
+from vmdin_jax._cli import libsvm
 from vmdin_jax._cli.flags import FAMILIES, PDES, PROBLEMS
 from vmdin_jax._cli.user_files import as_script, guarded, lookup
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.memory import require
+from vmdin_jax._runtime.sparse_args import with_sparse_matrices
+from vmdin_jax._runtime.sparse_matrix import as_given
 
 _OBJECTIVES = {name: getattr(problems, name.replace("-", "_")) for name in PROBLEMS}
 _INSTANCES_TO_LEARN_ON = 160
@@ -38,14 +41,17 @@ def problem_or_family(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]
             _INSTANCES_TO_LEARN_ON if options.instances is None else options.instances
         )
         return family(options)
-    if options.instances is not None and ":" in name:
+    if options.instances is not None and (":" in name or libsvm.is_data_file(options.problem)):
         raise ValueError("--instances applies to built-in problems only.")
     return _objective(options, families=True)
 
 
 def _objective(options: argparse.Namespace, families: bool = False) -> tuple[Any, dict[str, Any]]:
     sizes = _given(options, "n", "condition", "seed")
-    if built_in := _OBJECTIVES.get(options.problem.replace("_", "-")):
+    built_in = _OBJECTIVES.get(options.problem.replace("_", "-"))
+    if _names_a_data_file(options, sizes):
+        problem = libsvm.logistic_regression(options.problem, options.l2, options.positive)
+    elif built_in:
         require(24 * sizes.get("n", 0) ** 2, "The matrix of that problem", "Lower --n.")
         problem = built_in(**({} if options.x0 is None else {"n": len(options.x0)}) | sizes)
     else:
@@ -55,6 +61,18 @@ def _objective(options: argparse.Namespace, families: bool = False) -> tuple[Any
     if options.x0 is not None:
         problem = problem._replace(x0=_in_place_of(problem, options.x0))
     return problem if built_in and options.x0 is None else _checked(problem, options.problem), {}
+
+
+def _names_a_data_file(options: argparse.Namespace, sizes: dict[str, Any]) -> bool:
+    """Return whether the problem is a LIBSVM file, and refuse the flags of the other kind."""
+    is_built_in = options.problem.replace("_", "-") in (*PROBLEMS, *FAMILIES)
+    if is_built_in or not libsvm.is_data_file(options.problem):
+        for flag in _given(options, "l2", "positive"):
+            raise ValueError(f"--{flag} applies to a LIBSVM file; no such file: {options.problem}")
+        return False
+    for flag in sizes:
+        raise ValueError(f"--{flag} applies to built-in problems only.")
+    return True
 
 
 def _names_a_batch(module: dict[str, Any]) -> bool:
@@ -73,6 +91,8 @@ def _with_start(problem: Any, name: str) -> Any:
 def family(options: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """A problem or its instances, and what else its file defines."""
     sizes, name = _given(options, "instances", "n", "seed"), options.problem.replace("_", "-")
+    if _names_a_data_file(options, sizes):
+        return libsvm.logistic_regression(options.problem, options.l2, options.positive), {}
     if name not in (*FAMILIES, *PROBLEMS):
         problem, module = _from_file(options.problem, (*FAMILIES, *PROBLEMS), sizes)
         return _with_start(problem, options.problem), module
@@ -131,7 +151,8 @@ def _checked(problem: problems.Problem, name: str) -> problems.Problem:
         raise ValueError(f"{name} has no start. Define x0 in the file, or pass --x0.")
     x0 = restore(*split_start(problem.x0))
     if problem.f is not None:  # a prox can stand alone
-        guarded("f(x0)", lambda: problem.f(jax.tree.map(_as_jax, x0), *problem.args))
+        args = as_given(with_sparse_matrices(problem.args))
+        guarded("f(x0)", lambda: problem.f(jax.tree.map(_as_jax, x0), *args))
     return problem
 
 
@@ -148,7 +169,10 @@ def _from_file(spec: str, built_in: Iterable[str], sizes: dict[str, Any]) -> tup
     if spec.endswith(".py"):
         raise ValueError(f"{spec} names no objective. Add its name, as in {spec}:loss")
     if not file or not name:
-        raise ValueError(f"unknown problem {spec!r}. Use {', '.join(built_in)}, or FILE.py:NAME.")
+        raise ValueError(
+            f"unknown problem {spec!r}, and no such file. Use {', '.join(built_in)}, or "
+            "FILE.py:NAME."
+        )
     found, module = lookup(spec)
     if callable(found) and _takes_no_arguments(found):
         found = as_script(file, found)

@@ -28,6 +28,7 @@ from vmdin_jax._runtime.tracing import replace
 
 ADAPTIVE_SOLVES = 1000  # in a typical run of `Flow`, each with a gradient
 _JACOBIAN_FLOATS = 2**26
+_SMALL_JACOBIAN_FLOATS = 2**22
 _CHEAP_QR = 128  # variables, up to which a dense J costs too little to give up its digits
 _WIDEST = 128  # band, beyond which CG's products cost less than the n·width² of a factorisation
 _MOST_ROWS = 32  # of a band, on an accelerator
@@ -108,7 +109,9 @@ def runs_alone(solver: LinearSolver, objective: Oracle, n: int) -> bool:
 def choose_stateless(objective: Oracle, n: int) -> LinearSolver:
     """The solver for a matrix that is used at one point, and then thrown away."""
     if m := objective.structure.rows:
-        return choose_for_squares(m, n)
+        # J would be a dense copy of a large sparse matrix.
+        keep_sparse = objective.structure.sparse and m * n > _SMALL_JACOBIAN_FLOATS
+        return CG() if keep_sparse else choose_for_squares(m, n)
     return Dense() if n <= MOST_DENSE else CG()
 
 

@@ -57,7 +57,8 @@ def is_costly(objective: Oracle, n: int) -> bool:
 
 def has_matrix_products(objective: Oracle) -> bool:
     """Whether they are most of its work. Only they gain from running lanes side by side."""
-    return objective.structure.flops >= 16 * objective.structure.floats
+    structure = objective.structure
+    return structure.sparse or structure.flops >= 16 * structure.floats
 
 
 def is_mostly_constant(objective: Oracle, n: int) -> bool:

@@ -12,6 +12,7 @@ from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime.annotations import Flag, Matrix, Scalar, Tree, Vector
 from vmdin_jax._runtime.lanes import any_lane, from_best_lane
 from vmdin_jax._runtime.numerics import magnitude, norm, select
+from vmdin_jax._runtime.precise_product import matmul
 from vmdin_jax._runtime.structure import Structure
 
 _FAR = 4  # times the start's own size, beyond which the stationary point would be a poor origin
@@ -85,10 +86,10 @@ class Frame(NamedTuple):
     trusted: Flag  # the same in all lanes
 
     def into(self, v: Vector) -> Vector:
-        return v @ self.basis
+        return matmul(v, self.basis)
 
     def out_of(self, u: Vector) -> Vector:
-        return u @ self.basis.T
+        return matmul(u, self.basis.T)
 
     @property
     def origin(self) -> Vector:

@@ -17,6 +17,7 @@ from vmdin_jax._runtime.annotations import Count, Flag, Matrix, Parameter, Scala
 from vmdin_jax._runtime.encoding import added
 from vmdin_jax._runtime.lanes import any_lane, from_best_lane, lane_max, lane_mean
 from vmdin_jax._runtime.numerics import reductions
+from vmdin_jax._runtime.precise_product import matmul
 
 _SIGNED, _FLATTENED, _DIRECT = range(3)  # the ways in which a lane may solve
 _FEW_ITERATIONS = 10  # up to which no other way is worth a try
@@ -152,7 +153,7 @@ class SharedSpectrum(LinearSolver):
         rtol = tolerance(self.rtol, dtype)
 
         def precondition(r: Vector) -> Vector:
-            return ((r @ vectors) * weights) @ vectors.T
+            return matmul(matmul(r, vectors) * weights, vectors.T)
 
         def goes_on(running: Flag, spent: Count) -> Flag:
             """All lanes wait for the last few, so those are given up once a direct solve is the

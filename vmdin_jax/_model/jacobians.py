@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._runtime.annotations import Matrix, Vector
 from vmdin_jax._runtime.outer_products import Piece
+from vmdin_jax._runtime.precise_product import matmul
 
 Rows = Float[Array, " m"]
 
@@ -25,10 +26,10 @@ class Columns(NamedTuple):
         return self.matrix.shape[1]
 
     def times(self, p: Vector) -> Rows:
-        return self.matrix @ p
+        return matmul(self.matrix, p)
 
     def transposed_times(self, w: Rows) -> Vector:
-        return w @ self.matrix
+        return matmul(w, self.matrix)
 
     def gram(self) -> Matrix:
         return jnp.matmul(self.matrix, self.matrix.T, precision="highest")

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from vmdin_jax._model.oracle import Autodiff, Oracle
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
 from vmdin_jax._runtime.jaxprs import opened, primitives
-from vmdin_jax._runtime.structure import Structure, analyse, split_terms, vectors_first
+from vmdin_jax._runtime.precise_product import matmul
+from vmdin_jax._runtime.structure import Structure, analyse, of_sum, split_terms, vectors_first
 
 
 class Objective(Oracle):
@@ -26,9 +27,7 @@ class Objective(Oracle):
 
     @property
     def structure(self) -> Structure:
-        each = (analyse(jaxpr) for _, jaxpr in self.terms)
-        degrees, flops, floats, *flags, _ = zip(*each, strict=True)
-        return Structure(max(degrees), sum(flops), sum(floats), *map(any, flags))
+        return of_sum([analyse(jaxpr) for _, jaxpr in self.terms])
 
     @property
     def autodiff(self) -> Autodiff:
@@ -76,7 +75,7 @@ class _PartlyQuadratic(Oracle):
 
     def curvature(self, x: Vector) -> Callable[[Vector], Vector]:
         rest = self.rest.curvature(x) if self.rest else jnp.zeros_like
-        return lambda p: p @ self.matrix + rest(p)
+        return lambda p: matmul(p, self.matrix) + rest(p)
 
     def hessian(self, x: Vector) -> Matrix:
         return self.matrix + self.rest.hessian(x) if self.rest else self.matrix

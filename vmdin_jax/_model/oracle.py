@@ -68,10 +68,13 @@ class Oracle(eqx.Module):
 
     def hessian(self, x: Vector) -> Matrix:
         product, identity = self.curvature(x), jnp.eye(x.size, dtype=x.dtype)
-        columns = max(1, _HESSIAN_FLOATS // max(1, self.structure.floats))
-        if columns >= x.size:
+        if (columns := self.hessian_columns(x.size)) == x.size:
             return jax.vmap(product)(identity)
         return jax.lax.map(product, identity, batch_size=columns)
+
+    def hessian_columns(self, n: int) -> int:
+        """Return how many columns of the Hessian are computed at once."""
+        return min(n, max(1, _HESSIAN_FLOATS // max(1, self.structure.floats)))
 
     def hessian_flops(self, n: int) -> float:
         return 2 * n * self.structure.flops

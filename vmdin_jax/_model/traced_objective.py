@@ -20,6 +20,7 @@ from vmdin_jax._model.oracle import Oracle
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Scalar, Tree, Vector
 from vmdin_jax._runtime.data import lists_as_arrays, text_in, unmasked
+from vmdin_jax._runtime.sparse_args import with_sparse_matrices
 from vmdin_jax._runtime.structure import Structure, always_returns
 from vmdin_jax._runtime.tracing import Program, replace, trace
 from vmdin_jax._runtime.zero_powers import POWERS, with_constant_zero_powers
@@ -217,6 +218,7 @@ def trace_objective(
 def usable_args(f: Callable, args: Any, layout: Layout, has_aux: bool = False) -> tuple:
     """`args` as f can take them. A list of numbers stays a list if f works with that."""
     args = unmasked("args", tuple(args), text_allowed=True)  # f may use a column of labels
+    args = with_sparse_matrices(args)
     converted = tuple(map(lists_as_arrays, args))
     if jax.tree.structure(converted) == jax.tree.structure(args):  # type: ignore[operator]
         return args

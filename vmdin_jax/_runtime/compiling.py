@@ -62,8 +62,8 @@ def matmul_precision(inputs: Tree) -> str:
     """The user's, or else one at which products keep all their digits.
 
     By default a GPU rounds float32 factors to three digits, which no tolerance here allows for. A
-    CPU rounds none, but JAX 0.12.2 multiplies a matrix and a vector there ten times slower if asked
-    for the highest precision. So that is asked for only where float32 could meet an accelerator.
+    CPU rounds none, and is slowed by a request for the highest precision. So that is made only
+    where float32 could meet an accelerator, and `precise_product` withdraws it if it meets none.
     """
     if (chosen := jax.default_matmul_precision.value) is not None:
         return chosen

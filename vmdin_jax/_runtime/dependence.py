@@ -8,6 +8,7 @@ A value is one of three things: `_Nodes` if it varies with the argument; an arra
 beforehand, like an index; or None if it is some other constant.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -19,11 +20,14 @@ from jax.extend.core import Literal
 from jaxtyping import Array, Int
 
 from vmdin_jax._runtime import jaxprs
+from vmdin_jax._runtime.sparse_product import multiply
 from vmdin_jax._runtime.structure import analyse
 
 _NOTHING, _EVERYTHING, _FIRST_INPUT = 0, 1, 2  # node numbers
 _MOST_EDGES = 2**25
 _MOST_DEPTH = 256  # a longer chain of additions comes from a recurrence, or a running sum
+_MOST_IN_A_ROW = 32  # of a sparse matrix or its transpose, on average; a stencil has fewer
+_FEW_ENTRIES = 1024  # which the padding of a small sparse matrix may add
 
 _ENTRYWISE = {"add", "add_any", "convert_element_type", "copy", "div", "mul", "neg", "sub"}
 _MOVING = {
@@ -176,6 +180,8 @@ class _Builder:
             ]
         if name in _SUMMING and indices_known:
             return [self.summed(eqn, numbered, is_index)]
+        if name == "sparse_product" and indices_known:
+            return self.sparse_product(eqn, operands)
         if name == "dot_general":
             return [self.product(eqn, operands)]
         return [_Nodes(jnp.full(aval.shape, _EVERYTHING, np.int32)) for aval in avals]
@@ -211,6 +217,14 @@ class _Builder:
         first = len(batched) if side else kept
         others = range(first, first + len(shape) - kept)
         return _Nodes(jnp.broadcast_to(jnp.expand_dims(sums, others), shape))
+
+    def sparse_product(self, eqn: Any, operands: list) -> list:
+        """It is followed entry by entry, unless it has too many of them for a narrow band."""
+        x, values, *_ = avals = [atom.aval for atom in eqn.invars]
+        if values.size > _MOST_IN_A_ROW * min(x.shape[0], eqn.params["height"]) + _FEW_ENTRIES:
+            raise _PlainlyDense
+        closed = jax.make_jaxpr(functools.partial(multiply, **eqn.params))(*avals)
+        return self.call(closed, operands)
 
     def scan(self, eqn: Any, operands: list) -> list:
         """Each iteration numbers its new nodes from an offset of its own."""

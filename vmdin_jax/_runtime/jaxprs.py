@@ -38,6 +38,7 @@ _PARAMETERS = {
     "scatter": "dimension_numbers mode update_jaxpr update_consts",
     "scatter-add": "dimension_numbers mode update_jaxpr update_consts",
     "slice": "start_indices limit_indices strides",
+    "sparse_product": "height",
     "split": "sizes axis",
     "squeeze": "dimensions",
     "stack": "axis",
@@ -61,6 +62,8 @@ _RULES = "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
 def operation(eqn: Any) -> str | None:
     """The name of the primitive, or None if a parameter is missing or unexpected."""
     name, params = eqn.primitive.name, eqn.params
+    if name == "precise_product":  # it differs only in how it is compiled
+        name = "dot_general"
     expected = set(_PARAMETERS.get(name, "").split())
     if not expected <= params.keys() or not params.keys() - expected <= _INCIDENTAL:
         return None

@@ -2,15 +2,44 @@
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 
 from tqdm import tqdm
 
+_TICK = 0.5  # seconds
 
-def progress_bar(total: int | None, unit: str, progress: bool | None, done: int = 0) -> tqdm:
-    hide = None if progress is None else not progress
-    return tqdm(total=total, initial=done, unit=unit, disable=hide, delay=0 if progress else 1)
+
+@contextlib.contextmanager
+def progress_bar(
+    total: int | None, unit: str, progress: bool | None, done: int = 0
+) -> Iterator[tqdm]:
+    """Yield a bar. With `progress=None` it shows after a second, in a terminal or a notebook."""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hide = not (is_watched if progress is None else progress)
+    delay = 0 if progress else 1
+    finished = threading.Event()
+
+    def keep_drawing() -> None:
+        """tqdm draws only when it is updated, and a compilation or a chunk can take minutes."""
+        while not finished.wait(_TICK):
+            bar.update(0)
+
+    # Without smoothing, the rate is the mean of the whole run, which those updates leave alone.
+    with tqdm(
+        total=total, initial=done, unit=unit, disable=hide, delay=delay, miniters=0, smoothing=0
+    ) as bar:
+        if bar.disable:
+            yield bar
+            return
+        drawer = threading.Thread(target=keep_drawing, daemon=True)
+        drawer.start()
+        try:
+            yield bar
+        finally:
+            finished.set()
+            drawer.join()
 
 
 @contextlib.contextmanager

@@ -6,7 +6,8 @@ from typing import Any
 
 from jax.extend.core import Literal
 
-from vmdin_jax._runtime.jaxprs import apply, bodies, is_number, rebuilt
+from vmdin_jax._runtime.jaxprs import apply, bodies, equations, is_number, rebuilt
+from vmdin_jax._runtime.precise_product import asks_for_highest, precise_product_p
 from vmdin_jax._runtime.queries import Answerer, holds_queries, query_p, rebuilt_with_tally
 from vmdin_jax._runtime.signature import describe
 
@@ -33,7 +34,9 @@ def replay(program: Any, numbers: list, *inputs: Any, answerer: Answerer | None 
             results = list(answerer.answer(eqn.params["question"], *operands))
         elif answerer is not None and holds_queries(eqn):
             results = rebuilt_with_tally(eqn, functions, operands, answerer)
-        elif any(shares):
+        elif asks_for_highest(eqn):
+            results = [precise_product_p.bind(*operands, **eqn.params)]
+        elif any(shares) or any(asks_for_highest(e) for body in inner for e in equations(body)):
             results = rebuilt(eqn, functions, operands)
         else:
             results = apply(eqn, operands)

@@ -1,7 +1,7 @@
 """Reading the program of f without running it: whether it is quadratic, and what it costs."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +17,16 @@ _LINEAR = {
     "dynamic_slice", "dynamic_update_slice", "gather", "neg", "pad", "reduce_sum", "reshape", "rev",
     "scatter-add", "select_n", "slice", "split", "squeeze", "stack", "sub", "transpose", "unstack",
 }  # fmt: skip
-_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "sparse_product"}
 _LAPACK = {
     "cholesky", "eig", "eigh", "geqrf", "lu", "qr", "schur", "svd", "triangular_solve",
     "tridiagonal_solve",
 }  # fmt: skip
 _SINGULAR = {"cbrt", "pow", "rsqrt", "sqrt"}
 _MOST_TERMS = 8
+# An entry of an elementwise pass, or of a sparse product, takes as long as so many operations of a
+# dense product.
+_FLOPS_PER_ENTRY = 8
 
 
 class Structure(NamedTuple):
@@ -35,6 +38,8 @@ class Structure(NamedTuple):
     singular: bool = False  # whether it takes a root or a power, whose derivatives may be infinite
     selects: bool = False  # whether it discards values, which may be NaN, as `where` does
     matrices: bool = False  # whether it multiplies by one
+    sparse: bool = False  # whether one of those is a sparse matrix
+    largest_matrix: int = 0  # the entries of the largest dense one
     rows: int = 0  # of the Jacobian, if the curvature is that of a sum of squares
 
 
@@ -43,8 +48,29 @@ def analyse(jaxpr: Any) -> Structure:
     degree, flops, floats = _walk_from_x(jaxpr)
     mutable, used = _is_mutable(jaxpr), jaxprs.primitives(jaxpr)
     proved = math.inf if mutable else degree(jaxpr.outvars[0])
-    flags = bool(used & _LAPACK), mutable, bool(used & _SINGULAR), _selects(jaxpr)
-    return Structure(proved, flops, floats, *flags, _has_matrices(jaxpr))
+    products = [eqn for eqn in jaxprs.equations(jaxpr) if _is_matrix_product(eqn)]
+    sparse = "sparse_product" in used
+    return Structure(
+        proved,
+        flops,
+        floats,
+        lapack=bool(used & _LAPACK),
+        mutable=mutable,
+        singular=bool(used & _SINGULAR),
+        selects=_selects(jaxpr),
+        matrices=sparse or bool(products),
+        sparse=sparse,
+        largest_matrix=max((var.aval.size for eqn in products for var in eqn.invars), default=0),
+    )
+
+
+def of_sum(terms: Sequence[Structure]) -> Structure:
+    """Return the structure of a sum of such terms."""
+    # The degree and the largest matrix are the largest of any term, and a flag holds if any does.
+    largest = Structure(*map(max, zip(*terms, strict=True)))
+    return largest._replace(
+        flops=sum(term.flops for term in terms), floats=sum(term.floats for term in terms)
+    )
 
 
 def always_returns(jaxpr: Any) -> bool:
@@ -76,8 +102,8 @@ def _selects(jaxpr: Any) -> bool:
     return any(jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) for eqn in choices)
 
 
-def _has_matrices(jaxpr: Any) -> bool:
-    return any(jaxprs.contraction(e) and e.outvars[0].aval.ndim for e in jaxprs.equations(jaxpr))
+def _is_matrix_product(eqn: Any) -> bool:
+    return bool(jaxprs.contraction(eqn) and eqn.outvars[0].aval.ndim)
 
 
 def _is_mutable(jaxpr: Any) -> bool:
@@ -148,7 +174,10 @@ def _holds(aval: Any, dtype: Any) -> bool:
 def _flops_per_output(eqn: Any) -> float:
     if axes := jaxprs.contraction(eqn, batched=True):
         return 2 * math.prod(eqn.invars[0].aval.shape[axis] for axis in axes[0])
-    return 8  # an elementwise pass runs at a fraction of the speed of a matrix product
+    if jaxprs.operation(eqn) == "sparse_product":
+        stored_entries, rows = eqn.invars[1].aval.size, eqn.outvars[0].aval.shape[0]
+        return _FLOPS_PER_ENTRY * stored_entries / max(rows, 1)
+    return _FLOPS_PER_ENTRY
 
 
 def vectors_first(jaxpr: Any) -> Any:

@@ -23,6 +23,8 @@ from vmdin_jax._runtime.queries import Answerer
 from vmdin_jax._runtime.repeats import without_repeated_work
 from vmdin_jax._runtime.replay import replay
 from vmdin_jax._runtime.signature import describe
+from vmdin_jax._runtime.sparse_args import advice_on_sparse_matrices
+from vmdin_jax._runtime.sparse_matrix import as_given
 
 T = TypeVar("T")
 
@@ -90,9 +92,12 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
         try:
             return fn(*args)
         except Exception:
-            if not any(map(is_table, jax.tree.leaves((fn, args)))):
+            # Its arguments may have lacked something that the user's own objects have.
+            richer = jax.tree.map(lambda a: Labelled.of(a) if is_table(a) else a, (fn, args))
+            richer = as_given(richer)
+            if jax.tree.structure(richer) == jax.tree.structure((fn, args)):  # type: ignore[operator]
                 raise
-        fn, args = jax.tree.map(lambda a: Labelled.of(a) if is_table(a) else a, (fn, args))
+        fn, args = richer
         return fn(*args)
 
     def staged(fn: Callable) -> tuple[Any, Tree]:  # JAX would recognise `fn`, and not run it again
@@ -114,20 +119,28 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
                 signature, literals, _ = describe(jaxpr := opened(closed), order=0)
                 signature += (object(),)
                 consts = eqx.internal.nondifferentiable(closed.consts, msg=_CLOSURE.format(name))
-    except jax.errors.TracerArrayConversionError as error:
-        text = f"{name} passes a traced value to NumPy or SciPy. Use jax.numpy and jax.scipy in it."
-        raise with_closure_named(name, fn, TypeError(text)) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"{name} branches on a traced value, or turns one into a Python number. Use jnp.where "
-            "or jax.lax.cond in place of `if`, and jax.numpy in place of `math` and `float`."
-        ) from error
     except (TypeError, ValueError) as error:
-        if (clearer := with_closure_named(name, fn, error)) is not error:
+        if (clearer := _explained(name, fn, error)) is not error:
             raise clearer from error
         raise
     code = Code(signature, jax.tree.structure(shapes), jaxpr)
     return Program([*consts, *split(fn)[0]], literals, code)
+
+
+def _explained(name: str, fn: Callable, error: Exception) -> Exception:
+    """Return an error that names the remedy for what `fn` raised, or else that error itself."""
+    if advice := advice_on_sparse_matrices(name, error):
+        return TypeError(advice)
+    if isinstance(error, jax.errors.TracerArrayConversionError):
+        text = f"{name} passes a traced value to NumPy or SciPy. Use jax.numpy and jax.scipy in it."
+        return with_closure_named(name, fn, TypeError(text))
+    branching = jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError
+    if isinstance(error, branching):
+        return TypeError(
+            f"{name} branches on a traced value, or turns one into a Python number. Use jnp.where "
+            "or jax.lax.cond in place of `if`, and jax.numpy in place of `math` and `float`."
+        )
+    return with_closure_named(name, fn, error)
 
 
 def _is_model(node: Any) -> bool:

@@ -14,6 +14,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import is_table
 from vmdin_jax._runtime.data import closed_over, named_leaves
+from vmdin_jax._runtime.sparse_matrix import map_matrices
 
 _SAMPLE = 128  # entries along an axis, which are enough to show a spread
 _MOST_COPIED = 2**16  # entries of an array on another device
@@ -36,7 +37,8 @@ class Inputs(NamedTuple):
         return [a for program in programs for a in program.closure if is_data(a)]
 
     def arguments(self) -> Iterator[tuple[str, np.ndarray]]:
-        return ((name, np.asarray(a)) for name, a in named_leaves("args", self.args) if is_data(a))
+        arrays = map_matrices(lambda matrix: matrix._values, self.args)
+        return ((name, np.asarray(a)) for name, a in named_leaves("args", arrays) if is_data(a))
 
     def closure(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each constant by its name and as the user holds it, if a variable of f matches it."""

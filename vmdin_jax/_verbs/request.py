@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from vmdin_jax._methods.fixed_step import FixedStep
-from vmdin_jax._methods.task import Method
+from vmdin_jax._methods.task import Method, Point, Saving, Task
+from vmdin_jax._model.composite import Penalty
 from vmdin_jax._model.dynamics import traced_dynamics, with_vectors_found
 from vmdin_jax._model.layout import Layout, restore, split_start
 from vmdin_jax._model.traced_objective import trace_objective, usable_args
@@ -17,6 +19,7 @@ from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import in_forward_mode, split
 from vmdin_jax._runtime.tracing import trace
+from vmdin_jax._verbs.calls import oracle_calls
 from vmdin_jax._verbs.diagnosis import Inputs, warn_of_inputs, with_gaps_named
 from vmdin_jax._verbs.trajectory import STATES, Trajectory
 
@@ -131,6 +134,34 @@ def traced(r: Request, instance: Request) -> Request:
         observe=observe,
     )
     return r._replace(method=r.method.traced(layout, instance.args, in_forward_mode(r)))
+
+
+def task_of(r: Request, lanes: int, solver_name: str | None = None) -> Task:
+    """Return what a method needs of a traced request, apart from the linear solver."""
+    layout = Layout(r.x0)
+    x0 = layout.flatten(r.x0)
+    v0 = jnp.zeros_like(x0) if r.v0 is None else layout.flatten(r.v0, "v0")
+
+    def record(point: Point) -> dict[str, Tree]:
+        saved: dict[str, Tree] = {"values": point.value}
+        if r.save != "values":
+            saved["grad_norms"] = point.grad_norm
+        if r.counting and point.stats is not None:
+            # In the eigenbasis, the one Hessian is taken before the run.
+            before = x0.size * (solver_name == "Eigenbasis")
+            saved["observed"] = oracle_calls(point.stats, x0.size, solver_name) + before
+        if r.save == "all":
+            saved |= {"xs": layout.unflatten(point.x), "vs": layout.unflatten(point.v)}
+        if r.observe is not None:
+            saved["observed"] = r.observe(point.t, point.x, point.v)
+        return jax.tree.map(jnp.asarray, saved)
+
+    objective = r.f.oracle(r.args, x0, r.method.second_order)
+    penalty, saving = (
+        Penalty.of(r.method.prox, r.method.g, layout, r.args),
+        Saving(r.every, record, r.save != "values"),
+    )
+    return Task(objective, penalty, r.dynamics, x0, v0, r.state, saving, None, layout, lanes, lanes)
 
 
 def explained(path: Trajectory, given: Request, traced: Request) -> Trajectory:

@@ -9,6 +9,7 @@ from vmdin_jax._model.status import warn_unless_ok
 from vmdin_jax._runtime.annotations import Tree
 from vmdin_jax._runtime.compiling import allowing_transfers
 from vmdin_jax._verbs.lane_parameters import require_one_lane
+from vmdin_jax._verbs.plan import plan_for
 from vmdin_jax._verbs.request import (
     after,
     complete,
@@ -18,7 +19,7 @@ from vmdin_jax._verbs.request import (
     state_of,
     traced,
 )
-from vmdin_jax._verbs.single_run import compiled_trajectory, plan_for
+from vmdin_jax._verbs.single_run import compiled_trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
 
 

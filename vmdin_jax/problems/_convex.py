@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Matrix, Scalar, Vector
+from vmdin_jax._runtime.sparse_matrix import SparseMatrix, is_sparse
 
 
 class Problem(NamedTuple):
@@ -99,28 +100,48 @@ def logistic(features: Any, labels: Any, *, l2: float = 1e-3) -> Problem:
 
         f(w) = mean(log(1 + exp(−yᵢ aᵢᵀw))) + l2·‖w‖²/2
 
-    `features` has one row aᵢ for each sample; add a column of ones for an intercept. `labels` are
-    0 and 1, or −1 and 1.
+    `features` has one row aᵢ for each sample; add a column of ones for an intercept. It may be a
+    sparse matrix of SciPy's or JAX's. `labels` take any two values, numbers or text, of which the
+    one that sorts last has yᵢ = 1 and the other yᵢ = −1.
 
     >>> p = vm.problems.logistic([[1.0, 2.0], [1.0, -1.0]], [1, 0])
     >>> round(float(p.f(p.x0, *p.args)), 4)
     0.6931
     """
-    features, labels = jnp.asarray(checks.real("features", features)), np.asarray(labels)
+    features = _features(features)
+    labels = np.asarray(labels)
     if features.ndim != 2 or labels.shape != features.shape[:1]:
         raise ValueError(
             "features must have shape (samples, n) and labels (samples,), "
             f"but they have {features.shape} and {labels.shape}."
         )
-    classes = set(np.unique(labels).tolist())
-    if not (classes <= {0, 1} or classes <= {-1, 1}):
-        raise ValueError(
-            f"labels must be 0 and 1, or -1 and 1, but {len(classes)} values occur, among them "
-            f"{sorted(classes)[:5]}. For one class against the rest, pass labels == that class."
-        )
-    signs = jnp.asarray(np.where(labels > 0, 1, -1), features.dtype)
-    penalty = jnp.asarray(checks.scalar("l2", l2, "non-negative"), features.dtype)
-    return Problem(_logistic, jnp.zeros_like(features[0]), (features, signs, penalty))
+    dtype = jnp.result_type(features.dtype, 1.0)
+    signs = jnp.asarray(_signs(labels), dtype)
+    penalty = jnp.asarray(checks.scalar("l2", l2, "non-negative"), dtype)
+    return Problem(_logistic, jnp.zeros(features.shape[1], dtype), (features, signs, penalty))
+
+
+def _features(features: Any) -> Any:
+    if not is_sparse(features):
+        return jnp.asarray(checks.real("features", features))
+    matrix = features if isinstance(features, SparseMatrix) else SparseMatrix(features)
+    if matrix.dtype != bool:
+        checks.real("features", matrix._values)
+    return matrix
+
+
+def _signs(labels: np.ndarray) -> np.ndarray:
+    if any(label is None or label != label for label in labels.tolist()):
+        raise ValueError("labels holds NaN or None. Leave out the samples that have no label.")
+    classes = np.unique(labels).tolist()
+    if len(classes) == 2:
+        return np.where(labels == classes[1], 1, -1)
+    if classes in ([-1], [0], [1]):  # the usual labels tell which class it is, even on their own
+        return np.where(labels > 0, 1, -1)
+    raise ValueError(
+        f"labels must take two values, but take {len(classes)}, among them {classes[:5]}. "
+        "For one class against the rest, pass labels == that class."
+    )
 
 
 def _problem(f: Callable, n: int, lowest: float, condition: float, seed: int) -> Problem:

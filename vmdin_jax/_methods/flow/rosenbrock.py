@@ -20,6 +20,7 @@ from typing import Any, ClassVar, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from vmdin_jax._linear.system import Report, Solve, System, invert
@@ -34,6 +35,7 @@ from vmdin_jax._runtime.compiling import Compiled
 from vmdin_jax._runtime.lanes import in_turn_on_cpu
 from vmdin_jax._runtime.memory import require
 from vmdin_jax._runtime.numerics import select
+from vmdin_jax._runtime.precise_product import matmul
 
 Stages = Float[Array, "8 3 n"]
 """The increments (X, V, P) of all stages."""
@@ -120,7 +122,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         def pair(array: Array) -> tuple[Tree, Tree]:
             return flat.layout.unflatten(array[..., 0, :]), flat.layout.unflatten(array[..., 1, :])
 
-        k = _combine(jnp.vstack([tableau.WEIGHTS, tableau.DENSE]), stages)
+        k = _combine(np.vstack([tableau.WEIGHTS, tableau.DENSE]), stages)
         y1 = jax.tree.map(jnp.add, tuple(y0), pair(k[0]))
         error = pair(jnp.where(succeeded, estimate, jnp.inf))  # asks for a shorter step
         results = diffrax.RESULTS
@@ -128,7 +130,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "k": pair(k)}, state, result
 
 
-def _combine(weights: Array, stages: Stages) -> Array:
+def _combine(weights: Array | np.ndarray, stages: Stages) -> Array:
     return jnp.tensordot(weights.astype(stages.dtype), stages, 1)
 
 
@@ -186,11 +188,11 @@ def _stages(
         increments = jnp.stack([step_x, step_v, eps * step_v - r_c])
         return stages.at[i].set(increments), (finite, report)
 
-    weights = jnp.stack([tableau.A, tableau.C], axis=1)
+    weights = np.stack([tableau.A, tableau.C], axis=1).astype(t.dtype)
     rows: tuple = jnp.arange(8), weights, tableau.D.astype(t.dtype), later, dampings
     stages, checks = jax.lax.scan(stage, jnp.zeros((8, 3, x.size), x.dtype), rows)
     finite, reports = checks
-    _, dv, dp = _combine(jnp.asarray(tableau.WEIGHTS), stages)
+    _, dv, dp = _combine(np.asarray(tableau.WEIGHTS), stages)
     after = SolverState(
         defect(later.eps[-1], dv, dp),
         state.iterations + reports.iterations.sum(dtype=jnp.int32),
@@ -222,7 +224,10 @@ def _unsymmetric(
 
     def solve(b: Vector, guess: Vector | None) -> tuple[Vector, Report]:
         d = jax.lax.custom_linear_solve(
-            lambda d: matrix @ d, b, lambda _, b: inverse @ b, lambda _, b: b @ inverse
+            lambda d: matmul(matrix, d),
+            b,
+            lambda _, b: matmul(inverse, b),
+            lambda _, b: matmul(b, inverse),
         )
         return d, Report.of(regular)
 

@@ -13,6 +13,7 @@ from vmdin_jax._model.schedules import Steps, number_or_schedule, show
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.annotations import Count, Matrix, Parameter, Scalar, Tree, Vector
 from vmdin_jax._runtime.numerics import norm
+from vmdin_jax._runtime.precise_product import matmul
 from vmdin_jax._runtime.tracing import replace
 
 
@@ -197,4 +198,4 @@ class StepMetric(NamedTuple):
         if self.vectors is None:
             return self.shift**p * y
         gains = (self.shift + self.values) ** p - self.shift**p
-        return self.shift**p * y + (gains * (y @ self.vectors)) @ self.vectors.T
+        return self.shift**p * y + matmul(gains * matmul(y, self.vectors), self.vectors.T)

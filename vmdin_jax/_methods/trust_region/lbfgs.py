@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from vmdin_jax._runtime.annotations import Count, Scalar, Vector
+from vmdin_jax._runtime.precise_product import matmul
 
 _PAIRS = 8
 
@@ -45,7 +46,7 @@ class Memory(NamedTuple):
     def triangle(self) -> Float[Array, "pairs pairs"]:
         """The inverse of the triangular factor in Byrd, Nocedal and Schnabel's compact form."""
         age = (jnp.arange(_PAIRS) - self.updates) % _PAIRS
-        gram = jax.lax.map(lambda y: self.s @ y, self.y).T  # s @ y.T is a slow shape
+        gram = jax.lax.map(lambda y: matmul(self.s, y), self.y).T  # s @ y.T is a slow shape
         nilpotent = -jnp.where(age[:, None] < age, gram, 0)
         inverse = jnp.eye(_PAIRS, dtype=self.s.dtype) + nilpotent
         for _ in range(_PAIRS.bit_length() - 2):  # the finite Neumann series of (I − nilpotent)⁻¹
@@ -55,6 +56,6 @@ class Memory(NamedTuple):
 
     def apply(self, triangle: Float[Array, "pairs pairs"], r: Vector) -> Vector:
         """The inverse of the L-BFGS matrix on r: four thin matrix products."""
-        a = jnp.sum(triangle * (self.s @ r), axis=1)
-        z = (r - a @ self.y) / self.diagonal
-        return z + jnp.sum(triangle.T * (a - self.y @ z), axis=1) @ self.s
+        a = jnp.sum(triangle * matmul(self.s, r), axis=1)
+        z = (r - matmul(a, self.y)) / self.diagonal
+        return z + matmul(jnp.sum(triangle.T * (a - matmul(self.y, z)), axis=1), self.s)

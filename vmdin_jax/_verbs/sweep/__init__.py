@@ -113,13 +113,13 @@ def run_lanes(
     """Of a traced request. With `all_cores`, even a little work is shared out."""
     mesh = mesh_of(devices, home := home_of(r))
     hardware = hardware_for(r, devices)
-    workers = mesh.size if mesh else 1 if is_tracing() else hardware.threads
+    workers = mesh.size if mesh else 1 if is_tracing() else None
     pieces, least_chunks = _SAVES if folder else 1, hardware.threads if all_cores else 1
     chunks = chunked(r, grid, hardware, chunk_size, workers, pieces, least_chunks)
     if chunks.size == grid.size and devices is None and not folder:
         mesh = None  # one chunk has nothing to share out
     if is_tracing() or (
-        chunks.size == grid.size and not (mesh or folder or progress or is_long(r, hardware))
+        chunks.is_brief and not (mesh or folder or progress or is_long(r, hardware))
     ):
         return run_at_once(r, chunks, mesh)
     home = devices[0] if devices is not None and len(devices) == 1 else home

@@ -18,12 +18,15 @@ from vmdin_jax._model.traced_objective import usable_args
 from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.compiling import is_tracing, tables_as_arrays
 from vmdin_jax._runtime.hardware import Hardware
+from vmdin_jax._runtime.sparse_args import with_lists_stacked
 from vmdin_jax._verbs.lane_parameters import changed, lane_parameters, lane_shape
+from vmdin_jax._verbs.plan import NARROW, Plan, plan_for
 from vmdin_jax._verbs.request import Request
-from vmdin_jax._verbs.single_run import NARROW, Plan, plan_for, trajectory
+from vmdin_jax._verbs.single_run import trajectory
 from vmdin_jax._verbs.trajectory import Trajectory
 
 _OWN_DATA = 8  # times the cache for states, for the data of lanes that each have their own instance
+_BRIEF_FLOPS = 1e9
 _THREAD_FLOPS = 2e7  # less work than this is done before the workers have started
 
 
@@ -87,7 +90,7 @@ def with_grid(r: Request, batch: str | Sequence[str]) -> tuple[Request, Grid]:
     if not isinstance(names, (tuple, list)) or set(names) - {"x0", "v0", "args"}:
         raise ValueError(f'batch must name some of "x0", "v0" and "args", but is {batch!r}.')
     if "args" in names:
-        r = r._replace(args=tables_as_arrays(r.args))
+        r = r._replace(args=with_lists_stacked(tables_as_arrays(r.args)))
     lengths = {
         name: {leaf.shape[:1] for leaf in jax.tree.leaves(getattr(r, name)) if eqx.is_array(leaf)}
         for name in names
@@ -96,7 +99,8 @@ def with_grid(r: Request, batch: str | Sequence[str]) -> tuple[Request, Grid]:
     if len(found) != 1 or () in found or not all(lengths.values()):
         raise ValueError(
             "batch needs one leading axis of the same length in every array it names, "
-            f"but found {lengths}. Close over data that all instances share."
+            f"but found {lengths}. Close over data that all instances share, and join a list of "
+            "dense arrays with np.stack."
         )
     grid = Grid(tuple(names), found.pop()[0], lane_shape(r))
     if not grid.size:
@@ -134,6 +138,12 @@ class Chunks:
     plan: Plan
     dealt: bool  # whether lanes are dealt out in turn, so that the chunks take equally long
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether it is one chunk, and on a CPU too short a wait to need a progress bar."""
+        quick = self.plan.hardware.accelerator or self.size * self.plan.flops < _BRIEF_FLOPS
+        return self.size == self.grid.size and quick
+
     def lanes(self) -> Int[np.ndarray, "chunks size"]:
         pool = self.grid.schedules if self.by_instance else self.grid.size
         within = np.minimum(np.arange(-(-pool // self.size) * self.size), pool - 1)
@@ -159,14 +169,14 @@ def chunked(
     grid: Grid,
     hardware: Hardware,
     chunk_size: int | None,
-    workers: int,
+    workers: int | None,
     pieces: int,
     least_chunks: int,
 ) -> Chunks:
     """Chunks that suit the cache and the memory bound, and that the workers share evenly.
 
     There are at least `pieces` of them, if that leaves each enough lanes to run at full speed; and
-    in any case `least_chunks`.
+    in any case `least_chunks`. If `workers` is None, the plan says how many threads there are.
     """
     sharing = grid.schedules if "args" in grid.batch else grid.size
     first = grid.lane(grid.instance(r, 0), 0)
@@ -179,21 +189,18 @@ def chunked(
     if "args" in grid.batch and not by_instance:  # regrouping would copy each lane's data
         plan = dataclasses.replace(plan, group=None)
     pool = grid.schedules if by_instance else grid.size  # lanes that may share a chunk
+    pools = grid.size // pool
     if chunk_size is not None:
         count = -(-pool // checks.count("chunk_size", chunk_size, 1))
     else:
-        shares = plan.shared or (plan.products and sharing > 1)
-        fast = max(hardware.cache_bytes / plan.state, 128 if shares else 1)
-        fast, own = 8 if plan.serial else fast, 0
+        own_data = 0
         if "args" in grid.batch and not by_instance:
-            own = sum(leaf.nbytes for leaf in jax.tree.leaves(first.args) if eqx.is_array(leaf))
-        if own and not r.method.solves:
-            fast = min(fast, _OWN_DATA * hardware.cache_bytes / own)
-        most = max(1, int(min(fast, hardware.chunk_bytes / (plan.working + plan.result + own))))
-        count = -(-pool // most)
+            own_data = sum(a.nbytes for a in jax.tree.leaves(first.args) if eqx.is_array(a))
+        count = -(-pool // _widest(plan, r.method.solves, sharing, own_data))
         # Each chunk pays for its own shared factorisation, so few lanes stay together.
-        least, pools = 8 if plan.shared else 1, grid.size // pool
+        least = 8 if plan.shared else 1
         count = max(count, min(pieces // pools, pool // (4 * least)))
+        workers = workers or plan.threads
         if pools < workers and pool >= workers * least and grid.size * plan.flops > _THREAD_FLOPS:
             count = min(pool, -(-count // workers) * workers)
         count = max(count, min(pool, -(-least_chunks // pools)))
@@ -202,3 +209,20 @@ def chunked(
     uneven = r.method.gtol is not None or plan.group == NARROW
     dealt = uneven and chunk_size is None and pieces == 1
     return Chunks(grid, -(-pool // count), by_instance, plan, dealt)
+
+
+def _widest(plan: Plan, solves: bool, sharing: int, own_data: int) -> int:
+    """Return the most lanes in a chunk. So many are `sharing` each instance's data, and a lane that
+    shares none has `own_data` bytes of it."""
+    hardware = plan.hardware
+    if plan.serial:
+        fastest: float = 8
+    elif plan.sparse_width and not plan.shared:
+        fastest = plan.sparse_width
+    elif plan.shared or (plan.products and sharing > 1 and not solves):
+        fastest = max(hardware.cache_bytes / plan.state, 128)
+    else:
+        fastest = hardware.cache_bytes / plan.state
+    if own_data and not solves:
+        fastest = min(fastest, _OWN_DATA * hardware.cache_bytes / own_data)
+    return max(1, int(min(fastest, plan.most_lanes(sharing > 1, own_data))))

@@ -24,16 +24,17 @@ from vmdin_jax._model.schedules import Schedule
 from vmdin_jax._runtime import encoding, signature
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled, is_table, matmul_precision, numpy_rules, split
+from vmdin_jax._runtime.sparse_args import without_layout
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.sweep.chunks import Grid
 
-_REVISION = 5  # to be raised when the same function would get another signature
+_REVISION = 6  # to be raised when the same function would get another signature
 
 
 def fingerprint(r: Request, traced: Request, grid: Grid) -> dict[str, Any]:
     numbers = {
-        "data": r.args,
+        "data": without_layout(r.args),
         "start": (r.x0, r.fixed, r.v0, *([] if r.state is None else [r.state])),
         "schedules": r.dynamics,
         "method": r.method,

@@ -1,6 +1,7 @@
 """Running the chunks of a sweep: on threads, on devices, or inside the caller's own program."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Generator, Sequence
 from typing import Any
@@ -120,8 +121,9 @@ def run_from_host(
 
     def each_chunk() -> Generator:
         calls = [(r, chunks, own, mesh) for own in _in_rounds(lanes, mesh)] if len(lanes) else []
+        busy = dataclasses.replace(hardware, threads=chunks.plan.threads)
         for paths in run_all(
-            _run, calls, hardware, threads=mesh is None, patient=keeper is not None, brake=brake
+            _run, calls, busy, threads=mesh is None, patient=keeper is not None, brake=brake
         ):
             yield from zip(*jax.tree.leaves(paths), strict=True)
 

@@ -11,8 +11,9 @@ from vmdin_jax._model.status import Status, first_failure
 from vmdin_jax._runtime.annotations import Scalar, Tree
 from vmdin_jax._runtime.compiling import numpy_rules
 from vmdin_jax._runtime.tracing import replace
+from vmdin_jax._verbs.plan import plan_for
 from vmdin_jax._verbs.request import complete
-from vmdin_jax._verbs.single_run import compiled_trajectory, plan_for
+from vmdin_jax._verbs.single_run import compiled_trajectory
 from vmdin_jax._verbs.train.problem import Training, final_losses
 from vmdin_jax._verbs.train.record import Record, as_table
 from vmdin_jax._verbs.train.rounds import solver_of

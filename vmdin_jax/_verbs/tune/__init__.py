@@ -21,11 +21,12 @@ from vmdin_jax._verbs.request import Request, request, traced
 from vmdin_jax._verbs.sweep.chunks import Grid, with_grid
 from vmdin_jax._verbs.tune import design
 from vmdin_jax._verbs.tune.coordinates import Space
+from vmdin_jax._verbs.tune.effort import STARTS, STEPS, Effort
 from vmdin_jax._verbs.tune.family import Problems
 from vmdin_jax._verbs.tune.landscape import Landscape, trace_loss
 from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 from vmdin_jax._verbs.tune.minibatches import MINIBATCH, spread
-from vmdin_jax._verbs.tune.search import Effort, search
+from vmdin_jax._verbs.tune.search import search
 from vmdin_jax._verbs.tuned import NO_GAIN, Tuned
 
 _FEW_STEPS = 16  # values in `Steps`, up to which BFGS from many starts does well
@@ -36,11 +37,13 @@ class _UsualLoss(str):
     """A default that can be told from the same value given by hand, since a design has another."""
 
 
-class _UsualSteps(int):
-    """Likewise."""
+class _UsualCount(int):
+    """A default that can be told from the same value given by hand, since costly runs lower it."""
 
 
-_USUAL_LOSS, _USUAL_STEPS = _UsualLoss("grad_norm"), _UsualSteps(40)
+_USUAL_LOSS = _UsualLoss("grad_norm")
+_USUAL_STEPS = _UsualCount(STEPS)
+_USUAL_STARTS = _UsualCount(STARTS)
 
 
 @allowing_transfers
@@ -58,7 +61,7 @@ def tune(
     optimizer: Any = None,
     steps: int | None = _USUAL_STEPS,
     seconds: float | None = None,
-    starts: int = 16,
+    starts: int = _USUAL_STARTS,
     batch: str | Sequence[str] = (),
     holdout: float = 0.25,
     seed: int = 0,
@@ -95,11 +98,13 @@ def tune(
             design, for over 16 values in `Steps`, and for over 32 instances if the loss is the gap
             or there are no dynamics. They are drawn from at most 512.
         steps: the most gradient steps from each start. Without `seconds`, the default is 40, and
-            600 on minibatches.
+            600 on minibatches. Where runs are costly it is as few as 10, and the descent ends once
+            no start is on course to improve on the best.
         seconds: the most time for those steps, without compiling. Finding the minima and scoring
             the result come on top.
         starts: how many descents run side by side; on minibatches, only the best. With 1 nothing is
-            sampled.
+            sampled, and otherwise 40 runs for each. Where runs are costly, the default falls from
+            16 to as few as 2.
         batch: as in `sweep`. The loss is then the mean over the instances.
         holdout: the share of those instances, from the end, that is only used to score the result.
         seed: of the sampling.
@@ -113,7 +118,8 @@ def tune(
     if is_tracing():
         raise TypeError("tune runs its own loop and compiles itself. Call it outside jit and grad.")
     steps = None if steps is _USUAL_STEPS else steps
-    effort = Effort.of(optimizer, steps, seconds, starts, seed, progress)
+    chosen_starts = None if starts is _USUAL_STARTS else starts
+    effort = Effort.of(optimizer, steps, seconds, chosen_starts, seed, progress)
     designing = dynamics is None and isinstance(method, HessianFree)
     loss = ("gap" if designing else "grad_norm") if loss is _USUAL_LOSS else loss
     _check_loss(loss, dynamics, method)

@@ -12,6 +12,9 @@ from vmdin_jax._verbs.tune.landscape import Candidates, Landscape, Losses
 Descent = Iterator[tuple[Candidates, Losses]]
 """The point of each start and its loss, step after step."""
 
+_SAMPLED = 32  # points for each start, over the whole range
+NEARBY = 8  # further points around each of the best
+
 
 def sampled_starts(
     landscape: Landscape, axes: tuple[Coordinates, ...], count: int, rng: np.random.Generator
@@ -21,10 +24,10 @@ def sampled_starts(
 
     _, lower, upper, first, last = axes
     width, halton = np.maximum(last - first, 1e-9), Halton(len(first), seed=rng)
-    us = first + (last - first) * halton.random(32 * count)
+    us = first + (last - first) * halton.random(_SAMPLED * count)
     losses = landscape.values(us)
     spacing = width / len(us) ** (1 / len(width))
-    best = np.repeat(us[_local_minima_first(us / width, losses)[:count]], 8, axis=0)
+    best = np.repeat(us[_local_minima_first(us / width, losses)[:count]], NEARBY, axis=0)
     near = np.clip(best + spacing * (2 * halton.random(len(best)) - 1), lower, upper)
     us, losses = np.vstack([us, near]), np.concatenate([losses, landscape.values(near)])
     return us[_local_minima_first(us / width, losses)[:count]]

@@ -14,11 +14,11 @@ from jaxtyping import Array, Float, Int
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
-from vmdin_jax._runtime.hardware import hardware_for
 from vmdin_jax._runtime.tracing import Program, trace
 from vmdin_jax._runtime.workers import run_all
+from vmdin_jax._verbs.plan import Plan, plan_for
 from vmdin_jax._verbs.request import Request, complete
-from vmdin_jax._verbs.single_run import Plan, compiled_trajectory, plan_for, trajectory
+from vmdin_jax._verbs.single_run import compiled_trajectory, trajectory
 from vmdin_jax._verbs.sweep.chunks import Chunks, Grid
 from vmdin_jax._verbs.trajectory import Trajectory
 from vmdin_jax._verbs.tune.coordinates import Space
@@ -27,7 +27,7 @@ from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 Candidates = Float[np.ndarray, "k d"]
 Losses = Float[np.ndarray, " k"]
 
-_WIDTH = 64  # lanes side by side, without gradients
+_EVALUATIONS_PER_SOLVE = 10  # a linear solve takes about five products with the Hessian
 
 
 def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Program:
@@ -58,6 +58,7 @@ class Landscape(NamedTuple):
     space: Space
     loss: Any  # a name, a `Gap` or a program
     many_starts: bool  # if so, lanes side by side share an instance; if not, they share a point
+    width: int = 64  # lanes side by side, without gradients
 
     def values(self, us: Candidates) -> Losses:
         """The mean over the instances."""
@@ -80,18 +81,29 @@ class Landscape(NamedTuple):
         """For `values_and_grads` at so many points."""
         _chunk.executable(*self._calls(us, self._width_for_grads(us), True)[0][0])
 
-    def scores(self, us: Candidates, width: int = _WIDTH, grad: bool = False) -> Scores:
+    def scores(self, us: Candidates, width: int | None = None, grad: bool = False) -> Scores:
+        width = width or self.width
         calls, lanes = self._calls(us, width, grad)
+        plan = self._plan(width)
+        busy = dataclasses.replace(plan.hardware, threads=plan.threads)
         _, first = np.unique(lanes, return_index=True)
 
         def gathered(*parts: np.ndarray) -> np.ndarray:
             shape = len(self.instances), len(us), *parts[0].shape[1:]
             return np.concatenate(parts)[first].reshape(shape)
 
-        return jax.tree.map(gathered, *run_all(_chunk, calls, hardware_for(self.r)))
+        return jax.tree.map(gathered, *run_all(_chunk, calls, busy))
 
     def _width_for_grads(self, us: Candidates) -> int:
-        return -(-len(us) // (hardware_for(self.r).threads if len(self.instances) == 1 else 1))
+        chunks = self._plan(self.width).threads if len(self.instances) == 1 else 1
+        return -(-len(us) // chunks)
+
+    def cost_of_a_point(self) -> float:
+        """Return the operations that the loss takes at one point, roughly. On an accelerator
+        further points side by side cost next to nothing, so there it is 0."""
+        plan = self._plan(self.width)
+        per_step = _EVALUATIONS_PER_SOLVE if self.r.method.solves else 1
+        return 0 if plan.hardware.accelerator else len(self.instances) * per_step * plan.flops
 
     def _calls(self, us: Candidates, width: int, grad: bool) -> tuple[list[tuple], np.ndarray]:
         """The arguments of each chunk, and the pairs of an instance and a point that it holds."""
@@ -101,12 +113,13 @@ class Landscape(NamedTuple):
             width = min(width, len(us))
         if not by_instance:  # regrouping would copy each lane's data
             plan = dataclasses.replace(plan, group=None)
-        width = max(1, min(width, int(plan.hardware.chunk_bytes / (plan.working + plan.result))))
+        width = min(width, plan.most_lanes(shared_data=by_instance))
 
         pairs = Grid(("instances",), len(self.instances), (len(us),))
         lanes = Chunks(pairs, width, by_instance, plan, False).lanes()
         instances, points = self.instances[lanes // len(us)], lanes % len(us)
-        instances, shared = instances[:, 0] if by_instance else instances, self.on(None)
+        instances = instances[:, 0] if by_instance else instances
+        shared = self.on(None)
         calls = [(shared, us[p], i, grad, plan) for p, i in zip(points, instances, strict=True)]
         return calls, lanes
 

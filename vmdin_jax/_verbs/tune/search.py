@@ -2,50 +2,25 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from vmdin_jax._runtime import checks
 from vmdin_jax._runtime.memory import require
 from vmdin_jax._runtime.progress import progress_bar
 from vmdin_jax._runtime.workers import Background
 from vmdin_jax._verbs.request import Request
 from vmdin_jax._verbs.tune.budget import Budget
 from vmdin_jax._verbs.tune.coordinates import Coordinates
-from vmdin_jax._verbs.tune.descent import Descent, quasi_newton, sampled_starts, with_optax
-from vmdin_jax._verbs.tune.landscape import Landscape
+from vmdin_jax._verbs.tune.descent import NEARBY, Descent, quasi_newton, sampled_starts, with_optax
+from vmdin_jax._verbs.tune.effort import Effort
+from vmdin_jax._verbs.tune.landscape import Landscape, Losses
 from vmdin_jax._verbs.tune.minibatches import best_start, on_minibatches
 
-_MOST_STARTS = 50_000
-_STEPS, _STEPS_ON_MINIBATCHES = 40, 600
-
-
-class Effort(NamedTuple):
-    """The checked arguments of `tune` that steer the search."""
-
-    optimizer: Any
-    steps: int | None
-    seconds: float | None
-    starts: int
-    rng: np.random.Generator
-    progress: bool | None
-
-    @classmethod
-    def of(
-        cls, optimizer: Any, steps: Any, seconds: Any, starts: Any, seed: Any, progress: Any
-    ) -> "Effort":
-        if optimizer is not None and not hasattr(optimizer, "update"):
-            raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
-        if checks.count("starts", starts, 1) > _MOST_STARTS:
-            raise ValueError(
-                f"starts must be at most {_MOST_STARTS:,}, since 40 runs are sampled for each. "
-                "To scan a wide range, use vm.sweep."
-            )
-        steps = None if steps is None else checks.count("steps", steps)
-        seconds = None if seconds is None else float(checks.scalar("seconds", seconds, "positive"))
-        return cls(optimizer, steps, seconds, starts, np.random.default_rng(seed), progress)
+_RECENT_STEPS = 4  # enough for a trust region to recover from rejected steps
+_LOOK_AHEAD = 2  # times as many steps, for which a start is taken to keep its pace
+_NEGLIGIBLE_SHARE = 2e-4  # of what tuning has gained so far
 
 
 class Findings(NamedTuple):
@@ -59,25 +34,31 @@ class Findings(NamedTuple):
 
 def search(landscape: Landscape, r: Request, effort: Effort) -> Findings:
     """From the setting of `r`."""
-    axes, steps = landscape.space.axes(r), effort.steps
-    if steps is None and effort.seconds is None:
-        steps = _STEPS if landscape.many_starts else _STEPS_ON_MINIBATCHES
+    axes, effort = landscape.space.axes(r), effort.fitted_to(landscape)
+    steps = effort.steps
+    if effort.frugal:  # a chunk is filled up with repeats, so none is wider than the least sample
+        landscape = landscape._replace(width=min(landscape.width, NEARBY * effort.starts))
     given, iterates, interrupted = axes[0], [], False
     if landscape.many_starts:  # the sampled points, each start's matrix, and the trails
         size = 8 * effort.starts * len(given) * (400 + 4 * len(given) + 3 * (steps or 0))
         require(size, f"A search from {effort.starts:,} starts", "Lower starts or steps.")
 
     with progress_bar(steps, "step", effort.progress) as bar, Background() as background:
+        bar.set_description("compiling", refresh=False)
         descend: Callable = _from_the_best_start
         if landscape.many_starts:  # which take a while to sample
             like_starts = np.tile(given, (effort.starts, 1))
             background.start("gradient", lambda: landscape.compile_grads(like_starts))
             descend = functools.partial(_from_many_starts, background=background)
         initial_loss, budget = landscape.values(given[None])[0], Budget(steps, effort.seconds, bar)
+        bar.set_description("sampling", refresh=False)
         try:
             for iterate in descend(landscape, axes, effort, budget):
                 iterates.append(iterate)
+                bar.set_description("descending", refresh=False)
                 bar.set_postfix(loss=min(losses.min() for _, losses in iterates), refresh=False)
+                if effort.frugal and _has_settled([losses for _, losses in iterates], initial_loss):
+                    break
         except KeyboardInterrupt:
             iterates, interrupted = iterates or [(given[None], initial_loss[None])], True
 
@@ -90,6 +71,18 @@ def search(landscape: Landscape, r: Request, effort: Effort) -> Findings:
         not landscape.many_starts and losses.min() == initial_loss < np.inf
     )
     return Findings(given, best if gained else given, points, losses, history, interrupted)
+
+
+def _has_settled(losses: list[Losses], initial_loss: float) -> bool:
+    """Return whether no start would gain much over the best, if it went on at its recent pace."""
+    if len(losses) <= _RECENT_STEPS:
+        return False
+    with np.errstate(invalid="ignore"):  # a start whose runs have all failed has no pace
+        recent_gains = losses[-1 - _RECENT_STEPS] - losses[-1]
+        prospects = losses[-1] - _LOOK_AHEAD * recent_gains
+    best = losses[-1].min()
+    gain_so_far = initial_loss - best if np.isfinite(initial_loss) else 0
+    return not np.any(prospects < best - _NEGLIGIBLE_SHARE * gain_so_far)
 
 
 def _within_limits(axes: tuple[Coordinates, ...]) -> Coordinates:
