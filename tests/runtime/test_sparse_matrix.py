@@ -39,6 +39,11 @@ def with_repeats(dense):
     return scipy.sparse.coo_array((coo.data[order], (coo.row[order], coo.col[order])), dense.shape)
 
 
+def from_the_end(dense):
+    bcoo = BCOO.fromdense(dense)
+    return BCOO((bcoo.data, bcoo.indices - np.array(dense.shape)), shape=dense.shape)
+
+
 FORMS = {
     **{
         f"{name}_{kind}": getattr(scipy.sparse, f"{name}_{kind}")
@@ -50,6 +55,7 @@ FORMS = {
     "BCSR": BCSR.fromdense,
     "padded BCOO": lambda dense: BCOO.fromdense(dense, nse=np.count_nonzero(dense) + 9),
     "BCOO with repeats": lambda dense: BCOO.from_scipy_sparse(with_repeats(dense)),
+    "BCOO from the end": from_the_end,
     "SparseMatrix": lambda dense: vm.SparseMatrix(scipy.sparse.csr_array(dense)),
 }
 
@@ -64,7 +70,9 @@ def test_every_format_gives_the_same_products(form, share):
     close(Y @ matrix, Y @ dense)
 
 
-@pytest.mark.parametrize("form", ["BCSR", "padded BCOO", "BCOO with repeats", "SparseMatrix"])
+@pytest.mark.parametrize(
+    "form", ["BCSR", "padded BCOO", "BCOO from the end", "BCOO with repeats", "SparseMatrix"]
+)
 @pytest.mark.parametrize("share", [0.03, 0.6])
 def test_a_traced_matrix_does_too(form, share):
     def products(given):
@@ -88,7 +96,7 @@ def test_the_pieces_hold_each_entry_once_for_any_shape_and_pattern():
         for pieces, expected in zip(matrix._pieces, (dense, dense.T), strict=True):
             values, columns, rows = jax.device_get(pieces)
             rebuilt = np.zeros((len(expected) + 1, expected.shape[1]))  # a row for spare pieces
-            np.add.at(rebuilt, (rows[:, None], columns), values)
+            np.add.at(rebuilt, (rows, columns), values)
             assert np.array_equal(rebuilt[:-1], expected) and not rebuilt[-1].any()
 
 
@@ -101,7 +109,7 @@ def test_the_pieces_hold_each_entry_once_for_any_shape_and_pattern():
         lambda a, w, u: u @ a,
         lambda a, w, u: a.T @ u[0, 0],
         lambda a, w, u: w[0, :, 0] @ a.T,
-        lambda a, w, u: -a @ w[0] + (np.float64(2) * a / 4).dot(w[1]),
+        lambda a, w, u: -a @ w[0] + (np.float64(2) * a / np.float32(3)).dot(w[1]),
     ],
 )
 def test_products_follow_numpy(expression):

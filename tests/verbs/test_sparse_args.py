@@ -220,6 +220,7 @@ def test_a_scipy_matrix_in_a_closure_is_refused_with_the_remedy(f):
         (lambda w, a: a[0] @ w, "with SciPy before the call"),
         (lambda w, a: a**2 @ w, "with SciPy before the call"),
         (lambda w, a: a.sum(0) @ w, "with SciPy before the call"),
+        (lambda w, a: w * (a != 0), "with SciPy before the call"),
         (lambda w, a: w + a, "with SciPy before the call"),
         (lambda w, a: jnp.dot(a, w), "has the products A @ x"),
         (lambda w, a: jnp.abs(a) @ w, "has the products A @ x"),
@@ -233,9 +234,16 @@ def test_an_operation_that_it_lacks_is_refused_with_the_remedy(operation, remedy
         vm.solve(lambda w, a: jnp.sum(operation(w, a)), X0, method=FISTA, args=(CSR,))
 
 
-def test_one_matrix_is_no_batch():
+@pytest.mark.parametrize("matrices", [CSR, (CSR, CSR, CSR)], ids=["one", "a tuple"])
+def test_only_a_list_is_a_batch(matrices):
     with pytest.raises(ValueError, match="a list of sparse matrices"):
-        vm.sweep(loss, X0, method=FISTA, args=(CSR, LABELS), batch="args")
+        vm.sweep(loss, X0, method=FISTA, args=(matrices, LABELS), batch="args")
+
+
+def test_a_sparse_matrix_is_no_variable():
+    """Its entries and those of its stored transpose would move apart."""
+    with pytest.raises(TypeError, match=r"cannot move\. Pass it in args"):
+        vm.solve(lambda x: loss(*x, Y), (X0, vm.SparseMatrix(CSR)), method=FISTA)
 
 
 def test_a_nan_among_the_entries_is_named():

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 from vmdin_jax._runtime.annotations import Tree, Vector
 from vmdin_jax._runtime.compiling import is_table, numpy_rules
 from vmdin_jax._runtime.data import unmasked
+from vmdin_jax._runtime.sparse_matrix import SparseMatrix, is_sparse
 
 
 def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
@@ -29,6 +30,8 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
     x0 = unmasked(name, x0)
     if isinstance(x0, (jax.Array, np.ndarray)) and x0.dtype in (np.float32, np.float64) and x0.size:
         return x0, None
+    if any(isinstance(node, SparseMatrix) for node in jax.tree.leaves(x0, is_leaf=is_sparse)):
+        raise TypeError(f"{name} holds a vm.SparseMatrix, which cannot move. Pass it in args.")
     integers_move = not any(getattr(leaf, "ndim", 0) for leaf in jax.tree.leaves(x0))
 
     def convert(node: Any) -> Any:

@@ -19,7 +19,7 @@ from vmdin_jax._runtime.checks import is_traced
 _WIDTHS = 2, 4, 8  # the entries in a piece; longer pieces are no faster, and compile for longer
 _SCATTER_COST = 4  # of adding a piece's sum to its row, in units of one entry's product
 _INTERLEAVED_ROWS = 64  # few enough that their sums stay in the cache
-_BLOCK_BYTES = 2**18
+_BLOCK_BYTES = 2**18  # of the sums of one block, which then stay in the cache until they are added
 _MOST_BLOCKS = 64  # the number of pieces is a multiple of this
 
 
@@ -33,10 +33,14 @@ class CompressedRows(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    """The last piece of a row is filled up with zeros. A stack of matrices has a leading axis."""
+    """The pieces of one matrix. The last piece of each row is filled up with zeros.
 
-    values: Shaped[Array, "pieces width"]
-    columns: Int[Array, "pieces width"]
+    The pieces run along the last axis, so that a loop over them reads consecutive memory. A stack
+    of matrices has one more axis in front.
+    """
+
+    values: Shaped[Array, "width pieces"]
+    columns: Int[Array, "width pieces"]
     rows: Int[Array, " pieces"]  # a spare piece has the row after the last, and is ignored
 
     def times(self, x: Shaped[Array, "n *vectors"], height: int) -> Shaped[Array, "m *vectors"]:
@@ -71,12 +75,12 @@ class Pieces(NamedTuple):
             return jax.lax.dynamic_slice_in_dim(array, first, size, allow_negative_indices=False)
 
         def term(place: int) -> Array:
-            columns = block_of(self.columns[:, place])
+            columns = block_of(self.columns[place])
             entries = x.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return jnp.expand_dims(block_of(self.values[:, place]), vector_axes) * entries
+            return jnp.expand_dims(block_of(self.values[place]), vector_axes) * entries
 
         # Written out, the sum is one vectorised loop. `jnp.sum` takes twice as long.
-        sums = functools.reduce(jnp.add, map(term, range(self.values.shape[1])))
+        sums = functools.reduce(jnp.add, map(term, range(len(self.values))))
         return total.at[block_of(self.rows)].add(sums, mode="drop", wrap_negative_indices=False)
 
 
@@ -116,8 +120,8 @@ def _cut(matrix: CompressedRows, width: int, count: int) -> Pieces:
     first = starts[rows] + width * place_in_row
 
     # The pieces are ordered along the longer side of the matrix, so that the longer of x and A x
-    # passes through the cache once. Either order parts the pieces of a row, whose additions could
-    # not overlap in time.
+    # passes through the cache once. Both orders also keep the pieces of one row apart, since an
+    # addition to a row must wait for the one before it.
     if matrix.length > len(starts):
         order = xp.argsort(xp.take(columns, first, mode="clip"))
     else:
@@ -125,12 +129,12 @@ def _cut(matrix: CompressedRows, width: int, count: int) -> Pieces:
     rows, first = rows[order], first[order]
 
     last = xp.take(starts, rows + 1, mode="clip") - 1
-    entries = first[:, None] + xp.arange(width)
-    is_padding = entries > last[:, None]
+    entries = first + xp.arange(width)[:, None]
+    is_padding = entries > last
     # The padding repeats a column of its own row. Any other might hold a NaN, and 0·NaN is NaN.
-    entries = xp.minimum(entries, xp.maximum(last, 0)[:, None])
+    entries = xp.minimum(entries, xp.maximum(last, 0))
     return Pieces(
-        xp.where(is_padding, xp.zeros((), values.dtype), values[entries]),
-        columns[entries].astype(np.int32, copy=False),
+        xp.where(is_padding, xp.zeros((), values.dtype), xp.take(values, entries)),
+        xp.take(columns, entries).astype(np.int32, copy=False),
         rows.astype(np.int32),
     )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from vmdin_jax._runtime.annotations import Tree
+from vmdin_jax._runtime.sparse_formats import compressed
 from vmdin_jax._runtime.sparse_matrix import (
     ONLY_PRODUCTS,
     SparseMatrix,
@@ -30,7 +31,7 @@ def with_lists_stacked(args: tuple) -> tuple:
     """For `batch="args"`, give each list of sparse matrices a leading axis of instances."""
 
     def is_list_of_matrices(node: Any) -> bool:
-        is_list = type(node) in (list, tuple) and len(node) > 0
+        is_list = type(node) is list and len(node) > 0
         return is_list and all(is_sparse(item) and item.ndim == 2 for item in node)
 
     def stacked(node: Any) -> Any:
@@ -41,7 +42,7 @@ def with_lists_stacked(args: tuple) -> tuple:
                 'With batch="args", pass a list of sparse matrices, one for each instance. If all '
                 "instances share the matrix, let f close over vm.SparseMatrix(A)."
             )
-        # A stacked `BCOO` has its number of matrices in its type, so no instance could be cut out.
+        # One instance is cut from each array, but a `BCOO` would go on claiming the whole shape.
         return without_given(node) if is_sparse(node) else node
 
     def is_whole(node: Any) -> bool:
@@ -57,8 +58,8 @@ def without_layout(args: tuple) -> Tree:
         if not isinstance(matrix, SparseMatrix):
             return matrix
         return [
-            (csr.shape, csr.data, csr.indices.astype("int64"), csr.indptr.astype("int64"))
-            for csr in entries_of(matrix)
+            (rows.length, rows.values, rows.columns.astype("int64"), rows.starts.astype("int64"))
+            for rows in map(compressed, entries_of(matrix))
         ]
 
     return map_matrices(entries, as_given(args))

@@ -53,6 +53,8 @@ def from_jax(matrix: Any) -> list[Entries]:
     # The matrices of a stack may share their values or their indices.
     all_values = xp.broadcast_to(xp.asarray(bcoo.data), (count, bcoo.nse))
     all_indices = xp.broadcast_to(xp.asarray(bcoo.indices, np.int32), (count, bcoo.nse, 2))
+    # JAX counts a negative index from the end.
+    all_indices = all_indices + (all_indices < 0) * np.array(bcoo.shape[-2:], np.int32)
     return [
         from_triplets(Triplets(values, indices[:, 0], indices[:, 1], bcoo.shape[-2:]))
         for values, indices in zip(all_values, all_indices, strict=True)

@@ -48,7 +48,9 @@ class SparseMatrix:
 
     It has `A @ x`, `x @ A` and `A @ W` with dense arrays, multiples such as `-A` and `A / 2`, `A.T`
     and `A.shape`. A sparse matrix in `args` becomes one by itself. Make one yourself for f to close
-    over, or for JAX code of your own. It is a pytree, and holds a copy of the entries.
+    over, or for JAX code of your own. It is a pytree that holds the entries twice, for A and
+    for Aᵀ. So to differentiate by the entries, or to change them, make it from a `BCOO` inside the
+    function.
 
     Args:
         matrix: a SciPy sparse matrix or array of any format, or JAX's `BCOO` or `BCSR`. A list of
@@ -179,17 +181,21 @@ class SparseMatrix:
         return self.tree_unflatten(self._shape, (None, pieces, None))
 
     def __mul__(self, factor: Any) -> "SparseMatrix":
-        if is_sparse(factor) or np.ndim(factor):
-            raise TypeError(
-                "* and / can only scale a vm.SparseMatrix by a number. For a product, write "
-                "A @ x. To scale its rows or columns, write y * (A @ x) or A @ (w * x)."
-            )
+        _require_number(factor)
         return self._with_values(lambda values: jnp.multiply(values, factor))
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "SparseMatrix":
-        return self * (divisor if is_sparse(divisor) else 1 / divisor)
+        _require_number(divisor)
+        return self._with_values(lambda values: jnp.divide(values, divisor))
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, int | float | np.number | np.ndarray | jax.Array):
+            _lacks("== or !=")()  # A != 0 would otherwise be simply True
+        return self is other
+
+    __hash__ = object.__hash__
 
     def __neg__(self) -> "SparseMatrix":
         return self * -1
@@ -206,6 +212,14 @@ class SparseMatrix:
 
     def __repr__(self) -> str:
         return f"SparseMatrix(shape={self._shape})"
+
+
+def _require_number(factor: Any) -> None:
+    if is_sparse(factor) or np.ndim(factor):
+        raise TypeError(
+            "* and / can only scale a vm.SparseMatrix by a number. For a product, write A @ x. "
+            "To scale its rows or columns, write y * (A @ x) or A @ (w * x)."
+        )
 
 
 def is_sparse(node: Any) -> bool:
@@ -236,7 +250,7 @@ def entries_of(matrix: Any) -> list[formats.Entries]:
         rows, columns = np.indices(matrix._shape)
     else:
         _, columns, rows = matrix._pieces[0]
-        rows = rows.repeat(columns.shape[1])
+        rows = rows[None].repeat(len(columns), axis=0)
     triplets = formats.Triplets(
         matrix._values.ravel(), rows.ravel(), columns.ravel(), matrix._shape
     )

@@ -94,12 +94,16 @@ def _each_with_its_own_matrix(operands: list, axes: list, height: int) -> Array:
 
 
 def _block_diagonal(stack: Pieces, height: int, length: int) -> Pieces:
-    lanes, _, width = stack.values.shape
+    lanes, width, _ = stack.values.shape
     lane = jnp.arange(lanes, dtype=stack.rows.dtype)[:, None]
     is_spare = stack.rows == height
     rows = jnp.where(is_spare, lanes * height, stack.rows + lane * height)
     columns = stack.columns + lane[..., None] * length
-    return Pieces(stack.values.reshape(-1, width), columns.reshape(-1, width), rows.ravel())
+
+    def side_by_side(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, 1).reshape(width, -1)
+
+    return Pieces(side_by_side(stack.values), side_by_side(columns), rows.ravel())
 
 
 sparse_product_p.def_impl(jax.jit(multiply, static_argnames="height"))
@@ -108,7 +112,8 @@ mlir.register_lowering(sparse_product_p, mlir.lower_fun(multiply, multiple_resul
 mlir.register_lowering(
     sparse_product_p, mlir.lower_fun(_multiply_on_cpu, multiple_results=False), platform="cpu"
 )
-# The result does not depend on Aᵀ. Its values get their derivative where the transpose uses them.
+# The result does not depend on the stored Aᵀ. Its entries get a derivative only from the products
+# in which it stands first, which `_transpose` makes.
 ad.defjvp(sparse_product_p, _derivative_by_x, _derivative_by_values, *[None] * 5)
 ad.primitive_transposes[sparse_product_p] = _transpose
 batching.fancy_primitive_batchers[sparse_product_p] = _batch

@@ -115,6 +115,7 @@ def _plan(
     saved = jax.eval_shape(task.saving.record, Point(scalar, x, x, scalar, scalar))
     per_time = x.itemsize + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(saved))
     per_product = _HELD_PER_INTERMEDIATE * task.objective.evaluation().structure.floats
+    # A lane holds about twelve vectors like x, and three copies of any matrix that it factorises.
     working = 12 * x.size + per_product + 3 * storage.per_lane
     hessian = per_product * f.hessian_columns(x.size) if method.solves and storage.dense else 0
     if hardware.accelerator and storage.per_lane:  # all lanes build their Hessians at once
@@ -182,8 +183,12 @@ def _threads(hardware: Hardware, solver: LinearSolver | None, f: Oracle, n: int)
 
 @Compiled
 def _not_worth_a_search(r: Request, lanes: int) -> tuple | None:
-    """None unless so. Looking for a pattern takes most of a second, and a costly f seldom has one:
-    least of all one that multiplies matrices."""
+    """Return () if a sparse Hessian is not worth looking for, and None if it is. Unlike Booleans,
+    these two can be read from the shapes of the result, so nothing is compiled.
+
+    Looking takes most of a second, and a costly f seldom has one: least of all an f that multiplies
+    matrices.
+    """
     f, n = task_of(r, 1).objective, Layout(r.x0).vector.size
     costly = f.structure.flops > max(n**2, _COSTLY_F) and not f.structure.rows
     brief = is_brief(f, n, lanes * r.method.num_steps)

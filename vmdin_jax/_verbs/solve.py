@@ -51,7 +51,7 @@ def solve(
         dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`. A `Rule`
             and the `methods` take none.
         method: how to discretise them, or an iteration of its own.
-        args: further arguments of f.
+        args: further arguments of f. A sparse matrix among them reaches f as a `SparseMatrix`.
         v0: the initial velocity, like x0. None is zero.
         save: "all" keeps x, v, f and ‖∇f‖ at each saved time; "summary" keeps f and ‖∇f‖; "last"
             keeps those two at the start and the end only. "values" keeps f alone, which spares a

@@ -63,6 +63,7 @@ def sweep(
             sweep, each lane continues from where it ended.
         batch: which of "x0", "v0" and "args" have a leading axis of instances, the same length in
             all their arrays. Each instance meets each schedule, and that axis leads the result.
+            Sparse matrices come as a list, with one for each instance.
         chunk_size: the most lanes in one chunk. None chooses for speed.
         devices: where to run. None is all of `jax.devices()` of the kind that holds the
             arrays, but inside `jit` or `grad` the default device alone. With one, the result stays
@@ -70,7 +71,7 @@ def sweep(
             and receives the whole result.
         checkpoint: a folder for finished chunks. The same call again computes only the rest. A
             folder from another sweep is refused.
-        progress: whether to show a bar. None shows one on a terminal, after a second.
+        progress: whether to show a bar. None shows one after a second, in a terminal or notebook.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
     >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))

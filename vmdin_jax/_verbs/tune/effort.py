@@ -11,11 +11,11 @@ STARTS = 16
 STEPS = 40
 _STEPS_ON_MINIBATCHES = 600
 _FEWEST_STARTS = 2  # the given setting, and the best that was sampled
-_EFFICIENT_STARTS = 8
+_EFFICIENT_STARTS = 8  # fewer side by side take nearly as long
 _FEWEST_STEPS = 10
 _MOST_STARTS = 50_000
 # The operations of the loss at all starts. With it, a search takes about half a minute on two
-# cores. It is no time, so that the result does not depend on how busy the machine is.
+# cores. It counts operations and not seconds, so that a busy machine gives the same result.
 _AFFORDABLE = 8e9
 
 
