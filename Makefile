@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install -q --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-nnx examples docs pictures benchmarks benchmarks-tiny lint wheel
+.PHONY: demo test test-all test-nnx examples docs pictures benchmarks benchmarks-tiny gpu lint wheel
 
 demo: $(VENV)/.installed
 	$(BIN)/vmdin sweep pseudo-huber --n 50 --eps 0.01:100:17 --alpha 0.01:10:4 \
@@ -39,6 +39,13 @@ benchmarks: $(VENV)/.installed-benchmarks
 # The same at tiny sizes, to show that each still runs.
 benchmarks-tiny: $(VENV)/.installed-benchmarks
 	BENCHMARKS_TINY=1 $(BIN)/python benchmarks/run.py $(ONLY)
+
+# In the caller's own Python if that has the dependencies, since JAX's CUDA build will be there.
+gpu:
+	@python=$(PYTHON); \
+	$$python -c 'import diffrax, optax, threadpoolctl, tqdm' 2>/dev/null \
+		|| { $(MAKE) $(VENV)/.installed || exit; python=$(BIN)/python; }; \
+	PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" $$python benchmarks/gpu.py
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -24,6 +24,9 @@ NOT_SCRIPTS = {
     "curves",
     "families",
     "fits",
+    "gpu",  # which is `make gpu`
+    "libsvm_data",
+    "libsvm_peers",
     "minimisers",
     "networks",
     "objectives",
