@@ -44,7 +44,7 @@ def _lacks(operation: str) -> Callable[..., NoReturn]:
 class SparseMatrix:
     """A sparse matrix whose products are fast under `jit`, `vmap` and `grad`.
 
-        (A x)ᵢ = Σⱼ Aᵢⱼ xⱼ
+        (A x)ᵢ = Σₖ Aᵢₖ xₖ
 
     It has `A @ x`, `x @ A` and `A @ W` with dense arrays, multiples such as `-A` and `A / 2`, `A.T`
     and `A.shape`. A sparse matrix in `args` becomes one by itself. Make one yourself for f to close

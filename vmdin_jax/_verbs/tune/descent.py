@@ -25,6 +25,8 @@ def sampled_starts(
     _, lower, upper, first, last = axes
     width, halton = np.maximum(last - first, 1e-9), Halton(len(first), seed=rng)
     us = first + (last - first) * halton.random(_SAMPLED * count)
+    # A chunk waits for its slowest lane, and runs with like parameters take about as long.
+    us = us[np.argsort(us.sum(axis=1))]
     losses = landscape.values(us)
     spacing = width / len(us) ** (1 / len(width))
     best = np.repeat(us[_local_minima_first(us / width, losses)[:count]], NEARBY, axis=0)

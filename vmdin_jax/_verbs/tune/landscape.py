@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
+from vmdin_jax._linear.cg import CG
 from vmdin_jax._model.dynamics import VMDIN
 from vmdin_jax._runtime.annotations import Scalar, Tree, Vector
 from vmdin_jax._runtime.compiling import Compiled
@@ -27,7 +28,10 @@ from vmdin_jax._verbs.tune.losses import LOSSES, Gap
 Candidates = Float[np.ndarray, "k d"]
 Losses = Float[np.ndarray, " k"]
 
-_EVALUATIONS_PER_SOLVE = 10  # a linear solve takes about five products with the Hessian
+# A product with the Hessian is two evaluations. A solve with the shared spectrum takes about five
+# products, and one by plain CG about a hundred.
+_EVALUATIONS_PER_SOLVE = 10
+_EVALUATIONS_PER_CG_SOLVE = 200
 
 
 def trace_loss(loss: Callable, given: Request, r: Request, space: Space) -> Program:
@@ -102,7 +106,12 @@ class Landscape(NamedTuple):
         """Return the operations that the loss takes at one point, roughly. On an accelerator
         further points side by side cost next to nothing, so there it is 0."""
         plan = self._plan(self.width)
-        per_step = _EVALUATIONS_PER_SOLVE if self.r.method.solves else 1
+        if not self.r.method.solves:
+            per_step = 1
+        elif isinstance(plan.solver or self.r.method.linear_solver, CG):
+            per_step = _EVALUATIONS_PER_CG_SOLVE
+        else:
+            per_step = _EVALUATIONS_PER_SOLVE
         return 0 if plan.hardware.accelerator else len(self.instances) * per_step * plan.flops
 
     def _calls(self, us: Candidates, width: int, grad: bool) -> tuple[list[tuple], np.ndarray]:
