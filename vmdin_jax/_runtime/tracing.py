@@ -92,12 +92,12 @@ def trace(name: str, fn: Callable, *args: Tree, merge: bool = False) -> Program:
         try:
             return fn(*args)
         except Exception:
-            # Its arguments may have lacked something that the user's own objects have.
-            richer = jax.tree.map(lambda a: Labelled.of(a) if is_table(a) else a, (fn, args))
-            richer = as_given(richer)
-            if jax.tree.structure(richer) == jax.tree.structure((fn, args)):  # type: ignore[operator]
+            # A table or a `BCOO` may have lacked something that the user's own object has.
+            originals = as_given(both := (fn, args))
+            has_tables = any(map(is_table, jax.tree.leaves(both)))
+            if not has_tables and jax.tree.structure(originals) == jax.tree.structure(both):  # type: ignore[operator]
                 raise
-        fn, args = richer
+        fn, args = jax.tree.map(lambda a: Labelled.of(a) if is_table(a) else a, originals)
         return fn(*args)
 
     def staged(fn: Callable) -> tuple[Any, Tree]:  # JAX would recognise `fn`, and not run it again
