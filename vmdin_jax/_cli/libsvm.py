@@ -26,8 +26,8 @@ def logistic_regression(file: str, l2: float | None, positive: float | None) -> 
         features, labels = load_svmlight_file(file)
     except Exception as error:  # each decompressor has errors of its own
         raise ValueError(
-            f"{file} cannot be read as a LIBSVM file, whose lines are like '-1 3:0.5 7:1': "
-            f"{str(error)[:200]}"
+            f"{file} cannot be read as a LIBSVM file, whose lines are like '-1 3:0.5 7:1' and end "
+            f"in a line feed: {str(error)[:200]}"
         ) from error
     if not features.nnz:
         raise ValueError(f"{file} holds no features. Its lines must be like '-1 3:0.5 7:1'.")
