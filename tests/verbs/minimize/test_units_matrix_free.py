@@ -69,7 +69,8 @@ def test_the_unit_of_the_data_changes_neither_the_fit_nor_its_status(squares, dt
         [1e-100, 1, 1e-100],
         [1e-100, 1, 0],
         [0.0, 1, 0],
-        pytest.param([1.0, 1, 0], marks=COLLAPSES),
+        # This one collapses on some processors and is fitted on others, so either is expected.
+        pytest.param([1.0, 1, 0], marks=pytest.mark.xfail(**COLLAPSES.kwargs | {"strict": False})),
     ],
 )
 def test_data_of_1e_minus_100_are_fitted(squares, start):
