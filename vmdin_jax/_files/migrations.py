@@ -203,7 +203,8 @@ _LATER_FIELDS = {
     ("times", "values"): ("rising",),  # Spline
     ("fn", "parameters"): ("_vectors", "init"),  # Family and Feedback
     ("step_size", "num_steps", "t0"): ("gtol", "cooldown", "patience", "_scales", "restart"),
-    ("step_size", "num_steps", "prox"): ("gtol", "restart", "metric", "fallback"),  # HessianFree
+    # HessianFree
+    ("step_size", "num_steps", "prox"): ("gtol", "restart", "metric", "fallback", "memory"),
     ("_step", "_init"): ("first_step",),  # Rule
     ("rtol", "_lanes"): ("_accelerated",),  # SharedSpectrum
 }

@@ -161,7 +161,7 @@ class Checkpoint:
         method = self._given.method
         if not isinstance(method, HessianFree) or chunk.safeguard_revision == _SAFEGUARD_REVISION:
             return
-        if method.lipschitz is None and method.fallback is None:
+        if method.lipschitz is None and not method.watches_values:
             raise ValueError(
                 f"{chunk.file} is from a release in which the safeguard of HessianFree took other "
                 "steps, so its lanes cannot be mixed with new ones. Use another folder, or delete "

@@ -1,7 +1,7 @@
 """The step of `HessianFree` as an optax gradient transformation.
 
-The method proposes a step (`trial`). Its guard, the safeguard or a fallback, keeps or rejects it by
-f at its end (`judged`). Given `value_fn`, one update does both. Otherwise f is known only where
+The method proposes a step (`trial`). Its guard keeps or rejects it by f at its end (`judged`).
+That is the safeguard, a fallback, or the secant steps' test of descent. Given `value_fn`, one update does both. Otherwise f is known only where
 the caller evaluates it. An update then leads to the trial, and the next begins by judging it.
 """
 
@@ -55,7 +55,7 @@ class HessianFreeState(NamedTuple):
     elapsed: Scalar  # the sum of the step sizes so far
     lost: Scalar  # its rounding error, without which a float32 clock would drift
     status: Count  # the first `Status` that was not OK
-    learned_steps: Count  # it falls behind `steps` once a fallback has taken over
+    learned_steps: Count  # it falls behind `steps` under a fallback, or with the metric dropped
     role: Count  # a `_Role`
     v: Tree
     inner: tuple  # the method's own state: its momentum and its guard
@@ -77,8 +77,8 @@ def optax_hessian_free(
     which needs gradients alone, and suits minibatches. Its gradient step is (β + γ)/(ε/γ + α − ε′)
     long, so keep ε or α away from 0, or give `lipschitz`.
 
-    A whole `HessianFree` brings its prox, its metric, and its safeguard or fallback, but the loop
-    decides when to stop. A safeguard or a fallback watches f, which `update` is given in either of
+    A whole `HessianFree` brings its prox, its metric, and its safeguard, fallback or secant pairs,
+    but the loop decides when to stop. Each of those three watches f, which `update` is given in either of
     two ways.
 
     - With `value_fn=f`, as for `optax.lbfgs`, each update is a step of `solve`. It evaluates f
@@ -155,8 +155,8 @@ def optax_hessian_free(
 
 def _require_inputs(dynamics: VMDIN, method: HessianFree, params: Tree, has_f: bool) -> None:
     if method.lipschitz is None and (params is None or not has_f):
-        guard, remedy = "fallback", ""
-        if method.fallback is None:
+        guard, remedy = "fallback" if method.memory is None else "test of descent", ""
+        if not method.watches_values:
             guard, remedy = "safeguard", " To run on gradients alone, give the method lipschitz=0."
         raise TypeError(
             f"The {guard} of this method watches f: call update(grads, state, params, value_fn=f), "
@@ -191,7 +191,7 @@ class _AtParameters:
         self.step_size = step_size
         self.params = params
         self.is_guarded = method.lipschitz is None
-        self.has_safeguard = self.is_guarded and method.fallback is None
+        self.has_safeguard = self.is_guarded and not method.watches_values
         self.layout = None
         self.penalty: Any = None if method.prox is None else _TreePenalty(method.prox)
         if self.is_guarded or method.metric is not None:
@@ -245,7 +245,7 @@ class _AtParameters:
         failed = ~finite | here.failed | end.failed
         code = first_failure((~valid, Status.BAD_SCHEDULE), (failed, Status.NON_FINITE))
         x, v, inner = select(moves, (end.x, end.v, end.state), (here.x, here.v, here.state))
-        is_learned = True if self.method.fallback is None else ~guard.in_charge
+        is_learned = ~guard.in_charge if self.method.watches_values else True
         after = ticked(state, gamma, code)._replace(
             learned_steps=state.learned_steps + is_learned,
             role=jnp.where(moves, role, jnp.where(is_start, _Role.START, _Role.ITERATE)),
@@ -328,7 +328,7 @@ class _AtParameters:
         if self.has_safeguard:
             guard = Safeguard.of(found.grad, nearby, distance, self.method.metric_at(at))
         elif self.is_guarded:
-            guard = self.method.first_fallback_state(self.penalty, at, found)
+            guard = self.method.first_watching_guard(self.penalty, at, found)
         momentum = self.method.first_momentum(self.penalty, at, grad, guard)
         return Move(at.x, optax.tree.zeros_like(at.x), (momentum, guard), found)
 

@@ -100,7 +100,7 @@ def _require_linear(method: Any, dynamics: Any) -> None:
         raise _NotLinear(f"{type(method).__name__} is no HessianFree and no Rule")
     nonlinear_options = ["gtol"]
     if isinstance(method, HessianFree):
-        nonlinear_options += ["restart", "metric", "fallback"]
+        nonlinear_options += ["restart", "metric", "fallback", "memory"]
     for name in nonlinear_options:
         if getattr(method, name) is not None:
             raise _NotLinear(f"it has a {name}. Leave that out")

@@ -85,7 +85,7 @@ def _squared_speeds(path: Trajectory) -> Times:
     if path.shape or path.vs is None:
         raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
     of_the_paper(path.dynamics)
-    for name in "restart", "metric", "fallback":
+    for name in "restart", "metric", "fallback", "memory":
         if getattr(path.method, name, None) is not None:
             raise ValueError(f"This run is outside the paper's hypotheses, which allow no {name}.")
     velocities, _ = partition(without_repeats(path.vs))

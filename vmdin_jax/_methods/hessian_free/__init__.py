@@ -24,6 +24,7 @@ from vmdin_jax._methods.hessian_free import continuation
 from vmdin_jax._methods.hessian_free.fallback import Fallback, FallbackState, Visit, first_guess
 from vmdin_jax._methods.hessian_free.metric import Metric, StepMetric, checked_metric, flat_metric
 from vmdin_jax._methods.hessian_free.safeguard import Safeguard, probe
+from vmdin_jax._methods.hessian_free.secant import SecantState
 from vmdin_jax._methods.hessian_free.update import (
     Weights,
     first_subgradient,
@@ -43,7 +44,7 @@ class _Momentum(NamedTuple):
     mass: Scalar  # the factor on that velocity in the next step: see `Weights.mass`
     eps: Scalar | None  # ε of that step if it is `Steps` or a `Feedback`, and otherwise None
     slope: Vector  # G, the subgradient of f + g that it took
-    subgradient: Vector | None  # the part of g in it, which a full metric needs
+    subgradient: Vector | None  # the part of g in it, which a full or corrected metric needs
 
 
 class HessianFree(FixedStep):
@@ -61,6 +62,11 @@ class HessianFree(FixedStep):
     it would, a safeguard raises m to βL, with L a Lipschitz constant of ∇f. That changes the
     dynamics, and `stats["safeguarded_steps"]` counts the steps where it did.
 
+    With `memory`, M is corrected along the run by secant pairs (x⁺ − x, ∇f(x⁺) − ∇f(x)), so that it
+    stands in for ∇²f. With ε = β = 0 and α = 1 that is L-BFGS, started from the `metric`. A step on
+    which F = f + g does not fall is taken back, and a metric that fits the pairs worse than the
+    identity is dropped for as long as it does.
+
     With a prox, f may be None, a start outside the domain of g is first moved into it, and
     `grad_norms` are those of the gradient mapping, which is 0 just where f + g is stationary.
 
@@ -76,13 +82,19 @@ class HessianFree(FixedStep):
             positive definite matrix on the flat x; a diagonal, as a flat vector or a pytree like
             x0; or a `Metric`, which may vary by step. With a prox, a matrix must be a `Metric`. A
             diagonal needs a prox that treats each variable alone, and passes it a `scale` like x.
-        fallback: a `Fallback`, in place of that safeguard. `tune` sets one.
+        fallback: a `Fallback`, in place of that safeguard, for steps that were fixed in advance.
+        memory: the number of secant pairs to keep, such as 20. Their test of descent then takes the
+            place of the safeguard. `stats["learned_steps"]` counts the steps that used the metric,
+            and `stats["safeguarded_steps"]` those that dropped it.
 
     >>> method = vm.HessianFree(0.5, 200, prox=vm.prox.L1(1.0))
     >>> dynamics = vm.VMDIN(eps=vm.Power(1.0, 2.0), alpha=0.0)
     >>> path = vm.solve(lambda x: jnp.sum((x - jnp.array([3, 0.2])) ** 2), [1, 1], dynamics, method)
     >>> path.x.round(8).tolist(), round(float(path.value), 8)
     ([2.5, 0.0], 2.79)
+    >>> secant = vm.HessianFree(1.0, 50, memory=20, gtol=1e-9)
+    >>> bool(vm.solve(jnp.cosh, 3.0, vm.VMDIN(0, 1, 0), secant).arrived)
+    True
     """
 
     step_size: Parameter
@@ -95,6 +107,7 @@ class HessianFree(FixedStep):
     restart: str | None = eqx.field(default=None, static=True)
     metric: Any = None
     fallback: Fallback | None = None
+    memory: int | None = eqx.field(default=None, static=True)
     ends_in_prox: ClassVar[bool] = True
 
     def __init__(
@@ -110,6 +123,7 @@ class HessianFree(FixedStep):
         restart: str | None = None,
         metric: Any = None,
         fallback: Fallback | None = None,
+        memory: int | None = None,
     ):
         self.step_size = number_or_schedule("step_size", step_size, "positive")
         self.num_steps = checks.count("num_steps", num_steps)
@@ -126,15 +140,30 @@ class HessianFree(FixedStep):
             raise TypeError(f"fallback must be a vm.Fallback, not {fallback!r}.")
         if fallback is not None and (lipschitz is not None or restart):
             raise ValueError("A fallback finds L and restarts. Leave lipschitz and restart out.")
+        self.memory = None if memory is None else checks.count("memory", memory, 1)
+        if memory is not None and (lipschitz is not None or restart or fallback is not None):
+            raise ValueError(
+                "With memory, each step is tested for descent. Leave lipschitz, restart and "
+                "fallback out."
+            )
+
+    @property
+    def watches_values(self) -> bool:
+        """Whether it judges its steps by F = f + g, as a fallback and secant steps do."""
+        return self.fallback is not None or self.memory is not None
+
+    @property
+    def _watcher(self) -> str:
+        return "A fallback" if self.memory is None else "A HessianFree with memory"
 
     @property
     def counts(self) -> tuple[str, ...]:  # type: ignore[override]
         kinds = "safeguarded_steps", "rejected_steps", "gradients"
-        return kinds if self.fallback is None else (*kinds, "learned_steps")
+        return (*kinds, "learned_steps") if self.watches_values else kinds
 
     @property
     def numbers_its_steps(self) -> bool:
-        return self.metric is not None or self.fallback is not None
+        return self.metric is not None or self.watches_values
 
     @property
     def _parts(self) -> dict[str, Any]:
@@ -144,14 +173,14 @@ class HessianFree(FixedStep):
 
     def check(self, f: Callable | None, dynamics: VMDIN | None) -> None:
         super().check(f, dynamics)
-        if self.fallback is not None:
-            require_plain(f, dynamics, "A fallback")
+        if self.watches_values:
+            require_plain(f, dynamics, self._watcher)
 
     def traced(self, layout: Layout, args: tuple, forward_mode: bool) -> Any:
         method: Any = super().traced(layout, args, forward_mode)
-        if self.fallback is not None:
+        if self.watches_values:
             data, _ = split(args)
-            require_values(Penalty.of(method.prox, method.g, layout, data), "A fallback")
+            require_values(Penalty.of(method.prox, method.g, layout, data), self._watcher)
         if self.metric is None:
             return method
         metric = flat_metric(self.metric, layout, self.prox is not None)
@@ -160,7 +189,7 @@ class HessianFree(FixedStep):
         return replace(method, metric=metric)
 
     # Its state is a pair: the momentum, and the guard. That is a `Safeguard` by default, a
-    # `FallbackState` with a fallback, and None if `lipschitz` is given.
+    # `FallbackState` with a fallback, a `SecantState` with memory, and None if `lipschitz` is given.
 
     def start(self, f: CountingOracle, at: Iterate) -> Move:
         x = at.x if f.penalty is None else f.penalty.into_domain(at.x)
@@ -173,7 +202,7 @@ class HessianFree(FixedStep):
             back = jnp.where(f.context.batch_index == 0, 0, at.gamma)
             last_t = at.t - back
             last_grad = f.earlier_grad(x - back * at.v)
-        # Only a metric or a fallback has a use for α, which may be infinite at the start.
+        # Only a method that numbers its steps has a use for α, which may be infinite at the start.
         dynamics = at.dynamics if self.numbers_its_steps else replace(at.dynamics, alpha=0.0)
         value, grad_norm = measures(f.penalty, x, found)
         now = Snapshot(last_t, x, at.v, value, found.grad, grad_norm)
@@ -181,8 +210,8 @@ class HessianFree(FixedStep):
         at = at._replace(x=x, coefficients=coefficients)
 
         guard: Any = None
-        if self.fallback is not None:
-            guard = self.first_fallback_state(f.penalty, at, found)
+        if self.watches_values:
+            guard = self.first_watching_guard(f.penalty, at, found)
         elif self.lipschitz is None:
             metric = self.metric_at(at)
             nearby, distance = probe(x, found.grad, metric)
@@ -195,7 +224,7 @@ class HessianFree(FixedStep):
 
     def kept_shapes(self, x: Vector) -> list:
         vectors = 1 + (self.metric is not None) + 2 * (self.fallback is not None)
-        return vectors * [x]
+        return (vectors + 2 * (self.memory or 0)) * [x]
 
     def resume(self, f: CountingOracle, at: Iterate, kept: Tree, same_objective: Flag) -> Move:
         move = self.start(f, at)
@@ -217,15 +246,17 @@ class HessianFree(FixedStep):
         there = f.evaluate(trial.x, "gradients" if f.context.objective.sampled else None)
         origin = Move(at.x, at.v, state=(momentum, guard), evaluation=here)
         move, kept = self.judged(f.penalty, at, origin, trial._replace(evaluation=there), weights)
-        if self.fallback is not None:
+        if self.watches_values:
             f.count(
                 safeguarded_steps=guard.in_charge,
                 learned_steps=~guard.in_charge,
                 rejected_steps=~kept,
             )
+        else:
+            f.count(safeguarded_steps=raised | ~kept, rejected_steps=~kept)
+        if self.fallback is not None:
             return move
 
-        f.count(safeguarded_steps=raised | ~kept, rejected_steps=~kept)
         # A step into non-finite values is taken back. If it was the last, the run has no chance to
         # recover, and must not pass for a success.
         is_last_step = at.k + 1 == self.num_steps
@@ -256,7 +287,8 @@ class HessianFree(FixedStep):
         if forcing is not None:
             uphill = _less(uphill, at.gamma / weights.lag, forcing)
         coast = jax.tree.map(lambda v: coefficients.carry * v, at.v)
-        x, move, subgradient = step(
+        take_step = guard.step if isinstance(guard, SecantState) else step
+        x, move, subgradient = take_step(
             _prox(penalty), at.x, coast, coefficients.length, uphill, metric, last.subgradient
         )
         momentum = self._momentum(at, weights.mass, grad, subgradient)
@@ -269,20 +301,29 @@ class HessianFree(FixedStep):
         """Return where the guard has the run go on from, and whether that is the trial.
 
         Both moves bring their evaluation of f. Instead of the trial, the safeguard chooses the
-        origin of the step, and a fallback the best point so far, at rest.
+        origin of the step. The other guards choose the best point so far, at rest.
         """
         momentum, guard = origin.state
         here, there = origin.evaluation, trial.evaluation
         assert here is not None and there is not None
         metric = self.metric_at(at)
-        if self.fallback is None:
+        if not self.watches_values:
             guard, kept = guard.after(weights, metric, origin.x, trial.x, here, there)
             move = select(kept, trial, origin._replace(state=momentum))
             failed = ~there.finite & guard.gives_up
             return move._replace(state=(move.state, guard), failed=failed), kept
 
-        assert at.clock is not None
         visit = _visit(penalty, trial.x, there)
+        if self.memory is not None:
+            last = _visit(penalty, origin.x, here)
+            # The trial's momentum was taken at the origin, so it also serves to start from there.
+            momentum = select(jnp.isfinite(jnp.sum(trial.x)), trial.state, momentum)
+            guard, kept = guard.after(metric, last, visit, momentum.subgradient)
+            x, found = select(kept, (trial.x, there), (origin.x, here))
+            v = zero_unless(kept, trial.v)
+            return Move(x, v, (momentum, guard), found, failed=guard.gives_up), kept
+
+        assert at.clock is not None
         root = 1.0 if metric.root is None else metric.root
         guard, kept = guard.after(self.fallback, at.clock.taken, visit, trial.state.slope, root)
         # A step from the best point reads nothing of the momentum, which need only be finite.
@@ -290,12 +331,15 @@ class HessianFree(FixedStep):
         visit = select(kept, visit, guard.best)
         return Move(visit.x, v, (momentum, guard), visit.found), kept
 
-    def first_fallback_state(
+    def first_watching_guard(
         self, penalty: Penalty | None, at: Iterate, found: Evaluation
-    ) -> FallbackState:
+    ) -> FallbackState | SecantState:
+        """Return the first guard of a method that `watches_values`."""
+        start = _visit(penalty, at.x, found)
+        if self.memory is not None:
+            return SecantState.of(self.memory, start, self.metric_at(at))
         assert self.fallback is not None and at.clock is not None
         lipschitz = first_guess(self._step_length(at), self.metric_at(at))
-        start = _visit(penalty, at.x, found)
         return FallbackState.of(self.fallback, start, at.clock.taken, lipschitz)
 
     def first_momentum(
@@ -316,7 +360,7 @@ class HessianFree(FixedStep):
             mass=mass,
             eps=at.coefficients.eps if eps_jumps else None,
             slope=plus(grad, subgradient),
-            subgradient=subgradient if has_full_metric else None,
+            subgradient=subgradient if has_full_metric or self.memory else None,
         )
 
     def _step_length(self, at: Iterate) -> Scalar:

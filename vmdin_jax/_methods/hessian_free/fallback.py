@@ -57,6 +57,11 @@ class Visit(NamedTuple):
     total: Scalar  # F = f + g
 
 
+def rounding_error(first: Scalar, latest: Scalar) -> Scalar:
+    """Return the change in F that may be mere rounding, given F at the start and now."""
+    return _NOISE * jnp.finfo(latest.dtype).eps * (jnp.abs(first) + jnp.abs(latest))
+
+
 class FallbackState(NamedTuple):
     """What a `Fallback` knows of one lane."""
 
@@ -108,7 +113,7 @@ class FallbackState(NamedTuple):
         best = self.best
         rises = jnp.asarray(fallback.rises, new.total.dtype)
         rise = jnp.where(new.found.finite, new.total - best.total, jnp.inf)
-        noise = _NOISE * jnp.finfo(rise.dtype).eps * (jnp.abs(self.first) + jnp.abs(best.total))
+        noise = rounding_error(self.first, best.total)
         # Nesterov's method would stall if it took back each step that rounding error spoils.
         fell = rise <= jnp.where(self.in_charge, noise, 0)
 

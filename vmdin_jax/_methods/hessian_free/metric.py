@@ -186,6 +186,13 @@ class StepMetric(NamedTuple):
         """The part in which the prox is taken."""
         return 1.0 if self.shift is None else self.shift * self.root**2
 
+    @property
+    def typical_eigenvalue(self) -> Parameter:
+        """The geometric mean of the least and the largest eigenvalue of shift·I + B."""
+        if self.values is None:
+            return 1.0 if self.shift is None else self.shift
+        return jnp.sqrt(self.shift) * jnp.sqrt(self.shift + jnp.max(self.values, initial=0))
+
     def without_matrix(self) -> "StepMetric":
         """Return the metric S²."""
         if self.shift is None:
@@ -202,6 +209,20 @@ class StepMetric(NamedTuple):
 
     def dual_norm(self, grad: Vector) -> Scalar:
         return norm(grad if self.shift is None else self._power(-0.5, grad / self.root))
+
+    def squared_norms(self, move: Vector, grad: Vector) -> tuple[Scalar, Scalar]:
+        """Return the squares of `norm(move)` and `dual_norm(grad)`, with half their products."""
+        if self.shift is None:
+            return move @ move, grad @ grad
+        move = move * self.root
+        grad = grad / self.root
+        move_squared = self.shift * (move @ move)
+        grad_squared = (grad @ grad) / self.shift
+        if self.vectors is not None:
+            move, grad = matmul(jnp.stack([move, grad]), self.vectors)
+            move_squared += self.values @ move**2
+            grad_squared += (1 / (self.shift + self.values) - 1 / self.shift) @ grad**2
+        return move_squared, grad_squared
 
     def _power(self, p: float, y: Vector) -> Vector:
         """Return (shift·I + B)ᵖ y."""
