@@ -75,14 +75,13 @@ class Competitor(NamedTuple):
 
     def run(self) -> Trajectory:
         """Return the sweep in NumPy arrays, with an axis of instances even if there is only one."""
-        program = traced(self.request, self.grid.first(self.request))
-        return self._completed(run_lanes(program, self.grid))
+        return complete(self.run_bare(), self.request)
 
-    def _completed(self, paths: Trajectory) -> Trajectory:
-        paths = jax.device_get(paths)
-        if not self.grid.batch:
-            paths = jax.tree.map(lambda array: array[None], paths)
-        return complete(paths, self.request)
+    def run_bare(self) -> Trajectory:
+        """Return the same without the user's objects, so that x has only the leaves that move."""
+        program = traced(self.request, self.grid.first(self.request))
+        paths = jax.device_get(run_lanes(program, self.grid))
+        return paths if self.grid.batch else jax.tree.map(lambda array: array[None], paths)
 
 
 def checked_competitors(

@@ -6,6 +6,7 @@ enough to share the reading of f's data, and narrow enough for the cache and the
 
 import dataclasses
 import math
+import sys
 
 import equinox as eqx
 import jax
@@ -109,10 +110,8 @@ def chunked(
     if is_race and not hardware.accelerator:  # the first to solve an instance stops the rest
         by_instance = True
     own_data_bytes = 0
-    if (
-        data_vary and not by_instance
-    ):  # each lane then carries its data, which regrouping would copy
-        own_data_bytes = sum(a.nbytes for a in jax.tree.leaves(first_lane.args) if eqx.is_array(a))
+    if data_vary and not by_instance:  # each lane carries its data, which regrouping would copy
+        own_data_bytes = data_bytes(first_lane)
         plan = dataclasses.replace(plan, lanes_per_group=None)
 
     # A pool is the lanes that may share a chunk. `count` is the number of chunks in each pool.
@@ -140,6 +139,17 @@ def chunked(
     return Chunks(grid, math.ceil(pool / count), by_instance, plan, dealt)
 
 
+def data_bytes(lane: Request) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(lane.args) if eqx.is_array(leaf))
+
+
+def lanes_with_own_data(plan: Plan, own_data_bytes: int) -> int:
+    """Return how many lanes stay in the cache, if each reads so many bytes of its own a step."""
+    if not own_data_bytes or plan.hardware.accelerator:
+        return sys.maxsize
+    return max(1, int(_OWN_DATA * plan.hardware.cache_bytes / own_data_bytes))
+
+
 def _widest(plan: Plan, solves: bool, lanes_per_data_set: int, own_data_bytes: int) -> int:
     """Return the most lanes that a chunk should have."""
     shares_data = lanes_per_data_set > 1
@@ -153,6 +163,6 @@ def _widest(plan: Plan, solves: bool, lanes_per_data_set: int, own_data_bytes: i
         fastest = max(within_cache, _FULL_WIDTH)  # wide products gain more than the cache loses
     else:
         fastest = within_cache
-    if own_data_bytes and not solves:
-        fastest = min(fastest, _OWN_DATA * plan.hardware.cache_bytes / own_data_bytes)
+    if not solves:
+        fastest = min(fastest, lanes_with_own_data(plan, own_data_bytes))
     return max(1, int(min(fastest, plan.most_lanes(shares_data, own_data_bytes))))

@@ -1,9 +1,8 @@
 """`tune`: the parameters of a method, chosen by gradients taken through its runs."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,27 +16,23 @@ from vmdin_jax._jax.tracing import replace
 from vmdin_jax._methods.fixed_step import FixedStep
 from vmdin_jax._methods.hessian_free import HessianFree
 from vmdin_jax._methods.task import Method
-from vmdin_jax._objectives.losses import is_sampled
-from vmdin_jax._sweep.grid import Grid, with_grid
+from vmdin_jax._sweep.grid import with_grid
 from vmdin_jax._sweep.lane_parameters import require_one_lane
-from vmdin_jax._sweep.request import Request, request, traced
-from vmdin_jax._tune import design
+from vmdin_jax._sweep.request import Request, request
 from vmdin_jax._tune.coordinates import Space
+from vmdin_jax._tune.design import learn
 from vmdin_jax._tune.effort import STARTS, STEPS, Effort
-from vmdin_jax._tune.endings import Endings
 from vmdin_jax._tune.family import SolvedFamily
-from vmdin_jax._tune.losses import LOSSES, GapLoss
-from vmdin_jax._tune.meta_objective import MetaObjective, trace_loss
-from vmdin_jax._tune.minibatches import MINIBATCH, evenly_spaced
-from vmdin_jax._tune.result import NO_GAIN, NO_VERDICT, Tuned
+from vmdin_jax._tune.judging import TunedFista, curves_of, with_scores
+from vmdin_jax._tune.losses import LOSSES
+from vmdin_jax._tune.minibatches import MINIBATCH
+from vmdin_jax._tune.result import NO_GAIN, NO_VERDICT, PEER, Tuned
 from vmdin_jax._tune.search import search
+from vmdin_jax._tune.stopwatch import running_stopwatch
+from vmdin_jax._tune.task import TuningTask
 
 # Up to this many values in `Steps`, BFGS from many starts does well. Adam takes on any more.
 _MOST_STEP_VALUES_FOR_BFGS = 16
-# Minibatches are drawn from at most this many instances, since each is solved for its F*, and
-# scored now and then.
-_MOST_INSTANCES = 512
-_TIMES_OF_A_FLOW = 51
 
 
 class _UsualLoss(str):
@@ -133,7 +128,6 @@ def tune(
         seconds=seconds,
         starts=None if starts is _USUAL_STARTS else starts,
         seed=seed,
-        progress=progress,
     )
     is_design = dynamics is None and isinstance(method, HessianFree)
     if loss is _USUAL_LOSS:
@@ -143,23 +137,19 @@ def tune(
     if is_design:
         dynamics = VMDIN(0, 1)  # a placeholder, since a request for a `HessianFree` needs some
     save = "all" if callable(loss) else LOSSES[loss].save
-    given = request(
-        f, x0, dynamics, method, args, v0, save=save, every=1, observe=None, batch=batch
-    )
-    require_one_lane(given)
-    given, grid = with_grid(given, batch)
-    training, held_out = split_instances(grid.instances, holdout)
-    task = _TuningTask(
-        grid=grid,
-        training=training,
-        held_out=held_out,
-        parameters=parameters,
-        bounds=bounds,
-        loss=loss,
-    )
+    with running_stopwatch(effort.seconds, progress) as watch:
+        effort = effort._replace(watch=watch)
+        given = request(
+            f, x0, dynamics, method, args, v0, save=save, every=1, observe=None, batch=batch
+        )
+        require_one_lane(given)
+        given, grid = with_grid(given, batch)
+        training, held_out = split_instances(grid.instances, holdout)
+        digests = digests_of_instances(given, grid, training)
+        task = TuningTask(grid, training, held_out, parameters, bounds, loss).with_data_of(given)
+        tuned = learn(given, task, effort) if is_design else _improve(given, task, effort)
 
-    tuned = _design(given, task, effort) if is_design else _improve(given, task, effort)
-    tuned = replace(tuned, trained_on=digests_of_instances(given, grid, training))
+    tuned = replace(tuned, trained_on=digests)
     warn_unless_ok(tuned)
     if is_design and tuned.ok and tuned.verdict.startswith((NO_GAIN, NO_VERDICT)):
         checks.warn(tuned.verdict, UserWarning)
@@ -175,83 +165,7 @@ def _check_loss(loss: Any, dynamics: Any, method: Any) -> None:
         raise ValueError('loss="steps" needs a fixed-step method with gtol=.')
 
 
-class _TuningTask(NamedTuple):
-    """What is to be tuned, by which loss, and on which instances."""
-
-    grid: Grid
-    training: np.ndarray
-    held_out: np.ndarray
-    parameters: str | Sequence[str] | None
-    bounds: Mapping[str, tuple[float, float]] | None
-    loss: Any  # a name, the user's function, or a `GapLoss`
-    minibatches: bool = False
-
-    def on_minibatches(self) -> "_TuningTask":
-        """Return the same task, for Adam on minibatches in place of BFGS from many starts."""
-        training = evenly_spaced(self.training, _MOST_INSTANCES)
-        return self._replace(training=training, minibatches=True)
-
-    def with_gap_loss(self, family: SolvedFamily, has_fallback: bool) -> "_TuningTask":
-        """Return the same task, with the loss that "gap" stands for once F* is known."""
-        last_step = family.request.method.intervals
-        at_last_step = np.arange(last_step + 1) == last_step
-        loss = GapLoss(minima=family.minima, weights=at_last_step, has_fallback=has_fallback)
-        # BFGS accepts a step by the loss, so it needs that gradient. Adam can follow a surrogate.
-        return self._replace(loss=loss.with_horizon(1) if self.minibatches else loss)
-
-    def meta_objective(self, given: Request) -> MetaObjective:
-        """Return the loss as a function of the tuned parameters of that request."""
-        space = Space.of(given, self.parameters, self.bounds)
-        first_instance = self.grid.first(given)
-        program = traced(given, first_instance)
-        loss = self.loss
-        if callable(loss):
-            loss = trace_loss(loss, first_instance, self.grid.first(program), space)
-        elif loss == "tail" and is_sampled(given.f):
-            loss = "grad_norm"  # only the last gradient is that of f, and not of a batch
-        elif loss == "tail":
-            program = program._replace(method=_with_even_times(program.method))
-
-        endings = None
-        measures_speed = isinstance(loss, str) and LOSSES[loss].measures_speed
-        if measures_speed and "prox.weight" not in space.names:  # that would change F itself
-            endings = Endings(self.grid.instances, must_end_no_higher=self.loss == "tail")
-        # With the instances on the device, each call takes its data from there without a copy.
-        on_device = jax.device_put({name: getattr(program, name) for name in self.grid.batch})
-        return MetaObjective(
-            request=program._replace(**on_device),
-            grid=self.grid,
-            instances=self.training,
-            space=space,
-            loss=loss,
-            many_starts=not self.minibatches,
-            endings=endings,
-        )
-
-
-def _with_even_times(method: Any) -> Method:
-    """Return a `Flow` whose saved times show the last tenth of its run, or a method as it is."""
-    # A solver of the user's may step from each saved time to the next.
-    if isinstance(method, FixedStep) or getattr(method, "solver", True) is not None:
-        return method
-    return replace(method, ts=np.linspace(method.ts[0], method.ts[-1], _TIMES_OF_A_FLOW))
-
-
-def _design(given: Request, task: _TuningTask, effort: Effort) -> Tuned:
-    """Learn the dynamics, the metric and the fallback of a `HessianFree`."""
-    parts = design.checked_parts(given.method, task.parameters, task.bounds)
-    task = task._replace(parameters=parts).on_minibatches()
-    family = SolvedFamily(given, task.grid, task.training, task.held_out)
-    if task.loss == "gap":
-        task = task.with_gap_loss(family, has_fallback=True)
-
-    start = design.initial_design(family, parts, task.meta_objective, effort.rng)
-    # The start is already the best of a grid, so no further ones are sampled.
-    tuned = _descend_from(start, task, effort._replace(starts=1))
-    return family.with_scores(design.with_fallback(tuned, family, parts))
-
-
-def _improve(given: Request, task: _TuningTask, effort: Effort) -> Tuned:
+def _improve(given: Request, task: TuningTask, effort: Effort) -> Tuned:
     """Tune the parameters of the dynamics and the method that the user gave."""
     space = Space.of(given, task.parameters, task.bounds)
     by_gap = task.loss == "gap"
@@ -264,18 +178,21 @@ def _improve(given: Request, task: _TuningTask, effort: Effort) -> Tuned:
 
     if "prox.weight" in space.names:
         raise ValueError("The weight of the prox changes the problem, and with it the gap.")
-    family = SolvedFamily(given, task.grid, task.training, task.held_out)
-    tuned = _descend_from(family.request, task.with_gap_loss(family, has_fallback=False), effort)
+    family = SolvedFamily(given, task, effort)
     # FISTA is given as many steps as the tuned method, so that must have some.
-    if isinstance(tuned.method, FixedStep) and tuned.method.num_steps:
-        return family.with_scores(tuned)
-    return tuned
+    if not (isinstance(given.method, FixedStep) and given.method.num_steps):
+        return _descend_from(family.request, family.task, effort)
+    effort.watch.announce("tuning FISTA")
+    peers = {PEER: TunedFista(family).gaps(family.scored)}
+    tuned = _descend_from(family.request, family.task, effort)
+    best = family.request._replace(dynamics=tuned.dynamics, method=tuned.method)
+    return with_scores(tuned, family, curves_of(family, best, family.scored), peers)
 
 
-def _descend_from(given: Request, task: _TuningTask, effort: Effort) -> Tuned:
+def _descend_from(given: Request, task: TuningTask, effort: Effort) -> Tuned:
     """Search from the setting of that request, and score the best on the instances held out."""
     objective = task.meta_objective(given)
-    found = search(objective, given, effort)
+    found = search(objective, given, effort, len(task.held_out))
     best_point = found.given if found.better is None else found.better
 
     holdout_loss = None

@@ -124,6 +124,10 @@ class Space:
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.parameters]
 
+    def size(self, request: Request) -> int:
+        """Return the number of coordinates."""
+        return sum(_size(request, name) for name in self.names)
+
     def ranges(self, request: Request) -> Ranges:
         """Return the request's own point, the limits, and the range in which to sample starts."""
         typical_size = _typical_size(request)

@@ -9,12 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from vmdin_jax._jax.annotations import Scalar, Tree, Vector
+from vmdin_jax._jax.hardware import cores
 from vmdin_jax._tune.coordinates import Coordinates, Ranges
+from vmdin_jax._tune.effort import Effort
 from vmdin_jax._tune.meta_objective import Losses, MetaObjective, Points
 
 # The starts are chosen from two samples: one of the whole range, and one around its best points.
 _SAMPLES_PER_START = 32
 SAMPLES_NEAR_EACH_START = 8
+_WIDE_SAMPLE_SHARE = 0.25  # the most of a limited time that each may take
+_NEAR_SAMPLE_SHARE = 0.1
 
 # Most coordinates are logarithms, so a radius of 0.3 is a factor of 1.35, and one of 3 is 20.
 _FIRST_RADIUS = 0.3
@@ -33,18 +37,21 @@ class Iterates(NamedTuple):
 Descent = Iterator[Iterates]
 
 
-def sampled_starts(
-    objective: MetaObjective, ranges: Ranges, count: int, rng: np.random.Generator
-) -> Points:
-    """Return `count` good points in different basins, the best first.
+def sampled_starts(objective: MetaObjective, ranges: Ranges, effort: Effort) -> Points:
+    """Return `effort.starts` good points in different basins, the best first.
 
     They come from a sample of the whole range, and from a second one around the best of that.
     """
     from scipy.stats.qmc import Halton  # slow to import
 
+    count = effort.starts
     dimension = len(ranges.given)
-    halton = Halton(dimension, seed=rng)
+    halton = Halton(dimension, seed=effort.rng)
     widths = np.maximum(ranges.sample_to - ranges.sample_from, 1e-9)  # the bounds may be equal
+
+    def losses_at(points: Points, share: float) -> Losses:
+        at_once = objective.lanes_per_chunk * cores()
+        return effort.watch.as_far_as_time_allows(objective.values, points, at_once, share)
 
     def best_of(points: Points, losses: Losses) -> Points:
         return points[_local_minima_first(points / widths, losses)[:count]]
@@ -52,12 +59,12 @@ def sampled_starts(
     points = ranges.sampled(halton.random(_SAMPLES_PER_START * count))
     # A chunk waits for its slowest lane, and runs with like parameters take about as long.
     points = points[np.argsort(points.sum(axis=1))]
-    losses = objective.values(points)
+    losses = losses_at(points, _WIDE_SAMPLE_SHARE)
 
     spacing = widths / len(points) ** (1 / dimension)  # that of a grid with as many points
     centres = np.repeat(best_of(points, losses), SAMPLES_NEAR_EACH_START, axis=0)
     nearby = ranges.clip(centres + spacing * (2 * halton.random(len(centres)) - 1))
-    nearby_losses = objective.values(nearby)
+    nearby_losses = losses_at(nearby, _NEAR_SAMPLE_SHARE)
     return best_of(np.vstack([points, nearby]), np.concatenate([losses, nearby_losses]))
 
 

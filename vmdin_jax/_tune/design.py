@@ -1,52 +1,67 @@
-"""Designing dynamics for a `HessianFree`: where the descent starts, and what makes it safe.
+"""Learning a `HessianFree` for a family: its candidates, and the choice among them.
 
-A design is a value of ε, α and β for each step, with a `Metric`. It is trained without a safeguard,
-and is then given a `Fallback`. Here γ is the step size, and L the largest curvature of the family.
+There are two kinds of design. Secant steps (`secant_steps.py`) adapt to each instance. Steps that
+are fixed in advance (`fixed_steps.py`) are cheaper, and suit a family with one Hessian and a prox.
+A kind gives its starts, and Adam descends from the best. The starts and the points of the descent
+are all candidates, and each is judged as the method that the user would get.
 """
 
-import dataclasses
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from vmdin_jax._equation.dynamics import VMDIN
-from vmdin_jax._equation.schedules import Steps
+from vmdin_jax._equation.status import Status
 from vmdin_jax._jax.tracing import replace
-from vmdin_jax._methods.hessian_free import Fallback, HessianFree, Metric
-from vmdin_jax._methods.hessian_free.metric import flat_metric
+from vmdin_jax._methods.hessian_free import HessianFree, Metric
 from vmdin_jax._sweep.request import Request
-from vmdin_jax._tune.curvature import MeanHessian
+from vmdin_jax._tune.curvature import have_one_hessian
+from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.family import SolvedFamily
-from vmdin_jax._tune.meta_objective import MetaObjective
-from vmdin_jax._tune.minibatches import best_start
-from vmdin_jax._tune.result import Tuned
+from vmdin_jax._tune.fixed_steps import FixedSteps
+from vmdin_jax._tune.judging import Runs, TunedFista, curves_of, judged_runs, with_scores
+from vmdin_jax._tune.minibatches import minibatch_descent
+from vmdin_jax._tune.result import NO_GAIN, PEER, PLAIN, Tuned, verdict_on
+from vmdin_jax._tune.secant_steps import SecantSteps
+from vmdin_jax._tune.task import TuningTask
 
 PARTS = "eps", "alpha", "beta", "metric"
 
-# The start is the best of the constant settings on this grid.
-_MOMENTA = 0.2, 0.5, 0.8, 0.9  # ε/(ε + γα)
-_BETAS = 0.03, 0.3  # β/γ
-_STEP_LENGTHS = 0.25, 0.5, 1, 2  # γ²/(ε + γα), in the metric
-_SHIFTS = 100, 10, *np.geomspace(1, 1e-4, 9), 1e-6  # of a learned metric, times L
-_CURVATURES = 100, 10, 1, 1 / 16  # times L; without a learned metric, these divide the step length
+# Of the training instances, the descent never sees these, so they show what it does for new ones.
+_VALIDATION_SHARE = 0.25
+_MOST_FOR_VALIDATION = 24
+# The fallback of fixed steps never drops a diagonal metric. So they take none, and variables whose
+# curvatures span more than this ratio get secant steps.
+_MOST_UNEVEN_FOR_FIXED_STEPS = 1000
 
-# Designs are compared by the logarithm of their relative gap, which is negative if F has fallen.
-# A diagonal scaling is kept if it lowers that logarithm by this much, a factor of 1.65 in the gap.
-_CLEAR_GAIN = 0.5
-# A metric with fewer eigenvectors is kept if it gains this share of the full one's digits.
-_ENOUGH_DIGITS = 0.8
-_STEP_FLOPS_PER_VARIABLE = 400  # of a step, apart from f and the metric
-
-# The fallback allows this multiple of the rises of F that training saw, within the two limits
-# below. A rise is relative, as `Fallback` defines it.
-_RISE_MARGIN = 10
-_HARMLESS_RISE = 1e-6
-_LARGEST_RISE = 2  # a run that rises further seldom ends well
+Kind = SecantSteps | FixedSteps
 
 
-def checked_parts(
+def learn(given: Request, task: TuningTask, effort: Effort) -> Tuned:
+    """Return the best design that there was time for, with its scores."""
+    parts = _checked_parts(given.method, task.parameters, task.bounds)
+    family = SolvedFamily(given, task._replace(parameters=parts).on_minibatches(), effort)
+    effort.watch.announce("tuning FISTA")
+    fista = TunedFista(family)
+    peers = {PEER: fista.gaps(family.scored)}
+
+    effort.watch.announce("choosing a start")
+    choice = _Choice(family)
+    for kind in _kinds(family, parts):
+        for start in kind.starts():
+            choice.consider(kind, start)
+        if choice.beats(fista):
+            break
+    if given.method.prox is None and given.method.metric is None and choice.first.method.memory:
+        peers[PLAIN] = curves_of(family, choice.first, family.scored).gaps
+
+    trails, interrupted = _descend(family, choice, effort)
+    effort.watch.announce("scoring")
+    return _result(family, choice, trails, interrupted, peers)
+
+
+def _checked_parts(
     method: HessianFree, parameters: str | Sequence[str] | None, bounds: Any
 ) -> tuple[str, ...]:
     """Return the names of the parts to design. A metric that the method already has is kept."""
@@ -66,119 +81,155 @@ def checked_parts(
     return tuple(part for part in parameters if part != "metric" or method.metric is None)
 
 
-def initial_design(
-    family: SolvedFamily,
-    parts: tuple[str, ...],
-    meta_objective_of: Callable[[Request], MetaObjective],
-    rng: np.random.Generator,
-) -> Request:
-    """Return the best constant setting, as `Steps`, with the best of a few metrics."""
+def _kinds(family: SolvedFamily, parts: tuple[str, ...]) -> list[Kind]:
+    """Return the kinds of design that the call allows, with the more promising one first."""
+    method = family.request.method
+    secant = SecantSteps(family, parts)
+    fixed = FixedSteps(family, parts)
+    if method.memory is not None:
+        return [secant]
+    if "metric" not in parts and method.metric is None:  # pairs would be a metric too
+        return [fixed]
+    if method.prox is None:
+        return [secant, fixed]
 
-    def best_with(metric: Any) -> tuple[Request, float]:
-        designs = _constant_designs(family, parts, metric)
-        objective = meta_objective_of(designs[0])  # the designs differ in their numbers alone
-        points = np.array([objective.space.ranges(design).given for design in designs])
-        point, loss = best_start(objective, points)
-        return objective.space.request_at(designs[0], point), loss
-
-    if "metric" not in parts:
-        given = family.request.method.metric
-        # A `HessianFree` with a metric or a fallback finds its first subgradient in another way.
-        # With the identity `Metric()`, the training runs start as the finished method will.
-        design, _ = best_with(Metric() if given is None else given)
-        return design
-
-    hessian = MeanHessian(family.at_minimum, rng)
-    design, loss = best_with(Metric(hessian.eigenpairs(None)))
-
-    diagonal = family.diagonal_metric(hessian)
-    if diagonal is not None:
-        scaled, scaled_loss = best_with(Metric(hessian.eigenpairs(diagonal), diagonal=diagonal))
-        if scaled_loss < loss - _CLEAR_GAIN:
-            design = scaled
-            loss = scaled_loss
-
-    cheaper_metric = _with_fewer_eigenvectors(design.method.metric, family)
-    if cheaper_metric is not None:
-        cheaper, cheaper_loss = best_with(cheaper_metric)
-        if cheaper_loss <= _ENOUGH_DIGITS * loss:
-            design = cheaper
-    return design
+    # If f is one quadratic, pairs have nothing to correct. Each iteration by which a secant step
+    # minimises its model then costs as much as a whole fixed step.
+    diagonal = family.uneven_diagonal
+    is_even = diagonal is None or diagonal.min() > 1 / _MOST_UNEVEN_FOR_FIXED_STEPS
+    is_one_quadratic = have_one_hessian(family.at_start.first(2), family.near_minimum.first(4))
+    return [fixed, secant] if is_even and is_one_quadratic else [secant, fixed]
 
 
-def _with_fewer_eigenvectors(metric: Any, family: SolvedFamily) -> Metric | None:
-    """Return a truncated metric, or None unless this one costs more than the rest of a step."""
-    other_flops = int(family.at_minimum.gradient_flops_per_variable() + _STEP_FLOPS_PER_VARIABLE)
-    # A step takes two products with the eigenvectors, which is 4 operations for each entry. So this
-    # many cost half as much as the rest of the step.
-    rank = other_flops // 8
-    if metric.values is None or len(metric.values) <= 2 * rank:
-        return None
-    return replace(metric, values=metric.values[:rank], vectors=metric.vectors[:, :rank])
+class _Choice:
+    """The best of the candidates so far, and the losses of all of them.
+
+    Attributes:
+        fitting, validation: the training instances that the descent sees, and the others.
+        first, best: the first candidate, which is a plain baseline, and the best.
+        kind, start: those of the best start.
+        history: the loss of the best so far, after each candidate.
+    """
+
+    def __init__(self, family: SolvedFamily):
+        self._family = family
+        count = len(family.training)
+        num_fitting = count - min(int(_VALIDATION_SHARE * count), _MOST_FOR_VALIDATION)
+        self._unseen = slice(num_fitting if num_fitting < count else 0, None)
+        self.fitting = family.training[:num_fitting]
+        self.validation = family.training[self._unseen]
+        self._best_runs: Runs
+        self.history: list[float] = []
+        self.seconds_per_instance = 0.0
+
+    def consider(self, kind: Kind, start: Request) -> None:
+        """Judge a start, and keep it if it is the best."""
+        if self.offer(kind.finished(start, start))[1]:
+            self.kind = kind
+            self.start = start
+
+    def offer(self, candidate: Request) -> tuple[float, bool]:
+        """Judge a finished method. Return its loss, and whether it is now the best."""
+        family = self._family
+        before = family.watch.elapsed
+        runs = judged_runs(family, candidate, family.training, family.task.loss)
+        self.seconds_per_instance = (family.watch.elapsed - before) / len(family.training)
+        if not self.history:
+            self.first = candidate
+        wins = not self.history or runs.beat(self._best_runs, self._unseen)
+        if wins:
+            self.best = candidate
+            self._best_runs = runs
+        self.history.append(self._best_runs.losses.mean())
+        family.watch.bar.set_postfix(loss=self.history[-1], refresh=False)
+        return runs.losses.mean(), wins
+
+    def beats(self, fista: TunedFista) -> bool:
+        curves = self._best_runs.curves
+        if curves is None:  # the loss is not the gap, by which FISTA was tuned
+            return True
+        gaps = curves.gaps[self._unseen]
+        steps = curves.stats["steps"][self._unseen]
+        resolution = curves.resolution[self._unseen]
+        return verdict_on(gaps, fista.gaps(self.validation), steps, resolution) != NO_GAIN
 
 
-def _constant_designs(family: SolvedFamily, parts: tuple[str, ...], metric: Any) -> list[Request]:
-    """Return a request for each setting of the grid, with the same value at each step."""
-    given = family.request.method
-    gamma = given.step_size
-    learns_metric = "metric" in parts
-    # The shift of a learned metric is set against the curvature that its diagonal alone leaves.
-    measure = replace(metric, values=None, vectors=None) if learns_metric else metric
-    has_prox = given.prox is not None
-    lipschitz = family.lipschitz(flat_metric(measure, family.at_start.layout, has_prox))
+def _descend(family: SolvedFamily, choice: _Choice, effort: Effort) -> tuple[Any, bool]:
+    """Descend from the best start, and offer points on the way as candidates.
 
-    def at_each_step(value: float) -> Steps:
-        return Steps(np.full(given.num_steps, value))
+    Return their parameters and losses, and whether Ctrl-C has ended it.
+    """
+    kind = choice.kind
+    given = kind.for_descent(choice.start)
+    objective = family.task.meta_objective(given).on(choice.fitting)
+    ranges = objective.space.ranges(given)
+    steps = kind.usual_steps if effort.steps is None and effort.seconds is None else effort.steps
+    # What is left to do afterwards is to judge the last point, and to score the winner.
+    runs_afterwards = 2 * len(family.training) + len(family.scored)
+    budget = Budget(steps, effort.watch, runs_afterwards * choice.seconds_per_instance)
 
-    def design(momentum: float, beta: float, step_length: float, times_lipschitz: float) -> Request:
-        inertia = gamma**2 / step_length  # ε + γα
-        if learns_metric:  # the metric then carries the factor L, so ε and α do not
-            own_metric = replace(metric, shift=at_each_step(times_lipschitz * lipschitz))
-        else:
-            own_metric = metric
-            inertia *= lipschitz * times_lipschitz
-        dynamics = VMDIN(
-            eps=at_each_step(momentum * inertia) if momentum else 0.0,
-            alpha=at_each_step((1 - momentum) * inertia / gamma),
-            beta=at_each_step(gamma * beta) if beta else 0.0,
-        )
-        # `lipschitz=0` turns the safeguard off, since it would hide unstable steps from the loss.
-        method = replace(given, metric=own_metric, lipschitz=0.0, fallback=None, gtol=None)
-        return family.request._replace(dynamics=dynamics, method=method)
+    def judged(point: np.ndarray) -> float:
+        learned = objective.space.request_at(given, point)
+        return choice.offer(kind.finished(learned, choice.start))[0]
 
-    settings = itertools.product(
-        _MOMENTA if "eps" in parts else [0],
-        _BETAS if "beta" in parts else [0],
-        _STEP_LENGTHS,
-        _SHIFTS if learns_metric else _CURVATURES,
+    points = [ranges.start()]
+    losses = [choice.history[-1]]
+    interrupted = False
+    effort.watch.announce("descending")
+    try:
+        for iterates in minibatch_descent(
+            objective, points[0], ranges, effort, budget, judged, kind.minibatch_size
+        ):
+            points.append(iterates.points[0])
+            losses.append(iterates.losses[0])
+    except KeyboardInterrupt:
+        interrupted = True
+    parameters = objective.space.parameters_at(given, np.array(points)[:, None])
+    return (parameters, np.array(losses)[:, None]), interrupted
+
+
+def _result(
+    family: SolvedFamily, choice: _Choice, trails: Any, interrupted: bool, peers: dict
+) -> Tuned:
+    """Return the best candidate, scored on instances that had no say in any choice."""
+    best = choice.best
+    scored = judged_runs(family, best, family.scored, family.task.loss)
+    holdout_loss = initial_holdout_loss = None
+    if len(family.task.held_out):
+        holdout_loss = float(scored.losses.mean())
+        first = judged_runs(family, choice.first, family.scored, family.task.loss)
+        initial_holdout_loss = float(first.losses.mean())
+
+    parameters, losses = trails
+    history = np.array([choice.history[0], *choice.history[-len(losses) :]])
+    status = Status.OK if np.isfinite(history[-1]) else Status.NON_FINITE
+    method = best.method
+    if "metric" in family.task.parameters:
+        method = replace(method, metric=_without_idle_parts(method.metric))
+    tuned = Tuned(
+        _code=jnp.int32(Status.INTERRUPTED if interrupted else status),
+        dynamics=best.dynamics,
+        method=method,
+        loss=float(history[-1]),
+        initial_loss=float(history[0]),
+        history=history,
+        losses=losses,
+        trails=parameters,
+        holdout_loss=holdout_loss,
+        initial_holdout_loss=initial_holdout_loss,
     )
-    return [design(*setting) for setting in settings]
+    curves = curves_of(family, best, family.scored) if scored.curves is None else scored.curves
+    return with_scores(tuned, family, curves, peers)
 
 
-def with_fallback(tuned: Tuned, family: SolvedFamily, parts: tuple[str, ...]) -> Tuned:
-    """Return the result with the user's own method, given the learned metric and a fallback."""
-    given = family.request.method
-    fallback = _fallback_for(family.training_gaps(tuned.dynamics, tuned.method))
-    metric = tuned.method.metric if "metric" in parts else given.metric
-    method = replace(given, metric=metric, lipschitz=None, fallback=fallback)
-    return dataclasses.replace(tuned, method=method)
+def _without_idle_parts(metric: Any) -> Metric:
+    """Return the same metric without eigenvalues of 0 or a diagonal of ones, which only cost time.
 
-
-def _fallback_for(gaps: np.ndarray) -> Fallback:
-    """Return a fallback that allows the rises of F in these relative gaps, by instance and step."""
-    lowest = np.minimum.accumulate(gaps, axis=1)
-    # The rises of a diverging run must not be allowed. So a run counts only if it ends within a
-    # factor 100 of its lowest gap, and keeps half of the digits that it had gained.
-    ended_well = gaps[:, -1] <= np.minimum(100 * lowest[:, -1], np.sqrt(lowest[:, -1]))
-    gaps = gaps[ended_well]
-    lowest_before = lowest[ended_well, :-1]
-
-    # A `Fallback` measures a rise in max(F(x₀) − F_best, |F(x₁) − F(x₀)|), and the first gap is 1.
-    unit = np.maximum(1 - lowest_before, np.abs(gaps[:, 1:2] - 1))
-    rises = (gaps[:, 1:] - lowest_before) / np.where(unit > 0, unit, np.inf)
-    largest = np.max(rises, axis=0, initial=0)
-
-    # A rise is allowed at a step if it was seen at the step before, or at any later one.
-    from_here_on = np.maximum.accumulate(largest[::-1])[::-1]
-    allowed = np.append(from_here_on[0], from_here_on[:-1])
-    return Fallback(np.clip(_RISE_MARGIN * allowed, _HARMLESS_RISE, _LARGEST_RISE))
+    The candidates had them so that all would share a compilation.
+    """
+    if metric.diagonal is not None and np.all(metric.diagonal == 1):
+        metric = replace(metric, diagonal=None)
+    rank = 0 if metric.values is None else np.count_nonzero(metric.values)
+    if rank == 0:
+        return replace(metric, values=None, vectors=None)
+    return replace(metric, values=metric.values[:rank], vectors=metric.vectors[:, :rank].copy())

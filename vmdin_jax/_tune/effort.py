@@ -1,13 +1,12 @@
 """How hard `tune` searches: what the user asks for, and otherwise what the runs' cost allows."""
 
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from vmdin_jax._jax import checks
 from vmdin_jax._tune.meta_objective import MetaObjective
+from vmdin_jax._tune.stopwatch import Stopwatch
 
 # The defaults, where runs are cheap.
 STARTS = 16
@@ -21,6 +20,7 @@ _MOST_STARTS = 50_000
 # One evaluation of the loss at all starts may take this many operations. A search then takes about
 # half a minute on two cores. It is not set in seconds, so a busy machine gives the same result.
 _AFFORDABLE_FLOPS = 8e9
+_USUAL_SECONDS = 30  # a shorter limit affords less in proportion
 
 
 class Effort(NamedTuple):
@@ -31,7 +31,7 @@ class Effort(NamedTuple):
     seconds: float | None
     starts: Any  # a number, or None until it is `fitted_to` a meta-objective
     rng: np.random.Generator
-    progress: bool | None
+    watch: Any = None  # the `Stopwatch` of the call, once it runs
     stops_early: bool = False  # whether runs are so costly that the descent ends once it stagnates
 
     @classmethod
@@ -43,7 +43,6 @@ class Effort(NamedTuple):
         seconds: Any = None,
         starts: Any = None,
         seed: Any = 0,
-        progress: Any = None,
     ) -> "Effort":
         """Check these arguments of `tune`. None stands for one that the user has left open."""
         if optimizer is not None and not hasattr(optimizer, "update"):
@@ -63,8 +62,12 @@ class Effort(NamedTuple):
             seconds=seconds,
             starts=starts,
             rng=np.random.default_rng(seed),
-            progress=progress,
         )
+
+    def affordable_starts(self, objective: MetaObjective) -> float:
+        """Return how many descents could run side by side in the usual time, or in the limit."""
+        share = min(1, (self.seconds or _USUAL_SECONDS) / _USUAL_SECONDS)
+        return share * _AFFORDABLE_FLOPS / max(objective.flops_per_point(), 1)
 
     def fitted_to(self, objective: MetaObjective) -> "Effort":
         """Fill in the numbers of starts and of steps that the user has left open."""
@@ -73,7 +76,7 @@ class Effort(NamedTuple):
             steps = self.steps if has_limit else _STEPS_ON_MINIBATCHES
             return self._replace(starts=self.starts or STARTS, steps=steps)
 
-        affordable_starts = _AFFORDABLE_FLOPS / max(objective.flops_per_point(), 1)
+        affordable_starts = self.affordable_starts(objective)
         starts = self.starts or int(np.clip(affordable_starts, _FEWEST_STARTS, STARTS))
         if has_limit:
             return self._replace(starts=starts)
@@ -85,31 +88,31 @@ class Effort(NamedTuple):
 
 
 class Budget:
-    """The steps or the seconds that a descent may take, whichever end first."""
+    """The steps or the seconds that a descent may take, whichever end first.
 
-    def __init__(self, steps: int | None, seconds: float | None, bar: tqdm):
+    Its seconds are those that are left of the call's, less a `reserve` for what comes after it.
+    """
+
+    def __init__(self, steps: int | None, watch: Stopwatch, reserve: float):
         self._most_steps = steps
-        self._most_seconds = seconds
-        self._bar = bar
+        self._watch = watch
+        self._started_at = watch.elapsed
+        self._most_seconds = max(watch.limit - reserve - self._started_at, 0)
         self._steps_taken = 0
-        self._started_at = 0.0
-        self._seconds_taken = 0.0
+        watch.bar.total = steps
 
     def step(self) -> None:
         """Count a step that has just ended."""
-        now = time.perf_counter()
-        if self._steps_taken == 0:  # the first step compiles, so the clock starts after it
-            self._started_at = now
         self._steps_taken += 1
-        self._seconds_taken = now - self._started_at
-        self._bar.update()
+        self._watch.bar.update()
 
     @property
     def spent(self) -> float:
-        """The share of the budget that was spent by the end of the last step."""
-        by_steps = _share(self._steps_taken, self._most_steps)
-        by_seconds = _share(self._seconds_taken, self._most_seconds)
-        return max(by_steps, by_seconds)
+        """The share of the budget that is spent. It is 1 once another step would overrun it."""
+        seconds = self._watch.elapsed - self._started_at
+        if self._steps_taken and seconds * (1 + 1 / self._steps_taken) > self._most_seconds:
+            return 1.0
+        return max(_share(self._steps_taken, self._most_steps), _share(seconds, self._most_seconds))
 
 
 def _share(used: float, limit: float | None) -> float:

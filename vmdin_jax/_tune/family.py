@@ -1,147 +1,230 @@
-"""A family of instances with their optima and curvature, on which runs are judged by their gaps."""
+"""A family of instances with its curvature and its minima, by which runs are judged.
+
+The minima come from the kind of method that is about to be learned: secant steps in the metric of
+the mean Hessian. They run in rounds, until F has stopped falling. So if F has no minimum, as on
+separable data, F* is its infimum to rounding error.
+"""
 
 import dataclasses
-from typing import Any
+import itertools
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from vmdin_jax._compare.competitors import Competitor, feasible_start
-from vmdin_jax._compare.gaps import Gaps
-from vmdin_jax._compare.minima import solve_for_minima
 from vmdin_jax._equation.dynamics import VMDIN
-from vmdin_jax._jax import checks
 from vmdin_jax._jax.annotations import Tree
 from vmdin_jax._methods.classics.proximal import FISTA
 from vmdin_jax._methods.hessian_free import HessianFree, Metric, require_plain
-from vmdin_jax._sweep.grid import Grid
-from vmdin_jax._sweep.ranking import GridIndex, least
-from vmdin_jax._sweep.request import Request, traced
+from vmdin_jax._sweep.request import Request
 from vmdin_jax._sweep.trajectory import Trajectory
-from vmdin_jax._tune.curvature import MeanHessian, Sample, largest_curvature
-from vmdin_jax._tune.minibatches import MINIBATCH, evenly_spaced
-from vmdin_jax._tune.result import OURS, PEER, Tuned
+from vmdin_jax._tune.curvature import MeanHessian, Sample, curvature_downhill, largest_curvature
+from vmdin_jax._tune.effort import Effort
+from vmdin_jax._tune.task import TuningTask
 
-# FISTA's step sizes, times 1/L. The best is often well beyond 1/L.
-_FISTA_STEP_SIZES = 2 ** np.arange(-1, 6.1, 0.25)
-_MOST_INSTANCES_FOR_FISTA = 128  # on which that grid runs
-# A diagonal metric is considered only if the Hessian's diagonal entries span at least this ratio,
+_SAMPLE_SIZE = 32  # instances, of which the mean Hessian is taken
+_FEW = 4  # instances, which serve for a first estimate of it, and for L
+# A diagonal scaling is considered only if the Hessian's diagonal entries span at least this ratio,
 # as they do when the variables are in different units.
 _UNEVEN_RATIO = 10
+# The Hessian is taken where the gradient has fallen by this factor. Further on, the curvature of an
+# f without a minimum fades away, and says little of what a run meets.
+_NEAR_MINIMUM = 1e-4
+
+_GROUP_SIZE = 16  # instances that are solved in one sweep, so that all sweeps share a compilation
+_STEPS_IN_A_ROUND = 60
+_QUIET_STEPS = 15  # an instance is solved if F has not fallen in so many
+_MOST_ROUNDS = 20
+_SHIFTS = 1e-3, 1e-6, 1e-2, 1e-9  # times the largest eigenvalue; the rounds try them in turn
+_MEMORY = 20
+_MEMORY_WITH_PROX = 10  # a step then costs the cube of it
+
+# The shares of the time limit: for each mean Hessian, and then those by which a stage must end.
+_HESSIAN_SHARE = 0.06
+_TRAINING_BEGUN_BY = 0.2
+_SCORED_BEGUN_BY = 0.25
+_SOLVED_BY = 0.35
+
+
+def usual_memory(prox: object) -> int:
+    """Return how many secant pairs a method with that prox, or with None, should keep."""
+    return _MEMORY if prox is None else _MEMORY_WITH_PROX
 
 
 class SolvedFamily:
     """The instances of a call, after solving those that are used for training or held out.
 
+    Under a time limit, it uses as many of each kind as it has time to solve.
+
     Attributes:
         request: the user's, with x0 in the domain of g.
+        runs: the same, ready to be swept.
+        task: the user's, with the minima and the instances in use.
+        training, scored: the indices in use. The first are shuffled, so that any few stand for
+            all. Without any instances held out, those are the scored ones too.
         minima: F* of each instance, or NaN for one that is not used.
-        at_start, at_minimum: a few training instances, with their x0 and with their minimisers.
+        doubts: how far F was still falling at the end of each solve, which is 0 if it had stopped.
+        at_start, near_minimum: a few training instances, with their x0 and with later points.
+        hessian: the mean Hessian at those later points.
+        has_scale_by_entry: whether the prox, if there is one, allows a diagonal metric.
     """
 
-    def __init__(self, given: Request, grid: Grid, training: np.ndarray, held_out: np.ndarray):
+    def __init__(self, given: Request, task: TuningTask, effort: Effort):
+        grid = task.grid
         require_plain(given.f, given.dynamics, "The gap")
         self.request = given._replace(x0=feasible_start(Competitor(given, grid)))
-        self._runs = Competitor(self.request, grid).saving("values")
-        self._training = training
-        self._scored = held_out if len(held_out) else training
-
-        used = np.union1d(training, held_out)
-        problem = _without_velocity(self._runs).on(used)
-        sampled = np.searchsorted(used, evenly_spaced(training, MINIBATCH))  # places in `used`
-        self.at_start = _sample(problem, _starts(problem), sampled)
-        found = solve_for_minima(problem, _starts(problem))
-        self.at_minimum = _sample(problem, found.x, sampled)
+        self.runs = Competitor(self.request, grid).saving("values")
         self.minima = np.full(grid.instances, np.nan)
-        self.minima[used] = found.values
+        self.doubts = np.zeros(grid.instances)
+        self.watch = effort.watch
+        self._group_size = min(_GROUP_SIZE, len(task.training))
 
-        unconverged = np.count_nonzero(~found.converged)
-        if unconverged:
-            checks.warn(
-                f"The minimum F* is in doubt on {unconverged} of {len(used)} instances: the solve "
-                "for it did not converge, and F may have no minimum.",
-                UserWarning,
-            )
+        self.watch.announce("finding the curvature")
+        training = effort.rng.permutation(task.training)
+        self._begin(task, training[:_SAMPLE_SIZE])
+        self.hessian = self._mean_hessian(self.at_start.first(_FEW), effort)
+        self.near_minimum = self._approach_minima()
+        self.hessian = self._mean_hessian(self.near_minimum, effort)
+
+        self.watch.announce("finding the minima")
+        self.training, self.scored = self._solve(training, task.held_out)
+        held_out = self.scored if len(task.held_out) else task.held_out
+        self.task = task._replace(training=self.training, held_out=held_out, minima=self.minima)
 
     def lipschitz(self, metric: Metric | None = None) -> float:
-        """Return the largest curvature at the sampled starts and minimisers, or 1 if it is 0."""
-        at_start = largest_curvature(self.at_start, metric)
-        at_minimum = largest_curvature(self.at_minimum, metric)
-        return max(at_start, at_minimum) or 1.0
+        """Return the largest curvature at some starts and minimisers, or 1 if it is 0."""
+        samples = self.at_start.first(_FEW), self.near_minimum.first(_FEW)
+        return max(largest_curvature(sample, metric) for sample in samples) or 1.0
 
-    def diagonal_metric(self, hessian: MeanHessian) -> np.ndarray | None:
-        """Return the Hessian's diagonal, or None if that is even, or the prox allows no metric."""
-        diagonal = hessian.diagonal()
-        if diagonal.min() > 1 / _UNEVEN_RATIO:
-            return None
-        first = self._runs.grid.first(self.request)
+    @property
+    def uneven_diagonal(self) -> np.ndarray | None:
+        """The Hessian's diagonal, or None if that is even, or the prox allows no such metric."""
+        is_useful = self.has_scale_by_entry and self.hessian.diagonal.min() <= 1 / _UNEVEN_RATIO
+        return self.hessian.diagonal if is_useful else None
+
+    def metric(self, diagonal: np.ndarray | None) -> Metric:
+        """Return the mean Hessian in that scaling, shifted by its largest eigenvalue.
+
+        All these metrics have arrays of the same shapes, so that their runs share a compilation.
+        """
+        if diagonal is None and self.has_scale_by_entry:
+            diagonal = np.ones(self.at_start.layout.vector.size)
+        metric = Metric(self.hessian.eigenpairs(diagonal), diagonal=diagonal)
+        largest = 0.0 if metric.values is None else float(metric.values[0])
+        return metric._with(shift=largest or curvature_downhill(self.at_start.first(_FEW), metric))
+
+    def _begin(self, task: TuningTask, sampled: np.ndarray) -> None:
+        """Put each instance at its x0, and find out what kind of metric the prox allows."""
+        grid = self.runs.grid
+        first = grid.first(self.request)
+        # Only f is wanted, but tracing a request takes a method.
+        with_any_method = self.request._replace(dynamics=None, method=FISTA(1.0, 0))
+        program = task.program(with_any_method)._replace(method=None)
+        self._points = _starts(self.runs)
+        self.at_start = Sample(program, grid, sampled, self._points_of(sampled))
+
         try:  # the method refuses a diagonal metric if its prox couples the variables
             method = HessianFree(1.0, 1, first.method.prox, metric=1.0)
             method.traced(self.at_start.layout, first.args, False)
+            self.has_scale_by_entry = True
         except ValueError:
-            return None
-        return diagonal
+            self.has_scale_by_entry = False
 
-    def training_gaps(self, dynamics: VMDIN | None, method: Any) -> np.ndarray:
-        """Return the gaps of that method by training instance and step, or inf after a failure."""
-        paths = self._runs.with_method(dynamics, method).on(self._training).run()
-        return self._gaps(paths, self._training).floored
+    def _mean_hessian(self, sample: Sample, effort: Effort) -> MeanHessian:
+        return MeanHessian(sample, effort.rng, self.watch, _HESSIAN_SHARE)
 
-    def _gaps(self, paths: Trajectory, instances: np.ndarray) -> Gaps:
-        return Gaps.of_sweep(paths, self.minima[instances])
+    def _approach_minima(self) -> Sample:
+        """Take the sampled instances most of the way to their minima, and return them there."""
+        sampled = self.at_start.instances
+        metric = self.metric(self.uneven_diagonal)
+        # A run with an infinite tolerance takes no step, and only measures the start.
+        slopes = self._round(sampled[: self._group_size], metric, _SHIFTS[0], np.inf).grad_norm
+        self._first_slope = float(np.min(slopes, where=slopes > 0, initial=np.inf))
 
-    def with_scores(self, tuned: Tuned) -> Tuned:
-        """Return the result with its gaps, from a comparison with a tuned, restarted FISTA."""
-        method = tuned.method
-        step_sizes = _FISTA_STEP_SIZES / self.lipschitz()
-        fista = FISTA(step_sizes, method.num_steps, method.prox, g=method.g, restart="gradient")
-        grid = self._runs.with_method(None, fista)
-        chosen_on = evenly_spaced(self._training, _MOST_INSTANCES_FOR_FISTA)
-        best = _lowest_last_gap(self._gaps(grid.on(chosen_on).run(), chosen_on))
+        count = 0
+        for group in self._groups(sampled, until=2 * _HESSIAN_SHARE):
+            self._round(group, metric, _SHIFTS[0], _NEAR_MINIMUM * self._first_slope)
+            count += len(group)
+        return self.at_start._replace(points=self._points_of(sampled)).first(count)
 
-        paths = self._runs.with_method(tuned.dynamics, method).on(self._scored).run()
-        ours = self._gaps(paths, self._scored)
-        peer = self._gaps(grid.at(best).on(self._scored).run(), self._scored)
-        # Where the start cannot be told from the minimum, F shows no progress at all.
-        resolution = np.where(ours.initial > ours.rounding_error, ours.floor, 1)
-        return dataclasses.replace(
-            tuned,
-            gaps={OURS: ours.floored, PEER: peer.floored},
-            instances=self._scored,
-            stats=paths.stats,
-            resolution=resolution[:, 0],
+    def _solve(self, training: np.ndarray, held_out: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Find the minima, and return the instances of each kind for which there was time."""
+        metric = self.metric(self.uneven_diagonal)
+        eps = np.finfo(self.at_start.layout.dtype).eps
+        gtol = float(eps**0.75 * self._first_slope)
+        first_values = np.zeros_like(self.minima)
+
+        def advance(instances: np.ndarray, shift: float, until: float) -> np.ndarray:
+            """Take a round on the instances for which there is time, and return those."""
+            begun = []
+            for group in self._groups(instances, until):
+                paths = self._round(group, metric, max(shift, eps**0.6), gtol)
+                values = np.asarray(paths.values, float)
+                is_new = np.isnan(self.minima[group])
+                first_values[group] = np.where(is_new, values[:, 0], first_values[group])
+                self.minima[group] = paths.value
+                last_fall = values[:, -1 - _QUIET_STEPS] - values[:, -1]  # NaN if it has stopped
+                noise = 4 * eps * (abs(first_values[group]) + abs(self.minima[group]))
+                self.doubts[group] = np.where(last_fall > noise, last_fall, 0)
+                begun.append(group)
+            return np.concatenate(begun)
+
+        # The instances will later be run a few times over, so long runs leave time for fewer.
+        share = min(1, _STEPS_IN_A_ROUND / max(self.request.method.intervals, 1))
+        training = advance(training, _SHIFTS[0], share * _TRAINING_BEGUN_BY)
+        scored = training
+        if len(held_out):
+            scored = advance(held_out, _SHIFTS[0], share * _SCORED_BEGUN_BY)
+        for shift in itertools.islice(itertools.cycle(_SHIFTS), 1, _MOST_ROUNDS):
+            if not self.doubts.any() or self.watch.is_past(_SOLVED_BY):
+                break
+            advance(np.flatnonzero(self.doubts), shift, _SOLVED_BY)
+        return training, np.sort(scored)
+
+    def _points_of(self, instances: np.ndarray) -> list[Tree]:
+        return [jax.tree.map(lambda leaf, i=i: leaf[i].copy(), self._points) for i in instances]
+
+    def _groups(self, instances: np.ndarray, until: float) -> Iterator[np.ndarray]:
+        """Yield the instances in groups: the first, and others until that share of the time."""
+        for first in range(0, len(instances), self._group_size):
+            yield instances[first : first + self._group_size]
+            if self.watch.is_past(until):
+                return
+
+    def _round(self, group: np.ndarray, metric: Metric, shift: float, gtol: float) -> Trajectory:
+        """Move the points of these instances on by secant steps, and return the runs."""
+        given = self.request.method
+        if metric.values is not None:
+            # The least eigenvalue that was kept stands for any that were not.
+            metric = metric._with(shift=shift * metric.shift + float(metric.values[-1]))
+        method = HessianFree(
+            1.0,
+            _STEPS_IN_A_ROUND,
+            given.prox,
+            g=given.g,
+            gtol=min(gtol, float(np.finfo(self.at_start.layout.dtype).max)),
+            metric=metric,
+            memory=usual_memory(given.prox),
         )
+        padded = np.resize(group, self._group_size)
+        runs = _without_velocity(self.runs).with_method(VMDIN(0.0, 1.0, 0.0), method).on(padded)
+        runs = runs.with_each_instance(x0=jax.tree.map(lambda leaf: leaf[padded], self._points))
+        paths = jax.tree.map(lambda array: array[: len(group)], runs.run_bare())
+        for points, ends in zip(*map(jax.tree.leaves, (self._points, paths.x)), strict=True):
+            points[group] = ends
+        return paths
 
 
-def _lowest_last_gap(gaps: Gaps) -> GridIndex:
-    """Return the best setting for a given number of steps: the lowest last gap, in geometric mean.
-
-    Several settings may end at rounding error. So last gaps within about a tenth count as tied,
-    and the tie goes to the curve that is lowest on average, which got there first.
-    """
-    log_curves = np.log(gaps.floored).mean(axis=0)
-    return least(log_curves[..., -1].round(1), log_curves.mean(axis=-1))
-
-
-def _sample(problem: Competitor, points: Tree, indices: np.ndarray) -> Sample:
-    """Return those instances of the problem, each with its own of the `points`."""
-    request, grid = problem.on(indices)
-    # Only f is wanted, but tracing a request takes a method.
-    with_any_method = request._replace(dynamics=None, method=FISTA(1.0, 0))
-    program = traced(with_any_method, grid.first(request))._replace(method=None)
-    return Sample(program, grid, jax.tree.map(lambda leaf: np.asarray(leaf)[indices], points))
+def _starts(runs: Competitor) -> Tree:
+    """Return a copy of x0, with an axis of instances."""
+    x0 = jax.device_get(runs.request.x0)
+    if "x0" in runs.grid.batch:
+        return jax.tree.map(np.array, x0)
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], runs.grid.instances, 0), x0)
 
 
 def _without_velocity(runs: Competitor) -> Competitor:
     """Return the runs without the user's v0, which is not meant for the solves for F*."""
     batch = tuple(name for name in runs.grid.batch if name != "v0")
     return Competitor(runs.request._replace(v0=None), dataclasses.replace(runs.grid, batch=batch))
-
-
-def _starts(problem: Competitor) -> Tree:
-    """Return x0, with an axis of instances."""
-    x0 = jax.device_get(problem.request.x0)
-    if "x0" in problem.grid.batch:
-        return x0
-    count = problem.grid.instances
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), x0)

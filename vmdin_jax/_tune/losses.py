@@ -91,6 +91,16 @@ def _log_distance(path: Trajectory, other: Trajectory) -> Scalar:
     return jnp.where(other.ok, _log(distance), jnp.inf)
 
 
+class Curves(NamedTuple):
+    """The course of a run by its relative gaps, or of several runs along the leading axes."""
+
+    gaps: Any  # at each step, raised to their rounding error; infinite after a failure
+    first_gap: Any  # F(x₀) − F*, which is their unit
+    resolution: Any  # that rounding error
+    grad_norms: Any  # at each step, if the method has a tolerance
+    stats: Any
+
+
 class GapLoss(NamedTuple):
     """The logarithm of the last relative gap, with a surrogate for the descent to follow.
 
@@ -99,7 +109,6 @@ class GapLoss(NamedTuple):
 
     minima: Float[np.ndarray, " instances"]
     weights: Float[np.ndarray, " times"]
-    has_fallback: bool  # a fallback returns to the best point, so the lowest gap is then the loss
 
     def with_horizon(self, share: float) -> "GapLoss":
         """Return the same loss, with a surrogate that sees only that share of the run.
@@ -112,16 +121,24 @@ class GapLoss(NamedTuple):
         seen = (steps > 0) & (steps <= horizon)
         return self._replace(weights=((steps == horizon) + seen / horizon) / 2)
 
-    def surrogate_and_loss(self, path: Trajectory, instance: Array) -> tuple[Scalar, Scalar]:
-        """Return both for a run on the instance of that index."""
-        values = jnp.where(jnp.isnan(path.values), path.value, path.values)  # after it has stopped
+    def of_run(self, path: Trajectory, instance: Array) -> tuple[Scalar, Scalar, Curves]:
+        """Return the surrogate, the loss and the curves of a run on the instance of that index."""
+        has_stopped = jnp.isnan(path.values)
+        values = jnp.where(has_stopped, path.value, path.values)
         minimum = jnp.asarray(self.minima, values.dtype)[instance]
-        logs = jnp.log(Gaps.of(values, minimum, values.dtype).floored)
+        gaps = Gaps.of(values, minimum, values.dtype)
+        logs = jnp.log(gaps.floored)
         # An iterate outside the domain of g has an infinite gap. It counts as no progress.
         surrogate = self.weights @ jnp.where(jnp.isfinite(logs), logs, 0)
-        if self.has_fallback:
-            return surrogate, jnp.min(logs)
-        return surrogate, jnp.where(path.ok, logs[-1], jnp.inf)
+        curves = Curves(
+            gaps=jnp.where(has_stopped & ~path.ok, jnp.inf, gaps.floored),
+            first_gap=gaps.initial[0],
+            # Where the start cannot be told from the minimum, F shows no progress at all.
+            resolution=jnp.where(gaps.initial > gaps.rounding_error, gaps.floor, 1)[0],
+            grad_norms=path.grad_norms,
+            stats=path.stats,
+        )
+        return surrogate, jnp.where(path.ok, logs[-1], jnp.inf), jax.lax.stop_gradient(curves)
 
 
 class NamedLoss(NamedTuple):

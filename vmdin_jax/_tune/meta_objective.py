@@ -23,7 +23,7 @@ from vmdin_jax._jax.compiling import Compiled
 from vmdin_jax._jax.tracing import Program, trace
 from vmdin_jax._jax.workers import run_all
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._sweep.chunks import Chunks
+from vmdin_jax._sweep.chunks import Chunks, data_bytes, lanes_with_own_data
 from vmdin_jax._sweep.grid import Grid
 from vmdin_jax._sweep.plan import Plan, plan_for
 from vmdin_jax._sweep.request import Request, complete
@@ -61,7 +61,7 @@ def trace_loss(loss: Callable, given: Request, program: Request, space: Space) -
         return value
 
     path_shapes = compiled_trajectory.shapes(program, plan_for(program))
-    return trace("loss", Partial(of_bare_path, loss), path_shapes, space.ranges(given).given)
+    return trace("loss", Partial(of_bare_path, loss), path_shapes, np.zeros(space.size(given)))
 
 
 class RunLosses(NamedTuple):
@@ -71,6 +71,7 @@ class RunLosses(NamedTuple):
     loss: Any  # infinite if the run failed
     grad: Any = None  # of the surrogate
     end: Any = None  # the `Ending`, for a loss that has a name
+    curves: Any = None  # the `Curves`, if the loss is the gap
 
 
 class MetaObjective(NamedTuple):
@@ -177,6 +178,10 @@ class MetaObjective(NamedTuple):
         by_instance = self.many_starts or plan.shared_bytes > 0 or self.grid.instances == 1
         if not by_instance:  # regrouping would copy each lane's data
             plan = dataclasses.replace(plan, lanes_per_group=None)
+            own_bytes = (
+                data_bytes(self.grid.first(self.request)) if "args" in self.grid.batch else 0
+            )
+            lanes_per_chunk = min(lanes_per_chunk, lanes_with_own_data(plan, own_bytes))
         elif not self.many_starts:  # a wider chunk would only be padded with repeats of the points
             lanes_per_chunk = min(lanes_per_chunk, len(points))
         lanes_per_chunk = min(lanes_per_chunk, plan.most_lanes(shared_data=by_instance))
@@ -220,7 +225,8 @@ def _run(
     path = run(request.dynamics)
     loss = objective.loss
     if isinstance(loss, GapLoss):
-        return RunLosses(*loss.surrogate_and_loss(path, instance))
+        surrogate, value, curves = loss.of_run(path, instance)
+        return RunLosses(surrogate, value, curves=curves)
     end = None
     if isinstance(loss, str):
         end = jax.lax.stop_gradient(Ending.of(path, request))

@@ -1,7 +1,7 @@
 """The descent for many parameters or many instances: Adam, on a few instances at a time."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -12,13 +12,16 @@ from vmdin_jax._tune.descent import Descent, Iterates
 from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.losses import GapLoss
 from vmdin_jax._tune.meta_objective import MetaObjective, Points, RunLosses
+from vmdin_jax._tune.stopwatch import Stopwatch
 
 MINIBATCH = 32  # instances
-_LANES_PER_CHUNK = MINIBATCH // 2  # so that two cores can share a minibatch
 _SAMPLES_PER_START = 16
 _INSTANCES_FOR_STARTS = 16  # on which each candidate for the start is tried
+_POINTS_AT_ONCE = 8  # of those candidates, between two looks at the time
 _LEARNING_RATE = 0.025
 _NUM_SCORINGS = 20  # how often in a descent the loss is taken on all instances
+_SCORING_SHARE = 0.15  # the most of a limited time that goes into that
+_START_SHARE = 0.2  # and into one choice of a start
 
 # The horizon is the share of a run that the surrogate loss sees (see `GapLoss.with_horizon`). It
 # begins at `_FIRST_HORIZON`, and grows linearly until it is the whole run. It grows by 1 in
@@ -37,61 +40,83 @@ def evenly_spaced(instances: np.ndarray, most: int) -> np.ndarray:
     return instances[np.linspace(0, len(instances) - 1, count).astype(int)]
 
 
-def sampled_start(
-    objective: MetaObjective, ranges: Ranges, num_starts: int, rng: np.random.Generator
-) -> Coordinates:
-    """Return the best of the given point and a sample, whose size grows with `num_starts`."""
+def sampled_start(objective: MetaObjective, ranges: Ranges, effort: Effort) -> Coordinates:
+    """Return the best of the given point and a sample, whose size grows with `starts`."""
     from scipy.stats.qmc import Halton  # slow to import
 
     # There may be hundreds of coordinates, so the sample moves all entries of a parameter alike.
     basis = objective.space.shared_basis(objective.request)
-    by_parameter = Halton(basis.shape[1], seed=rng).random(_SAMPLES_PER_START * num_starts - 1)
+    halton = Halton(basis.shape[1], seed=effort.rng)
+    by_parameter = halton.random(_SAMPLES_PER_START * effort.starts - 1)
     candidates = np.vstack([ranges.start(), ranges.sampled(by_parameter @ basis.T)])
-    start, _ = best_start(objective, candidates)
+    start, _ = best_start(objective, candidates, effort.watch)
     return start
 
 
-def best_start(objective: MetaObjective, candidates: Points) -> tuple[Coordinates, float]:
+def best_start(
+    objective: MetaObjective, candidates: Points, watch: Stopwatch
+) -> tuple[Coordinates, float]:
     """Return the candidate with the least surrogate loss on a few instances, and that loss.
 
     The worst instance counts as much as the mean, so that the start is stable on all of them.
     """
     on_a_few = objective.on(evenly_spaced(objective.instances, _INSTANCES_FOR_STARTS))
-    by_instance = on_a_few.of_each_run(candidates).surrogate.astype(float)
-    # With a finite loss for a failure, a candidate that fails less often still ranks higher.
-    by_instance = np.nan_to_num(by_instance, nan=1e30, posinf=1e30)
-    losses = (by_instance.mean(axis=0) + by_instance.max(axis=0)) / 2
+
+    def losses_at(points: Points) -> np.ndarray:
+        by_instance = on_a_few.of_each_run(points).surrogate.astype(float)
+        # With a finite loss for a failure, a candidate that fails less often still ranks higher.
+        by_instance = np.nan_to_num(by_instance, nan=1e30, posinf=1e30)
+        return (by_instance.mean(axis=0) + by_instance.max(axis=0)) / 2
+
+    losses = watch.as_far_as_time_allows(losses_at, candidates, _POINTS_AT_ONCE, _START_SHARE)
     return candidates[losses.argmin()], losses.min()
 
 
 def minibatch_descent(
-    objective: MetaObjective, point: Coordinates, ranges: Ranges, effort: Effort, budget: Budget
+    objective: MetaObjective,
+    point: Coordinates,
+    ranges: Ranges,
+    effort: Effort,
+    budget: Budget,
+    loss_at: Callable[[Coordinates], float],
+    size: int = MINIBATCH,
 ) -> Descent:
-    """Descend until the budget is spent, and yield the point with its loss on all instances.
+    """Descend until the budget is spent, and yield the point with its `loss_at`.
 
     It yields now and then, at the end, and before it passes on Ctrl-C.
     """
+    watch = effort.watch
 
     def scored(point: Coordinates) -> Iterates:
-        return Iterates(point[None], objective.values(point[None]))
+        return Iterates(point[None], np.array([loss_at(point)]))
 
-    steps = _stochastic_steps(objective, point, ranges, effort, budget)
-    next_scoring = 0.0  # as a share of the budget
+    steps = _stochastic_steps(objective, point, ranges, effort, budget, size)
+    next_scoring = 1 / _NUM_SCORINGS  # as a share of the budget
+    is_scored = True  # the caller has the loss of the start
     try:
         while budget.spent < 1:
-            if budget.spent >= next_scoring:
-                yield scored(point)
-                next_scoring = budget.spent + 1 / _NUM_SCORINGS
             point = next(steps)
             budget.step()
-        yield scored(point)
+            is_scored = budget.spent >= next_scoring
+            if is_scored:
+                before = watch.elapsed
+                yield scored(point)
+                share_taken = (watch.elapsed - before) / watch.limit
+                next_scoring = budget.spent + max(1 / _NUM_SCORINGS, share_taken / _SCORING_SHARE)
+        if not is_scored:
+            yield scored(point)
     except KeyboardInterrupt:
         yield scored(point)
         raise
 
 
 def _stochastic_steps(
-    objective: MetaObjective, point: Coordinates, ranges: Ranges, effort: Effort, budget: Budget
+    objective: MetaObjective,
+    point: Coordinates,
+    ranges: Ranges,
+    effort: Effort,
+    budget: Budget,
+    size: int,
 ) -> Iterator[Coordinates]:
     """Yield the point after each step of the optimiser, for ever."""
     import optax
@@ -108,8 +133,9 @@ def _stochastic_steps(
 
     last_usable = point
     for step in itertools.count():
-        minibatch = _minibatch(objective, step, budget, effort.rng)
-        runs = minibatch.of_each_run(point[None], _LANES_PER_CHUNK, with_grad=True)
+        minibatch = _minibatch(objective, size, step, budget, effort.rng)
+        # In two chunks, so that two cores can share it.
+        runs = minibatch.of_each_run(point[None], size // 2, with_grad=True)
         grad = _robust_mean_gradient(runs, is_logarithmic)
         if grad is None:  # go halfway back to the last point that had a gradient
             point = (point + last_usable) / 2
@@ -124,10 +150,10 @@ def _stochastic_steps(
 
 
 def _minibatch(
-    objective: MetaObjective, step: int, budget: Budget, rng: np.random.Generator
+    objective: MetaObjective, size: int, step: int, budget: Budget, rng: np.random.Generator
 ) -> MetaObjective:
     """Return the meta-objective for that step: on random instances, and with its horizon."""
-    size = min(MINIBATCH, len(objective.instances))
+    size = min(size, len(objective.instances))
     minibatch = objective.on(rng.choice(objective.instances, size, replace=False))
     if not isinstance(objective.loss, GapLoss):
         return minibatch

@@ -15,6 +15,7 @@ from vmdin_jax._jax.tracing import replace
 # The keys of `Tuned.gaps`.
 OURS = "tuned"
 PEER = "restarted FISTA"
+PLAIN = "L-BFGS"
 
 NO_GAIN = f"Tuning gained nothing over {PEER}."
 NO_VERDICT = f"There is no verdict against {PEER}:"
@@ -31,15 +32,16 @@ class Tuned(Outcome):
 
     Attributes:
         dynamics, method, loss: the best seen, and its loss. Either may have tuned parameters.
-        initial_loss: the loss of the dynamics that was given, or of the first that it designed.
-        history: the best loss so far; first that one, then after each step. On minibatches, only
-            some steps are scored.
+        initial_loss: the loss of the dynamics that was given, or of a design's first candidate.
+        history: the loss of the best so far; first that one, then after each step. On minibatches,
+            only some steps are scored.
         losses: the loss of each start at each of those steps.
         trails: maps each tuned parameter to its value for each start at each of those steps.
         holdout_loss, initial_holdout_loss: both losses on the instances held out, or None.
         gaps: with the gap as the loss, maps "tuned" and "restarted FISTA" to
             (F − F*)/(F(x₀) − F*) at each step of each scored instance. FISTA's step is tuned on the
-            same instances as the method. Gaps below rounding error are raised to it.
+            same instances as the method. A design for a smooth f also has "L-BFGS", which is its
+            secant steps without a metric. Gaps below rounding error are raised to it.
         instances: the indices of the scored instances: those held out, or without any, the others.
         stats: the counts of the tuned method on each of them, as in a `Trajectory`.
         resolution: the gap that is rounding error on each of them.
@@ -70,25 +72,9 @@ class Tuned(Outcome):
         """A sentence that says how the median of the `gaps` compares with FISTA's."""
         if self.gaps is None:
             return 'It was not compared with FISTA, which takes loss="gap".'
-        ours = np.median(self.gaps[OURS], axis=0)
-        peer = np.median(self.gaps[PEER], axis=0)
-        if _CLEAR_RATIO * ours[-1] < peer[-1]:
-            return f"The median gap is {peer[-1] / ours[-1]:.2g} times below FISTA's."
-
-        resolution = 0 if self.resolution is None else np.median(self.resolution)
-        if resolution > _FINE_RESOLUTION and max(ours[-1], peer[-1]) <= _CLEAR_RATIO * resolution:
-            return (
-                f"{NO_VERDICT} both gaps are lost in the rounding error of F, which is "
-                f"{resolution:.0e} of its decrease. Subtract a constant from f, or use float64."
-            )
-
-        # Both may end at rounding error, and then the gain lies in getting there sooner.
-        goal = _CLEAR_RATIO * peer[-1]
-        steps = np.argmax(ours <= goal)
-        peer_steps = np.argmax(peer <= goal)
-        if ours[-1] <= goal and steps < _CLEARLY_FEWER_STEPS * peer_steps:
-            return f"It reaches FISTA's last gap in {steps} steps, where that takes {peer_steps}."
-        return NO_GAIN
+        assert self.stats is not None
+        resolution = 0 if self.resolution is None else self.resolution
+        return verdict_on(self.gaps[OURS], self.gaps[PEER], self.stats["steps"], resolution)
 
     def extended(self, num_steps: int) -> "Tuned":
         """Return a copy whose method takes that many steps. Its fallback takes the unlearned ones.
@@ -117,10 +103,41 @@ class Tuned(Outcome):
         noun = "instances" if count > 1 else "instance"
         which = "tuned on, so none is new" if self.holdout_loss is None else "held out"
         lines = [f"Gap after {num_iterates - 1} steps, on the {count} {noun} {which}:"]
-        for name in OURS, PEER:
+        for name in filter(gaps.__contains__, (OURS, PLAIN, PEER)):
             last = gaps[name][:, -1]
             lines.append(f"  {name:15}  median {np.median(last):.1e}  worst {last.max():.1e}")
-        if self.stats and "learned_steps" in self.stats:  # only a method with a fallback has it
+        if self.stats and np.any(self.stats["steps"] < num_iterates - 1):
+            lines.append(f"It stopped after {self.stats['steps'].mean():.1f} steps on average.")
+        if self.stats and "learned_steps" in self.stats:  # it has a fallback or secant pairs
             fell_back = np.count_nonzero(self.stats["safeguarded_steps"])
-            lines.append(f"The fallback took over on {fell_back} of {count}.")
+            event = "The fallback took over" if self.method.fallback else "The metric was dropped"
+            lines.append(f"{event} on {fell_back} of {count}.")
         return [*lines, self.verdict]
+
+
+def verdict_on(gaps: np.ndarray, fista_gaps: np.ndarray, steps_taken: Any, resolution: Any) -> str:
+    """Compare the medians of the gaps. The method's runs may have stopped early, at a tolerance."""
+    ours = np.median(gaps, axis=0)
+    peer = np.median(fista_gaps, axis=0)
+    has_stopped = np.median(steps_taken) < len(ours) - 1
+    if _CLEAR_RATIO * ours[-1] < peer[-1]:
+        return f"The median gap is {peer[-1] / ours[-1]:.2g} times below FISTA's."
+
+    resolution = np.median(resolution)
+    if resolution > _FINE_RESOLUTION and max(ours[-1], peer[-1]) <= _CLEAR_RATIO * resolution:
+        return (
+            f"{NO_VERDICT} both gaps are lost in the rounding error of F, which is "
+            f"{resolution:.0e} of its decrease. Subtract a constant from f, or use float64."
+        )
+
+    # Both may end at rounding error, or ours at its tolerance. The gain then lies in getting there
+    # sooner.
+    ends_higher = has_stopped and peer[-1] < ours[-1] < 1
+    goal = _CLEAR_RATIO * (ours[-1] if ends_higher else peer[-1])
+    steps = np.argmax(ours <= goal)
+    peer_steps = np.argmax(peer <= goal)
+    if ours[-1] > goal or steps >= _CLEARLY_FEWER_STEPS * peer_steps:
+        return NO_GAIN
+    if ends_higher:
+        return f"It reaches its last gap in {steps} steps, where FISTA takes {peer_steps}."
+    return f"It reaches FISTA's last gap in {steps} steps, where that takes {peer_steps}."

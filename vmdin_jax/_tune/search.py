@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from vmdin_jax._jax.hardware import require
-from vmdin_jax._jax.progress import progress_bar
 from vmdin_jax._jax.workers import Background
 from vmdin_jax._sweep.request import Request
 from vmdin_jax._tune.coordinates import Coordinates, Ranges
@@ -18,7 +17,7 @@ from vmdin_jax._tune.descent import (
     sampled_starts,
     with_optax,
 )
-from vmdin_jax._tune.effort import Budget, Effort
+from vmdin_jax._tune.effort import STARTS, Budget, Effort
 from vmdin_jax._tune.meta_objective import Losses, MetaObjective
 from vmdin_jax._tune.minibatches import minibatch_descent, sampled_start
 
@@ -40,11 +39,15 @@ class Findings(NamedTuple):
     interrupted: bool
 
 
-def search(objective: MetaObjective, given: Request, effort: Effort) -> Findings:
-    """Minimise the meta-objective from the given setting and from sampled ones, until Ctrl-C."""
+def search(objective: MetaObjective, given: Request, effort: Effort, num_scored: int) -> Findings:
+    """Minimise the meta-objective from the given setting and from sampled ones, until Ctrl-C.
+
+    It leaves enough time to run the result on `num_scored` further instances.
+    """
     ranges = objective.space.ranges(given)
     effort = effort.fitted_to(objective)
-    if effort.stops_early:
+    is_costly = effort.seconds is not None and effort.affordable_starts(objective) < STARTS
+    if effort.stops_early or is_costly:
         # A chunk with too few points is padded with repeats, which waste costly runs. So no chunk
         # is wider than the smaller of the two samples that `sampled_starts` takes.
         lanes = min(objective.lanes_per_chunk, SAMPLES_NEAR_EACH_START * effort.starts)
@@ -54,27 +57,29 @@ def search(objective: MetaObjective, given: Request, effort: Effort) -> Findings
 
     record: list[Iterates] = []
     interrupted = False
-    with progress_bar(effort.steps, "step", effort.progress) as bar, Background() as background:
-        bar.set_description("compiling", refresh=False)
+    watch = effort.watch
+    with Background() as background:
+        watch.announce("compiling")
         if objective.many_starts:  # they take a while to sample, so the gradient compiles meanwhile
             like_starts = np.tile(ranges.given, (effort.starts, 1))
             background.start("gradient", lambda: objective.compile_grads(like_starts))
+        before = watch.elapsed
         initial_loss = objective.values(ranges.given[None])[0]
+        reserve = (watch.elapsed - before) * (1 + num_scored / len(objective.instances))
         if objective.endings is not None:
             objective.endings.set_ceiling(objective.instances, ranges.given)
-        budget = Budget(effort.steps, effort.seconds, bar)
 
-        bar.set_description("sampling", refresh=False)
+        watch.announce("sampling")
         try:
             if objective.many_starts:
-                descent = _from_many_starts(objective, ranges, effort, budget, background)
+                descent = _from_many_starts(objective, ranges, effort, reserve, background)
             else:
-                descent = _from_the_best_start(objective, ranges, effort, budget)
+                descent = _from_the_best_start(objective, ranges, effort, reserve)
             for iterates in descent:
                 record.append(iterates)
                 losses = [step.losses for step in record]
-                bar.set_description("descending", refresh=False)
-                bar.set_postfix(loss=np.min(losses), refresh=False)
+                watch.announce("descending")
+                watch.bar.set_postfix(loss=np.min(losses), refresh=False)
                 if effort.stops_early and has_stagnated(losses, initial_loss):
                     break
         except KeyboardInterrupt:
@@ -94,12 +99,12 @@ def _require_memory(effort: Effort, num_coordinates: int) -> None:
 
 
 def _from_many_starts(
-    objective: MetaObjective, ranges: Ranges, effort: Effort, budget: Budget, background: Background
+    objective: MetaObjective, ranges: Ranges, effort: Effort, reserve: float, background: Background
 ) -> Descent:
     """Descend side by side from the given point and the best sampled ones, within the budget."""
     starts = ranges.start()[None]
     if effort.starts > 1:
-        sampled = sampled_starts(objective, ranges, effort.starts, effort.rng)
+        sampled = sampled_starts(objective, ranges, effort)
         starts = np.vstack([starts, sampled[:-1]])  # the given point takes the place of the worst
     background.wait_for("gradient")
 
@@ -107,7 +112,10 @@ def _from_many_starts(
         descent = quasi_newton(objective, starts, ranges)
     else:
         descent = with_optax(effort.optimizer, objective, starts, ranges)
+    before = effort.watch.elapsed
     yield next(descent)  # the starts themselves, which cost no step
+    # A step takes as long as that did, and the first must not overrun the limit by much.
+    budget = Budget(effort.steps, effort.watch, reserve + (effort.watch.elapsed - before) / 2)
     while budget.spent < 1:
         iterates = next(descent, None)
         if iterates is None:  # every start has converged
@@ -117,14 +125,17 @@ def _from_many_starts(
 
 
 def _from_the_best_start(
-    objective: MetaObjective, ranges: Ranges, effort: Effort, budget: Budget
+    objective: MetaObjective, ranges: Ranges, effort: Effort, reserve: float
 ) -> Descent:
     """Descend on minibatches from one point: the given one, unless a sampled one is better."""
-    if effort.starts > 1:
-        start = sampled_start(objective, ranges, effort.starts, effort.rng)
-    else:
-        start = ranges.start()
-    return minibatch_descent(objective, start, ranges, effort, budget)
+    start = sampled_start(objective, ranges, effort) if effort.starts > 1 else ranges.start()
+
+    def loss_at(point: Coordinates) -> float:
+        return objective.values(point[None])[0]
+
+    yield Iterates(start[None], np.array([loss_at(start)]))
+    budget = Budget(effort.steps, effort.watch, reserve)
+    yield from minibatch_descent(objective, start, ranges, effort, budget, loss_at)
 
 
 def has_stagnated(losses: list[Losses], initial_loss: float) -> bool:

@@ -1,8 +1,9 @@
 """The step of `HessianFree` as an optax gradient transformation.
 
 The method proposes a step (`trial`). Its guard keeps or rejects it by f at its end (`judged`).
-That is the safeguard, a fallback, or the secant steps' test of descent. Given `value_fn`, one update does both. Otherwise f is known only where
-the caller evaluates it. An update then leads to the trial, and the next begins by judging it.
+That is the safeguard, a fallback, or the secant steps' test of descent. Given `value_fn`, one
+update does both. Otherwise f is known only where the caller evaluates it. An update then leads to
+the trial, and the next begins by judging it.
 """
 
 import enum
@@ -78,8 +79,8 @@ def optax_hessian_free(
     long, so keep ε or α away from 0, or give `lipschitz`.
 
     A whole `HessianFree` brings its prox, its metric, and its safeguard, fallback or secant pairs,
-    but the loop decides when to stop. Each of those three watches f, which `update` is given in either of
-    two ways.
+    but the loop decides when to stop. Each of those three watches f, which `update` is given in
+    either of two ways.
 
     - With `value_fn=f`, as for `optax.lbfgs`, each update is a step of `solve`. It evaluates f
       itself, and passes it the further keywords that f names, such as a batch.

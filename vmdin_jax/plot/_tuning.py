@@ -66,11 +66,11 @@ def _values_by_step(tuned: Tuned) -> dict[str, np.ndarray]:
 
 
 def held_out_gaps(tuned: Tuned, ax: Axes, band: tuple[float, float] | None) -> None:
-    """Draw the median gap of the tuned method, and dashed that of the method it was set beside."""
+    """Draw the median gap of the tuned method, and dashed those of the methods beside it."""
     if tuned.gaps is None:
         raise ValueError('tuned holds no gaps. Tune with loss="gap", or draw a run of its method.')
     names = sorted(tuned.gaps, reverse=True)  # which puts "tuned" first
-    for name, colour, dashes in zip(names, COLOURS, ("-", "--"), strict=False):
+    for name, colour, dashes in zip(names, COLOURS, ("-", "--", ":"), strict=False):
         gaps = np.minimum(tuned.gaps[name], HIGHEST_GAP)
         ax.plot(np.median(gaps, axis=0), color=colour, linestyle=dashes, label=name)
         if band is not None:

@@ -189,7 +189,7 @@ class HessianFree(FixedStep):
         return replace(method, metric=metric)
 
     # Its state is a pair: the momentum, and the guard. That is a `Safeguard` by default, a
-    # `FallbackState` with a fallback, a `SecantState` with memory, and None if `lipschitz` is given.
+    # `FallbackState` with a fallback, a `SecantState` with memory, and otherwise None.
 
     def start(self, f: CountingOracle, at: Iterate) -> Move:
         x = at.x if f.penalty is None else f.penalty.into_domain(at.x)

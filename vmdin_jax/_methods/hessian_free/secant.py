@@ -5,7 +5,7 @@ it stands in for ∇²f, and the step is Newton-like at the price of one gradien
 once. If F did not fall, the run stays where it was, and tries a shorter step with the new pair.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ _WILD_GROWTH = 3.25
 _LARGEST_CORRECTION = 10  # that growth is trusted from the inverse of this number up to it
 _LEAST_BEND = 0.05  # a pair puts the minimum along its line at most 1/this many steps away
 _FORGETTING = 0.8  # the factor on the evidence against the metric, for each new pair
+_TOLERATED_MISFIT = 0.01  # so that rounding error drops no metric that is as good as the identity
 
 # With a prox, ADMM minimises the model of F. It starts from the last subgradient of g, so its work
 # adds up over the steps.
@@ -68,7 +69,7 @@ class SecantState(NamedTuple):
     @property
     def in_charge(self) -> Flag:
         """Whether the metric is dropped. As with a fallback, the steps are then not the learned."""
-        return self.misfit > 0
+        return self.misfit > _TOLERATED_MISFIT
 
     @property
     def gives_up(self) -> Flag:
@@ -167,7 +168,7 @@ class SecantState(NamedTuple):
         damping = jnp.where(is_damped, lacking, 0) / jnp.where(is_damped, promised, 1)
         change = zero_unless(~is_wild, factor * change - damping * slope)
 
-        learned, has_pair = self._with_pair(metric, move, change)
+        learned, has_pair = self._with_pair(metric, move, change, abs(promised) > noise)
         return learned._replace(
             stretch=self._next_stretch(kept, is_wild, has_pair),
             rejections=jnp.where(kept, 0, self.rejections + 1),
@@ -175,9 +176,12 @@ class SecantState(NamedTuple):
         ), kept
 
     def _with_pair(
-        self, metric: StepMetric, move: Vector, change: Vector
+        self, metric: StepMetric, move: Vector, change: Vector, is_telling: Flag
     ) -> tuple["SecantState", Flag]:
-        """Return itself with that pair, if it shows positive curvature, and whether it does."""
+        """Return itself with that pair, if it shows positive curvature, and whether it does.
+
+        A step that is lost in the rounding of F `is_telling` no more about the metric.
+        """
         unit = magnitude(move)  # so that no product underflows as the run converges
         move = move / unit
         change = change / unit
@@ -186,18 +190,20 @@ class SecantState(NamedTuple):
         normaliser = jax.lax.rsqrt(jnp.where(usable, bend, 1))
         move, change = zero_unless(usable, (normaliser * move, normaliser * change))
 
-        def unless_unusable(squares: tuple) -> tuple:
+        def unless_unusable(squares: Sequence[Scalar]) -> tuple:
             return tuple(jnp.where(usable & (square > 0), square, 1) for square in squares)
 
-        # With ⟨s, y⟩ = 1, the product of these two squares is 1 if y is a multiple of Ms, and larger
-        # the further it is from one. So it measures the misfit of M, whatever the size of M.
+        # With ⟨s, y⟩ = 1, the product of these two squares is 1 if y is a multiple of Ms, and
+        # otherwise larger. So it measures the misfit of M, whatever the size of M.
         move_squared, change_squared = unless_unusable(metric.squared_norms(move, change))
         misfit = self.misfit
         if metric.shift is not None:
             plain = unless_unusable(StepMetric().squared_norms(move, change))
             excess = jnp.log(move_squared * change_squared / (plain[0] * plain[1]))
-            misfit = jax.lax.stop_gradient(_FORGETTING * misfit + excess)
-            change_squared = jnp.where(misfit > 0, plain[1], change_squared)
+            misfit = jax.lax.stop_gradient(
+                jnp.where(is_telling, _FORGETTING * misfit + excess, misfit)
+            )
+            change_squared = jnp.where(misfit > _TOLERATED_MISFIT, plain[1], change_squared)
 
         learned = self._replace(misfit=misfit, scale=1 / change_squared)
         units = learned._units(metric)
