@@ -26,6 +26,8 @@ from vmdin_jax._sweep.trajectory import Trajectory
 _FULL_WIDTH = 128  # lanes, at which a product with a shared matrix runs at full speed
 _LEAST_WIDTH = 8  # lanes, that make it worth a chunk's while to share anything
 _OWN_DATA = 8  # times the cache for states, for the data of lanes that each have their own instance
+_CALLS_PER_THREAD = 3  # at least, so that the threads end at about the same time
+_MOST_PER_CALL = 8  # chunks, after which the cost of the call no longer counts
 _BRIEF_FLOPS = 1e9  # less work than this needs no progress bar
 _THREAD_FLOPS = 2e7  # less work than this is done before the workers have started
 
@@ -39,6 +41,7 @@ class Chunks:
     by_instance: bool  # whether each chunk stays within one instance, and so shares its data
     plan: Plan
     dealt: bool  # whether lanes are dealt out in turn, so that the chunks take equally long
+    per_call: int = 1  # chunks that a thread runs one after another, in one compiled call
 
     @property
     def is_brief(self) -> bool:
@@ -136,7 +139,14 @@ def chunked(
     stops_early = request.method.gtol is not None or is_race
     uneven = stops_early or (plan.narrow and plan.lanes_per_group is not None)
     dealt = uneven and chunk_size is None and pieces == 1
-    return Chunks(grid, math.ceil(pool / count), by_instance, plan, dealt)
+    chunks = Chunks(grid, math.ceil(pool / count), by_instance, plan, dealt)
+    # Lanes with their own data make many narrow chunks, each of which may take no longer than
+    # Python needs to call it. A checkpoint and a comparison need their chunks one by one.
+    may_bundle = pieces == 1 and request.goal is None and not hardware.accelerator
+    if own_data_bytes and may_bundle:
+        per_call = count // (_CALLS_PER_THREAD * plan.threads)
+        return dataclasses.replace(chunks, per_call=int(np.clip(per_call, 1, _MOST_PER_CALL)))
+    return chunks
 
 
 def data_bytes(lane: Request) -> int:

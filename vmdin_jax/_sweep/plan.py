@@ -33,6 +33,7 @@ _OUTCOME_BYTES = 128  # of a lane's status, counts and last values
 _COSTLY_F = 1e4  # operations, if they also exceed the entries of its Hessian
 _SPARSE_LANES = 16  # side by side, at which a sparse product has reached its full speed
 _LEAST_SHARING = 32  # lanes, among which the reading of a dense matrix no longer counts
+_VECTOR_FLOPS = 8  # for each entry of a matrix; with more, f multiplies it by several vectors
 _LARGE_MATRIX = 2**16  # entries, above which XLA shares a product out among the cores
 # The numbers that a derivative of f holds at once, for each intermediate number of f. On 28
 # objectives XLA allocated from 0.1 to 1.8.
@@ -198,6 +199,8 @@ def _plan(
     serial = needs.alone or f.structure.lapack or method.calls_lapack
     # In the eigenbasis, a step multiplies by no matrix.
     multiplies = not serial and not (solver is not None and solver.diagonal)
+    if args_vary and lanes == 1 and not method.solves:
+        multiplies &= not _only_times_vectors(f, request.args)
     lanes_per_group = _lanes_per_group(method, needs, f, n) if on_cpu else None
     evaluations = choice.ADAPTIVE_SOLVES if steps is None else steps
     return Plan(
@@ -264,6 +267,16 @@ def _sparse_width(f: Oracle, n: int) -> int | None:
         return None
     # More lanes only crowd the cache, unless the matrix is so small that overheads count.
     return max(_SPARSE_LANES, int(_GROUP_WORK / _step_flops(f, n)))
+
+
+def _only_times_vectors(f: Oracle, own_data: Tree) -> bool:
+    """Return whether the large products are those of a lane's own matrix with a vector.
+
+    No lanes share such a product, and XLA keeps it on one core.
+    """
+    entries = f.structure.largest_matrix
+    is_own = any(getattr(leaf, "size", 0) >= entries for leaf in jax.tree.leaves(own_data))
+    return is_own and f.structure.flops < _VECTOR_FLOPS * entries
 
 
 def _threads(hardware: Hardware, needs: Needs, f: Oracle) -> int:

@@ -81,11 +81,16 @@ def _run(
     return jax.lax.with_sharding_constraint(paths, NamedSharding(mesh, _EVERYWHERE))
 
 
-def _in_rounds(lanes: np.ndarray, mesh: Mesh | None) -> Int[np.ndarray, "rounds devices size"]:
-    """Arrange the chunks in rounds of one for each device. Spare devices repeat the last chunk."""
-    devices = mesh.size if mesh else 1
-    lanes = np.pad(lanes, ((0, -len(lanes) % devices), (0, 0)), "edge")
-    return lanes.reshape(-1, devices, lanes.shape[1])
+def _in_rounds(
+    lanes: np.ndarray, mesh: Mesh | None, per_call: int = 1
+) -> Int[np.ndarray, "rounds chunks size"]:
+    """Arrange the chunks in rounds: one for each device, or without a mesh `per_call` of them.
+
+    Spare places repeat the last chunk.
+    """
+    per_round = mesh.size if mesh else per_call
+    lanes = np.pad(lanes, ((0, -len(lanes) % per_round), (0, 0)), "edge")
+    return lanes.reshape(-1, per_round, lanes.shape[1])
 
 
 @Compiled
@@ -133,7 +138,7 @@ def _with_arrays_placed(request: Request, mesh: Mesh | None) -> Request:
 def compile_for_host(request: Request, chunks: Chunks, mesh: Mesh | None) -> None:
     """Compile what `run_from_host` will need."""
     request, brake = _for_the_host(request, chunks, mesh)
-    _run.executable(request, chunks, _in_rounds(chunks.lanes(), mesh)[0], mesh)
+    _run.executable(request, chunks, _in_rounds(chunks.lanes(), mesh, chunks.per_call)[0], mesh)
     if brake is not None:
         brake.pull()
 
@@ -171,7 +176,7 @@ def run_from_host(
     lanes = chunks.lanes()
     request, brake = _for_the_host(request, chunks, mesh)
 
-    shapes = _run.shapes(request, chunks, _in_rounds(lanes, mesh)[0], mesh)
+    shapes = _run.shapes(request, chunks, _in_rounds(lanes, mesh, chunks.per_call)[0], mesh)
     whole = jax.tree.map(lambda a: _aligned_zeros((grid.size, *a.shape[2:]), a.dtype), shapes)
     done = np.zeros(grid.size, bool)
     # The first process alone touches the folder.
@@ -184,7 +189,7 @@ def run_from_host(
 
     def each_chunk() -> Generator:
         """Yield the leaves of each chunk's result, in the order of `lanes`."""
-        rounds: Any = _in_rounds(lanes, mesh) if len(lanes) else []
+        rounds: Any = _in_rounds(lanes, mesh, chunks.per_call) if len(lanes) else []
         calls = [(request, chunks, of_round, mesh) for of_round in rounds]
         results = run_all(
             _run,
@@ -199,7 +204,7 @@ def run_from_host(
 
     # Closing stops the workers, which an interrupt here would otherwise leave running.
     with contextlib.closing(each_chunk()) as results:
-        for chunk, leaves in zip(lanes, results, strict=False):  # spare devices yield more
+        for chunk, leaves in zip(lanes, results, strict=False):  # spare places yield more
             for target, leaf in zip(jax.tree.leaves(whole), leaves, strict=True):
                 target[chunk] = leaf
             if keeper is not None:

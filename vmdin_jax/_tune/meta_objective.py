@@ -200,6 +200,8 @@ class MetaObjective(NamedTuple):
 
     def _plan(self, lanes: int) -> Plan:
         first = self.grid.first(self.request)
+        if not (self.many_starts or first.method.solves) and "args" in self.grid.batch:
+            lanes = 1  # that share their data
         return plan_for(first, lanes, args_vary=self.grid.instances > 1, for_grad=True)
 
 

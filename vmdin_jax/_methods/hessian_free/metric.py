@@ -219,7 +219,8 @@ class StepMetric(NamedTuple):
         move_squared = self.shift * (move @ move)
         grad_squared = (grad @ grad) / self.shift
         if self.vectors is not None:
-            move, grad = matmul(jnp.stack([move, grad]), self.vectors)
+            move = matmul(move, self.vectors)
+            grad = matmul(grad, self.vectors)
             move_squared += self.values @ move**2
             grad_squared += (1 / (self.shift + self.values) - 1 / self.shift) @ grad**2
         return move_squared, grad_squared
@@ -229,4 +230,4 @@ class StepMetric(NamedTuple):
         if self.vectors is None:
             return self.shift**p * y
         gains = (self.shift + self.values) ** p - self.shift**p
-        return self.shift**p * y + matmul(gains * matmul(y, self.vectors), self.vectors.T)
+        return self.shift**p * y + matmul(self.vectors, gains * matmul(y, self.vectors))
