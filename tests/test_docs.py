@@ -25,13 +25,7 @@ PAGES = [
 # What is printed on a page, and what runs in its place. An assertion about the accuracy of a run
 # that is cut short is still computed, but is not enforced.
 SHORTER = {
-    "README.md": {
-        ", 17)": ", 3)",
-        "deblurring(16, instances=64)": "deblurring(4, instances=8)",
-        'batch="args")': 'batch="args", steps=2)',
-        "standard_burgers()": "standard_burgers((4,))",
-        "seconds=120": "num_steps=2",
-    },
+    "README.md": {", 16)": ", 3)"},
     "pdes.md": {
         "(12, 12)": "(4,)",
         "seconds=60": "num_steps=2",
