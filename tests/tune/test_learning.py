@@ -12,8 +12,10 @@ import pytest
 import scipy.optimize
 
 import vmdin_jax as vm
-from vmdin_jax._tune import curvature, effort
+from vmdin_jax._compare.competitors import Competitor
+from vmdin_jax._tune import curvature, effort, stopwatch
 from vmdin_jax._tune.meta_objective import MetaObjective
+from vmdin_jax._tune.stopwatch import Stopwatch
 
 RNG = np.random.default_rng(0)
 A = np.abs(RNG.standard_normal((12, 6)))
@@ -135,11 +137,46 @@ def test_ctrl_c_returns_a_safe_method(monkeypatch):
 
 
 @pytest.mark.slow
-def test_seconds_end_the_descent(monkeypatch):
-    ticks = iter(range(10**6))
-    clock = type("Clock", (), {"perf_counter": lambda: next(ticks)})
-    monkeypatch.setattr(effort, "time", clock)
-    assert learn(steps=None, seconds=5).ok and next(ticks) == 6
+@pytest.mark.parametrize("seconds", [300, 1000])
+def test_seconds_bound_the_whole_call(seconds, monkeypatch):
+    """On this clock, each batch of runs takes a second, and nothing else takes any time."""
+    calls = []
+
+    def counted(function):
+        return lambda *args, **options: calls.append(1) or function(*args, **options)
+
+    monkeypatch.setattr(MetaObjective, "of_each_run", counted(MetaObjective.of_each_run))
+    monkeypatch.setattr(Competitor, "run_bare", counted(Competitor.run_bare))
+    monkeypatch.setattr(Stopwatch, "elapsed", property(lambda self: len(calls)))
+    assert learn(steps=None, seconds=seconds).ok
+    assert 0.9 * seconds < len(calls) < 1.02 * seconds
+
+
+def test_the_stopwatch_leaves_out_compiling(monkeypatch):
+    now = 100.0
+    monkeypatch.setattr(stopwatch, "time", type("Clock", (), {"time": lambda: now}))
+    watch = Stopwatch(20, bar=None)
+    for span in (102, 103), (104, 105), (101, 106), (110, 112):  # the third holds the first two
+        watch.record("/jax/core/compile/jaxpr_trace_duration", *span)
+    watch.record("/jax/another/event", 113, 116)
+    now = 117.0
+    assert watch.elapsed == 10 and watch.share == 0.5
+
+
+def test_jax_still_reports_its_compiling_under_that_name(monkeypatch):
+    events = []
+    monkeypatch.setattr(Stopwatch, "record", lambda self, event, *_, **__: events.append(event))
+    with stopwatch.running_stopwatch(None, progress=False):
+        jax.jit(lambda x: x + 1)(1.0)
+    assert events and all(event.startswith(stopwatch._COMPILING) for event in events)
+
+
+@pytest.mark.slow
+def test_an_instance_with_nan_is_named():
+    spoiled = BS.copy()
+    spoiled[7, 2] = np.nan
+    with pytest.raises(ValueError, match="instance 7"):
+        learn(bs=spoiled)
 
 
 @pytest.mark.slow

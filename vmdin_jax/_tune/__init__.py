@@ -71,45 +71,48 @@ def tune(
 ) -> Tuned:
     """Minimise a loss of the trajectory over the parameters of the dynamics and the method.
 
-    It samples settings widely, descends by gradients taken through the solver, and returns the best
-    that it saw, also after Ctrl-C. That is never worse than the given setting, moved into `bounds`
-    if it lies outside. With the default loss it also ends at no higher a value of F = f + g.
-    Schedules stay positive, and non-increasing unless they are `Steps`, a rising `Spline` or your
-    own.
+    Given dynamics, or a method that needs none, it samples settings widely, descends by gradients
+    taken through the runs, and returns the best setting that it saw, also after Ctrl-C. That is
+    never worse than the given setting, moved into `bounds` if it lies outside. With the default
+    loss it also ends at no higher a value of F = f + g. Schedules stay positive. They also stay
+    non-increasing, unless they are `Steps`, a rising `Spline` or your own.
 
-    Given a `HessianFree` and no dynamics, it designs them for the instances in `batch`: ε, α and β
-    for each step, a `Metric` from their mean Hessian, and a `Fallback` that keeps the result safe.
+    Given a `HessianFree` and no dynamics, it learns a method for the instances in `batch`. That has
+    a `Metric` from their mean Hessian, secant pairs that correct it along a run, and ε, α and β for
+    each of its first steps. If all instances share one quadratic f and there is a prox, it has no
+    pairs, but values for every step and a `Fallback`.
 
     Args:
         f, x0, dynamics, method, args, v0: as in `solve`.
-        parameters: names such as "eps.initial", "alpha.exponent", "eps.rate", "eps.values" (the
-            knots of a spline), "beta", and those of the method, such as "step_size". "eps" or
-            "alpha" means all parameters of that schedule. Those of `Steps`, a `Family`, a
-            `Feedback`, a `Rule` or one of the `methods` are tuned by default, and one that starts
-            positive stays so, unless its lower bound is negative. Otherwise the default is ε₀ and
-            α₀. A design has "eps", "alpha", "beta" and "metric", and does without those left out.
-        bounds: maps some of those names to (low, high). Without bounds, sampling covers three
-            decades either side of ε₀ and α₀, and the descent is free to go further.
-        loss: "tail", the log of the largest ‖∇f‖ in the last tenth of the run, which is the
-            default; "grad_norm", that of ‖∇f‖ at the very end; "gap", that of
-            (F − F*)/(F(x₀) − F*), which is the default of a design; "area", the mean
-            of log ‖∇f‖ over time; "steps", the log of the steps to the method's `gtol`,
-            interpolated so that it is continuous; "newton" or "levenberg_marquardt", the log of the
-            root-mean-square distance to that trajectory, with the same α and β; or a JAX function
-            from a `Trajectory` to a scalar. The four that see ‖∇f‖ charge a run that comes to rest
-            above the lowest F that any has reached.
-        optimizer: an optax optimiser, which sees the logs of positive parameters. The default is
-            BFGS in a trust region, or Adam on minibatches of 32 instances. Those serve for a
-            design, for over 16 values in `Steps`, and for over 32 instances if the loss is the gap
-            or there are no dynamics. They are drawn from at most 512.
-        steps: the most gradient steps from each start. Without `seconds`, the default is 40, and
-            600 on minibatches. Where runs are costly it is as few as 10, and the descent ends once
-            no start is on course to improve on the best.
-        seconds: the most time for those steps, without compiling. Finding the minima and scoring
-            the result come on top.
-        starts: how many descents run side by side; on minibatches, only the best. With 1 nothing is
-            sampled, and otherwise 40 runs for each. Where runs are costly, the default falls from
-            16 to as few as 2.
+        parameters: the names of those to tune, such as "eps.initial", "alpha.exponent", "eps.rate",
+            "eps.values" (the knots of a spline), "beta" or "step_size". "eps" or "alpha" means all
+            parameters of that schedule. The default is ε₀ and α₀, and all parameters of `Steps`, a
+            `Family`, a `Feedback`, a `Rule` or one of the `methods`. Such a parameter that starts
+            positive stays so, unless its lower bound is negative. A learned method has "eps",
+            "alpha", "beta" and "metric", and does without any that are left out.
+        bounds: maps some of those names to (low, high). Without bounds, the samples cover three
+            decades on either side of ε₀ and α₀, and the descent is free to go further.
+        loss: a JAX function from a `Trajectory` to a scalar, or the name of a logarithm.
+            "tail", the default, is that of the largest ‖∇f‖ in the last tenth of the run.
+            "grad_norm" is that of the last ‖∇f‖, and "area" the mean of log ‖∇f‖ over time.
+            "steps" is that of the steps to the method's `gtol`, interpolated to be continuous.
+            These four charge a run that comes to rest above the lowest F that any has reached.
+            "gap", the default for learning a method, is that of the last (F − F*)/(F(x₀) − F*).
+            "newton" and "levenberg_marquardt" are that of the root-mean-square distance to the
+            trajectory of that method, with the same α and β.
+        optimizer: an optax optimiser, which sees the logarithms of positive parameters. The default
+            is BFGS in a trust region, on all instances. Adam, on minibatches drawn from at most 512
+            instances, takes its place in three cases: to learn a method, for more than 16 values
+            in `Steps`, and for more than 32 instances if the loss is the gap or the method has no
+            dynamics.
+        steps: the most steps of the optimiser from each start. Without `seconds`, the default is 40
+            for BFGS and 600 for Adam, or 100 to learn a method with secant pairs. Where runs are
+            costly BFGS takes as few as 10, and ends once no start is on course to beat the best.
+        seconds: the most time for the whole call, apart from compiling. If it does not suffice to
+            find F* of all instances, fewer of them are used.
+        starts: how many descents of BFGS run side by side. 40 settings are sampled for each, or
+            none if there is one start. Where runs are costly, the default falls from 16 to as few
+            as 2. Adam descends from the best sampled setting alone.
         batch: as in `sweep`. The loss is then the mean over the instances.
         holdout: the share of those instances, from the end, that is only used to score the result.
         seed: of the sampling.
@@ -180,13 +183,15 @@ def _improve(given: Request, task: TuningTask, effort: Effort) -> Tuned:
         raise ValueError("The weight of the prox changes the problem, and with it the gap.")
     family = SolvedFamily(given, task, effort)
     # FISTA is given as many steps as the tuned method, so that must have some.
-    if not (isinstance(given.method, FixedStep) and given.method.num_steps):
-        return _descend_from(family.request, family.task, effort)
-    effort.watch.announce("tuning FISTA")
-    peers = {PEER: TunedFista(family).gaps(family.scored)}
+    peers = {}
+    if isinstance(given.method, FixedStep) and given.method.num_steps:
+        effort.watch.announce("tuning FISTA")
+        peers[PEER] = TunedFista(family).gaps(family.scored)
     tuned = _descend_from(family.request, family.task, effort)
     best = family.request._replace(dynamics=tuned.dynamics, method=tuned.method)
-    return with_scores(tuned, family, curves_of(family, best, family.scored), peers)
+    curves = curves_of(family, best, family.scored)
+    family.warn_of_doubts(curves)
+    return with_scores(tuned, family, curves, peers) if peers else tuned
 
 
 def _descend_from(given: Request, task: TuningTask, effort: Effort) -> Tuned:

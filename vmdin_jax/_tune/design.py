@@ -16,6 +16,7 @@ from vmdin_jax._equation.status import Status
 from vmdin_jax._jax.tracing import replace
 from vmdin_jax._methods.hessian_free import HessianFree, Metric
 from vmdin_jax._sweep.request import Request
+from vmdin_jax._tune.coordinates import Space
 from vmdin_jax._tune.curvature import have_one_hessian
 from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.family import SolvedFamily
@@ -31,8 +32,8 @@ PARTS = "eps", "alpha", "beta", "metric"
 # Of the training instances, the descent never sees these, so they show what it does for new ones.
 _VALIDATION_SHARE = 0.25
 _MOST_FOR_VALIDATION = 24
-# The fallback of fixed steps never drops a diagonal metric. So they take none, and variables whose
-# curvatures span more than this ratio get secant steps.
+# Fixed steps do not scale the variables, since their fallback could not drop a scaling that hurts.
+# So variables whose curvatures span more than this ratio get secant steps.
 _MOST_UNEVEN_FOR_FIXED_STEPS = 1000
 
 Kind = SecantSteps | FixedSteps
@@ -46,19 +47,24 @@ def learn(given: Request, task: TuningTask, effort: Effort) -> Tuned:
     fista = TunedFista(family)
     peers = {PEER: fista.gaps(family.scored)}
 
-    effort.watch.announce("choosing a start")
     choice = _Choice(family)
-    for kind in _kinds(family, parts):
-        for start in kind.starts():
-            choice.consider(kind, start)
-        if choice.beats(fista):
-            break
-    if given.method.prox is None and given.method.metric is None and choice.first.method.memory:
-        peers[PLAIN] = curves_of(family, choice.first, family.scored).gaps
+    status = Status.OK
+    try:
+        effort.watch.announce("choosing a start")
+        for kind in _kinds(family, parts, fista):
+            if choice.history and choice.beats(fista):
+                break
+            for start in kind.starts():
+                choice.consider(kind, start)
+        effort.watch.announce("descending")
+        _descend(family, choice, effort)
+    except KeyboardInterrupt:
+        if not choice.history:
+            raise
+        status = Status.INTERRUPTED
 
-    trails, interrupted = _descend(family, choice, effort)
     effort.watch.announce("scoring")
-    return _result(family, choice, trails, interrupted, peers)
+    return _result(family, choice, status, peers)
 
 
 def _checked_parts(
@@ -81,17 +87,17 @@ def _checked_parts(
     return tuple(part for part in parameters if part != "metric" or method.metric is None)
 
 
-def _kinds(family: SolvedFamily, parts: tuple[str, ...]) -> list[Kind]:
+def _kinds(family: SolvedFamily, parts: tuple[str, ...], fista: TunedFista) -> list[Kind]:
     """Return the kinds of design that the call allows, with the more promising one first."""
     method = family.request.method
     secant = SecantSteps(family, parts)
-    fixed = FixedSteps(family, parts)
+    fixed = FixedSteps(family, parts, fista.step_size)
     if method.memory is not None:
         return [secant]
     if "metric" not in parts and method.metric is None:  # pairs would be a metric too
         return [fixed]
     if method.prox is None:
-        return [secant, fixed]
+        return [secant]
 
     # If f is one quadratic, pairs have nothing to correct. Each iteration by which a secant step
     # minimises its model then costs as much as a whole fixed step.
@@ -106,9 +112,10 @@ class _Choice:
 
     Attributes:
         fitting, validation: the training instances that the descent sees, and the others.
-        first, best: the first candidate, which is a plain baseline, and the best.
+        first, best: the first candidate, which has no learned metric, and the best.
         kind, start: those of the best start.
         history: the loss of the best so far, after each candidate.
+        trail: the best start and each later candidate, with its loss.
     """
 
     def __init__(self, family: SolvedFamily):
@@ -120,29 +127,32 @@ class _Choice:
         self.validation = family.training[self._unseen]
         self._best_runs: Runs
         self.history: list[float] = []
+        self.trail: list[tuple[Request, float]] = []
         self.seconds_per_instance = 0.0
 
     def consider(self, kind: Kind, start: Request) -> None:
         """Judge a start, and keep it if it is the best."""
-        if self.offer(kind.finished(start, start))[1]:
+        candidate = kind.finished(start, start)
+        loss = self.offer(candidate)
+        if self.best is candidate:
             self.kind = kind
             self.start = start
+            self.trail = [(candidate, loss)]
 
-    def offer(self, candidate: Request) -> tuple[float, bool]:
-        """Judge a finished method. Return its loss, and whether it is now the best."""
+    def offer(self, candidate: Request) -> float:
+        """Judge a finished method, keep it if it is the best, and return its loss."""
         family = self._family
         before = family.watch.elapsed
         runs = judged_runs(family, candidate, family.training, family.task.loss)
         self.seconds_per_instance = (family.watch.elapsed - before) / len(family.training)
         if not self.history:
             self.first = candidate
-        wins = not self.history or runs.beat(self._best_runs, self._unseen)
-        if wins:
+        if not self.history or runs.beat(self._best_runs, self._unseen):
             self.best = candidate
             self._best_runs = runs
         self.history.append(self._best_runs.losses.mean())
         family.watch.bar.set_postfix(loss=self.history[-1], refresh=False)
-        return runs.losses.mean(), wins
+        return runs.losses.mean()
 
     def beats(self, fista: TunedFista) -> bool:
         curves = self._best_runs.curves
@@ -154,43 +164,29 @@ class _Choice:
         return verdict_on(gaps, fista.gaps(self.validation), steps, resolution) != NO_GAIN
 
 
-def _descend(family: SolvedFamily, choice: _Choice, effort: Effort) -> tuple[Any, bool]:
-    """Descend from the best start, and offer points on the way as candidates.
-
-    Return their parameters and losses, and whether Ctrl-C has ended it.
-    """
+def _descend(family: SolvedFamily, choice: _Choice, effort: Effort) -> None:
+    """Descend from the best start, and offer points on the way as candidates."""
     kind = choice.kind
     given = kind.for_descent(choice.start)
     objective = family.task.meta_objective(given).on(choice.fitting)
     ranges = objective.space.ranges(given)
     steps = kind.usual_steps if effort.steps is None and effort.seconds is None else effort.steps
-    # What is left to do afterwards is to judge the last point, and to score the winner.
-    runs_afterwards = 2 * len(family.training) + len(family.scored)
+    # What is left to do afterwards is to judge the last point, and to score it and the baseline.
+    runs_afterwards = len(family.training) + 3 * len(family.scored)
     budget = Budget(steps, effort.watch, runs_afterwards * choice.seconds_per_instance)
 
     def judged(point: np.ndarray) -> float:
         learned = objective.space.request_at(given, point)
-        return choice.offer(kind.finished(learned, choice.start))[0]
+        candidate = kind.finished(learned, choice.start)
+        choice.trail.append((candidate, choice.offer(candidate)))
+        return choice.trail[-1][1]
 
-    points = [ranges.start()]
-    losses = [choice.history[-1]]
-    interrupted = False
-    effort.watch.announce("descending")
-    try:
-        for iterates in minibatch_descent(
-            objective, points[0], ranges, effort, budget, judged, kind.minibatch_size
-        ):
-            points.append(iterates.points[0])
-            losses.append(iterates.losses[0])
-    except KeyboardInterrupt:
-        interrupted = True
-    parameters = objective.space.parameters_at(given, np.array(points)[:, None])
-    return (parameters, np.array(losses)[:, None]), interrupted
+    size = kind.minibatch_size
+    for _ in minibatch_descent(objective, ranges.start(), ranges, effort, budget, judged, size):
+        pass  # `judged` has kept all that is needed
 
 
-def _result(
-    family: SolvedFamily, choice: _Choice, trails: Any, interrupted: bool, peers: dict
-) -> Tuned:
+def _result(family: SolvedFamily, choice: _Choice, status: Status, peers: dict) -> Tuned:
     """Return the best candidate, scored on instances that had no say in any choice."""
     best = choice.best
     scored = judged_runs(family, best, family.scored, family.task.loss)
@@ -200,25 +196,32 @@ def _result(
         first = judged_runs(family, choice.first, family.scored, family.task.loss)
         initial_holdout_loss = float(first.losses.mean())
 
-    parameters, losses = trails
+    candidates, losses = zip(*choice.trail, strict=True)
+    space = Space.of(best, family.task.parameters, None)
+    points = np.array([space.ranges(candidate).given for candidate in candidates])
     history = np.array([choice.history[0], *choice.history[-len(losses) :]])
-    status = Status.OK if np.isfinite(history[-1]) else Status.NON_FINITE
+    if status == Status.OK and not np.isfinite(history[-1]):
+        status = Status.NON_FINITE
     method = best.method
     if "metric" in family.task.parameters:
         method = replace(method, metric=_without_idle_parts(method.metric))
     tuned = Tuned(
-        _code=jnp.int32(Status.INTERRUPTED if interrupted else status),
+        _code=jnp.int32(status),
         dynamics=best.dynamics,
         method=method,
         loss=float(history[-1]),
         initial_loss=float(history[0]),
         history=history,
-        losses=losses,
-        trails=parameters,
+        losses=np.array(losses)[:, None],
+        trails=space.parameters_at(best, points[:, None]),
         holdout_loss=holdout_loss,
         initial_holdout_loss=initial_holdout_loss,
     )
     curves = curves_of(family, best, family.scored) if scored.curves is None else scored.curves
+    family.warn_of_doubts(curves)
+    first_method = choice.first.method
+    if first_method.memory and first_method.prox is None and family.request.method.metric is None:
+        peers = peers | {PLAIN: curves_of(family, choice.first, family.scored).gaps}
     return with_scores(tuned, family, curves, peers)
 
 

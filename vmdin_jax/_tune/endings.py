@@ -49,9 +49,11 @@ class Endings:
         must_end_no_higher: whether a setting may win only if it ends no higher than the given one.
     """
 
-    def __init__(self, num_instances: int, must_end_no_higher: bool):
+    def __init__(self, num_instances: int, must_end_no_higher: bool, known: Ending | None = None):
         self.must_end_no_higher = must_end_no_higher
         self._lowest = Ending(*np.full((len(Ending._fields), num_instances), np.inf))
+        if known is not None:  # from a solve for F*
+            self._lowest = Ending(*map(np.array, known))
         self._ceilings: dict[bytes, float] = {}
         self._runs: dict[tuple[bytes, bytes], np.ndarray] = {}
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from vmdin_jax._compare.competitors import Competitor, feasible_start
 from vmdin_jax._equation.dynamics import VMDIN
+from vmdin_jax._jax import checks
 from vmdin_jax._jax.annotations import Tree
 from vmdin_jax._methods.classics.proximal import FISTA
 from vmdin_jax._methods.hessian_free import HessianFree, Metric, require_plain
@@ -21,6 +22,8 @@ from vmdin_jax._sweep.request import Request
 from vmdin_jax._sweep.trajectory import Trajectory
 from vmdin_jax._tune.curvature import MeanHessian, Sample, curvature_downhill, largest_curvature
 from vmdin_jax._tune.effort import Effort
+from vmdin_jax._tune.endings import Ending
+from vmdin_jax._tune.losses import Curves
 from vmdin_jax._tune.task import TuningTask
 
 _SAMPLE_SIZE = 32  # instances, of which the mean Hessian is taken
@@ -40,11 +43,11 @@ _SHIFTS = 1e-3, 1e-6, 1e-2, 1e-9  # times the largest eigenvalue; the rounds try
 _MEMORY = 20
 _MEMORY_WITH_PROX = 10  # a step then costs the cube of it
 
-# The shares of the time limit: for each mean Hessian, and then those by which a stage must end.
-_HESSIAN_SHARE = 0.06
-_TRAINING_BEGUN_BY = 0.2
-_SCORED_BEGUN_BY = 0.25
-_SOLVED_BY = 0.35
+# These are shares of the time limit.
+_HESSIAN_SHARE = 0.06  # for each mean Hessian
+_TRAINING_SHARE = 0.14  # for the first round on the training instances
+_SCORED_SHARE = 0.06  # and on those held out
+_SOLVED_BY = 0.38  # since the call began, after which there are no more rounds
 
 
 def usual_memory(prox: object) -> int:
@@ -77,6 +80,7 @@ class SolvedFamily:
         self.runs = Competitor(self.request, grid).saving("values")
         self.minima = np.full(grid.instances, np.nan)
         self.doubts = np.zeros(grid.instances)
+        self._rounding = np.zeros(grid.instances)  # the error of each F*
         self.watch = effort.watch
         self._group_size = min(_GROUP_SIZE, len(task.training))
 
@@ -90,7 +94,7 @@ class SolvedFamily:
         self.watch.announce("finding the minima")
         self.training, self.scored = self._solve(training, task.held_out)
         held_out = self.scored if len(task.held_out) else task.held_out
-        self.task = task._replace(training=self.training, held_out=held_out, minima=self.minima)
+        self.task = task._replace(training=self.training, held_out=held_out, lowest=self._lowest())
 
     def lipschitz(self, metric: Metric | None = None) -> float:
         """Return the largest curvature at some starts and minimisers, or 1 if it is 0."""
@@ -106,13 +110,25 @@ class SolvedFamily:
     def metric(self, diagonal: np.ndarray | None) -> Metric:
         """Return the mean Hessian in that scaling, shifted by its largest eigenvalue.
 
-        All these metrics have arrays of the same shapes, so that their runs share a compilation.
+        Callers lower that shift by a factor of their choice. All these metrics have arrays of the
+        same shapes, so that their runs share a compilation.
         """
         if diagonal is None and self.has_scale_by_entry:
             diagonal = np.ones(self.at_start.layout.vector.size)
         metric = Metric(self.hessian.eigenpairs(diagonal), diagonal=diagonal)
         largest = 0.0 if metric.values is None else float(metric.values[0])
         return metric._with(shift=largest or curvature_downhill(self.at_start.first(_FEW), metric))
+
+    def warn_of_doubts(self, scored: Curves) -> None:
+        """Warn if a doubt about F* could change the last gap of a run on a scored instance."""
+        doubts = self.doubts[self.scored]
+        last_gaps = scored.gaps[:, -1] * scored.first_gap
+        if count := np.count_nonzero((doubts > 0) & (10 * doubts > last_gaps)):
+            checks.warn(
+                f"The minimum F* is in doubt on {count} of {len(doubts)} scored instances: F was "
+                "still falling when the solve for it ended, so their true gaps are larger.",
+                UserWarning,
+            )
 
     def _begin(self, task: TuningTask, sampled: np.ndarray) -> None:
         """Put each instance at its x0, and find out what kind of metric the prox allows."""
@@ -164,23 +180,31 @@ class SolvedFamily:
                 is_new = np.isnan(self.minima[group])
                 first_values[group] = np.where(is_new, values[:, 0], first_values[group])
                 self.minima[group] = paths.value
-                last_fall = values[:, -1 - _QUIET_STEPS] - values[:, -1]  # NaN if it has stopped
-                noise = 4 * eps * (abs(first_values[group]) + abs(self.minima[group]))
-                self.doubts[group] = np.where(last_fall > noise, last_fall, 0)
+                self._rounding[group] = 4 * eps * (abs(first_values[group]) + abs(paths.value))
+                # The values of a run that has reached `gtol` end in NaN, which leaves no doubt.
+                last_fall = values[:, -1 - _QUIET_STEPS] - values[:, -1]
+                self.doubts[group] = np.where(last_fall > self._rounding[group], last_fall, 0)
                 begun.append(group)
             return np.concatenate(begun)
 
         # The instances will later be run a few times over, so long runs leave time for fewer.
-        share = min(1, _STEPS_IN_A_ROUND / max(self.request.method.intervals, 1))
-        training = advance(training, _SHIFTS[0], share * _TRAINING_BEGUN_BY)
+        shrinkage = min(1, _STEPS_IN_A_ROUND / max(self.request.method.intervals, 1))
+        training = advance(training, _SHIFTS[0], self.watch.share + shrinkage * _TRAINING_SHARE)
         scored = training
         if len(held_out):
-            scored = advance(held_out, _SHIFTS[0], share * _SCORED_BEGUN_BY)
+            scored = advance(held_out, _SHIFTS[0], self.watch.share + shrinkage * _SCORED_SHARE)
         for shift in itertools.islice(itertools.cycle(_SHIFTS), 1, _MOST_ROUNDS):
             if not self.doubts.any() or self.watch.is_past(_SOLVED_BY):
                 break
             advance(np.flatnonzero(self.doubts), shift, _SOLVED_BY)
         return training, np.sort(scored)
+
+    def _lowest(self) -> Ending:
+        """Return where the solve for each instance has ended."""
+        moves = jax.tree.map(np.subtract, self._points, _starts(self.runs))
+        flat = np.hstack([leaf.reshape(len(self.minima), -1) for leaf in jax.tree.leaves(moves)])
+        distances = np.linalg.norm(flat.astype(float), axis=1)
+        return Ending(self.minima, self._rounding, slope=0 * distances, distance=distances)
 
     def _points_of(self, instances: np.ndarray) -> list[Tree]:
         return [jax.tree.map(lambda leaf, i=i: leaf[i].copy(), self._points) for i in instances]
@@ -211,6 +235,14 @@ class SolvedFamily:
         runs = _without_velocity(self.runs).with_method(VMDIN(0.0, 1.0, 0.0), method).on(padded)
         runs = runs.with_each_instance(x0=jax.tree.map(lambda leaf: leaf[padded], self._points))
         paths = jax.tree.map(lambda array: array[: len(group)], runs.run_bare())
+        is_spoiled = ~np.isfinite(paths.values[:, 0] + paths.grad_norm) & (
+            paths.stats["steps"] == 0
+        )
+        if is_spoiled.any():
+            raise ValueError(
+                f"f or its gradient is not finite at x0 on instance {group[is_spoiled][0]}, so "
+                "that has no gap. Check its data for NaN, start elsewhere, or leave it out."
+            )
         for points, ends in zip(*map(jax.tree.leaves, (self._points, paths.x)), strict=True):
             points[group] = ends
         return paths

@@ -20,6 +20,8 @@ from vmdin_jax._sweep.request import Request
 from vmdin_jax._tune.family import SolvedFamily
 from vmdin_jax._tune.minibatches import MINIBATCH, best_start
 
+_ALMOST_0 = 0.01  # a descent moves logarithms, so it cannot begin at 0
+
 # The start is the best of the constant settings on this grid.
 _MOMENTA = 0.2, 0.5, 0.8, 0.9  # ε/(ε + γα)
 _BETAS = 0.03, 0.3  # β/γ
@@ -46,12 +48,13 @@ class FixedSteps:
     minibatch_size = MINIBATCH
     usual_steps = 600
 
-    def __init__(self, family: SolvedFamily, parts: tuple[str, ...]):
+    def __init__(self, family: SolvedFamily, parts: tuple[str, ...], fista_step_size: float):
+        self._fista_step_size = fista_step_size
         self._family = family
         self._parts = parts
 
     def starts(self) -> Iterator[Request]:
-        """Yield the best constant setting, as `Steps`, with the whole metric or a cheaper one."""
+        """Yield the best constant setting, and before it FISTA if the parts allow for that."""
         family = self._family
         if "metric" not in self._parts:
             given = family.request.method.metric
@@ -69,7 +72,28 @@ class FixedSteps:
             cheaper, cheaper_loss = self._best_with(cheaper_metric)
             if cheaper_loss <= _ENOUGH_DIGITS * loss:
                 design = cheaper
+        if {"eps", "beta"} <= set(self._parts):
+            yield self._like_fista(design)
         yield design
+
+    def _like_fista(self, design: Request) -> Request:
+        """Return Nesterov's method with FISTA's tuned step size, in the shapes of that design.
+
+        It is the equation with the momentum μ = k/(k + 3) as ε and β, and 1 − μ as α.
+        """
+        method = design.method
+        gamma = method.step_size
+        steps = np.arange(method.num_steps)
+        momenta = np.maximum(steps, _ALMOST_0) / (steps + 3)
+        dynamics = VMDIN(
+            eps=Steps(gamma**2 * momenta),
+            alpha=Steps(gamma * (1 - momenta)),
+            beta=Steps(gamma * momenta),
+        )
+        metric = replace(method.metric, shift=Steps(np.full(len(steps), 1 / self._fista_step_size)))
+        if metric.values is not None:
+            metric = replace(metric, values=0 * metric.values)
+        return design._replace(dynamics=dynamics, method=replace(method, metric=metric))
 
     def _best_with(self, metric: Any) -> tuple[Request, float]:
         family = self._family
@@ -137,7 +161,8 @@ def _constant_designs(family: SolvedFamily, parts: tuple[str, ...], metric: Any)
             beta=at_each_step(gamma * beta) if beta else 0.0,
         )
         # `lipschitz=0` turns the safeguard off, since it would hide unstable steps from the loss.
-        method = replace(given, metric=own_metric, lipschitz=0.0, fallback=None, gtol=None)
+        gtol = given.gtol if family.task.loss == "steps" else None
+        method = replace(given, metric=own_metric, lipschitz=0.0, fallback=None, gtol=gtol)
         return family.request._replace(dynamics=dynamics, method=method)
 
     settings = itertools.product(

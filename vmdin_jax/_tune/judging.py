@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from vmdin_jax._compare.competitors import Competitor
 from vmdin_jax._compare.gaps import Gaps
-from vmdin_jax._jax import checks
 from vmdin_jax._methods.classics.proximal import FISTA
 from vmdin_jax._sweep.ranking import GridIndex, least
 from vmdin_jax._sweep.request import Request
@@ -21,7 +21,8 @@ from vmdin_jax._tune.result import OURS, Tuned
 _FISTA_STEP_SIZES = 2 ** np.arange(-1, 6.1, 0.25)
 _MOST_INSTANCES_FOR_FISTA = 128  # on which that grid runs
 _INSTANCES_AT_ONCE = 8
-_FISTA_SHARE = 0.04  # of the time limit
+_FISTA_SHARE = 0.05  # of the time limit
+_SECONDS_TO_COMPILE = 1.5
 _LANES_PER_CHUNK = 8  # so that few instances leave no core idle
 # Without a tolerance, a run has got to its end once it has this share of the digits that F has.
 _SHARE_OF_DIGITS = 0.9
@@ -33,7 +34,7 @@ class Runs(NamedTuple):
     losses: Float[np.ndarray, " instances"]
     # Runs that get to `gtol` or to rounding error tie in their gaps, so they are ranked by the log
     # of their steps. With any other loss, this is the loss again.
-    ranks: Float[np.ndarray, " instances"]
+    scores: Float[np.ndarray, " instances"]
     has_ties: bool  # whether any run got that far
     curves: Curves | None  # if the loss is the gap
 
@@ -41,7 +42,7 @@ class Runs(NamedTuple):
         """Return whether these runs are better on all instances, and no worse on the `unseen`."""
         ours, theirs = self.losses, other.losses
         if self.has_ties or other.has_ties:
-            ours, theirs = self.ranks, other.ranks
+            ours, theirs = self.scores, other.scores
         return ours.mean() < theirs.mean() and ours[unseen].mean() <= theirs[unseen].mean()
 
 
@@ -53,11 +54,11 @@ def judged_runs(family: SolvedFamily, given: Request, instances: np.ndarray, los
     runs = jax.tree.map(lambda by_point: by_point[:, 0], at_the_only_point)
     losses = runs.loss.astype(float)
     if runs.curves is None:
-        return Runs(losses, ranks=losses, has_ties=False, curves=None)
-    ranks = np.where(losses < np.inf, _log_steps(runs.curves, given.method.gtol), np.inf)
+        return Runs(losses, scores=losses, has_ties=False, curves=None)
+    scores = np.where(losses < np.inf, _log_steps(runs.curves, given.method.gtol), np.inf)
     # An instance that the start already solves ties in every way, and so does not count.
-    has_ties = np.any((ranks > 0) & (ranks <= np.log(given.method.intervals or 1)))
-    return Runs(losses, ranks, bool(has_ties), runs.curves)
+    has_ties = np.any((scores > 0) & (scores <= np.log(given.method.intervals or 1)))
+    return Runs(losses, scores, bool(has_ties), runs.curves)
 
 
 def curves_of(family: SolvedFamily, given: Request, instances: np.ndarray) -> Curves:
@@ -102,24 +103,29 @@ class TunedFista:
         self._group_size = min(_INSTANCES_AT_ONCE, len(family.training))
 
         watch = family.watch
-        deadline = watch.elapsed + _FISTA_SHARE * watch.limit
-        gaps = []
-        for of_group in self._by_group(family.training[:_MOST_INSTANCES_FOR_FISTA]):
-            gaps.append(of_group)
-            if watch.elapsed > deadline:
+        before = watch.elapsed
+        gaps: list[np.ndarray] = []
+        for of_group in self._by_group(self._grid, family.training[:_MOST_INSTANCES_FOR_FISTA]):
+            gaps.extend(of_group)
+            if watch.elapsed - before > _FISTA_SHARE * watch.limit:
                 break
-        [self._best] = _lowest_last_gap(np.concatenate(gaps))
+        self._seconds_per_instance = (watch.elapsed - before) / len(gaps)
+        [self._best] = _lowest_last_gap(np.array(gaps))
+        self.step_size = float(step_sizes[self._best])
 
     def gaps(self, instances: np.ndarray) -> Float[np.ndarray, "instances num_steps+1"]:
-        # To run the whole grid again takes less time than to compile one of its lanes.
-        return np.concatenate([gaps[:, self._best] for gaps in self._by_group(instances)])
+        # To run the whole grid again often takes less time than to compile one of its lanes.
+        affordable = min(_SECONDS_TO_COMPILE, _FISTA_SHARE * self._family.watch.limit)
+        if len(instances) * self._seconds_per_instance < affordable:
+            return np.concatenate(list(self._by_group(self._grid, instances)))[:, self._best]
+        return np.concatenate(list(self._by_group(self._grid.at((self._best,)), instances)))
 
-    def _by_group(self, instances: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the gaps of all step sizes, for groups of instances that share a compilation."""
+    def _by_group(self, runs: Competitor, instances: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the gaps of the runs, for groups of instances that share a compilation."""
         for first in range(0, len(instances), self._group_size):
             group = instances[first : first + self._group_size]
             padded = np.resize(group, self._group_size)
-            paths = self._grid.on(padded).run()
+            paths = runs.on(padded).run()
             yield Gaps.of_sweep(paths, self._family.minima[padded]).floored[: len(group)]
 
 
@@ -137,15 +143,6 @@ def with_scores(
     tuned: Tuned, family: SolvedFamily, ours: Curves, peers: dict[str, np.ndarray]
 ) -> Tuned:
     """Return the result with its gaps on the scored instances, beside those of its peers."""
-    # A doubt about F* matters only if it could change a gap that is reported.
-    doubts = family.doubts[family.scored]
-    in_doubt = np.count_nonzero((doubts > 0) & (10 * doubts > ours.gaps[:, -1] * ours.first_gap))
-    if in_doubt:
-        checks.warn(
-            f"The minimum F* is in doubt on {in_doubt} of {len(doubts)} scored instances: F was "
-            "still falling when the solve for it ended, so their true gaps are larger.",
-            UserWarning,
-        )
     return dataclasses.replace(
         tuned,
         gaps={OURS: ours.gaps, **peers},

@@ -31,7 +31,9 @@ class Tuned(Outcome):
     """The result of `tune`. It is `ok` if any schedule that it tried ran to the end.
 
     Attributes:
-        dynamics, method, loss: the best seen, and its loss. Either may have tuned parameters.
+        dynamics, method, loss: the best seen, and its loss. Either may have tuned parameters. Of
+            learned methods that reach `gtol` or rounding error, the best is the one with the fewest
+            steps, even if its last gap is not the lowest.
         initial_loss: the loss of the dynamics that was given, or of a design's first candidate.
         history: the loss of the best so far; first that one, then after each step. On minibatches,
             only some steps are scored.
@@ -77,7 +79,7 @@ class Tuned(Outcome):
         return verdict_on(self.gaps[OURS], self.gaps[PEER], self.stats["steps"], resolution)
 
     def extended(self, num_steps: int) -> "Tuned":
-        """Return a copy whose method takes that many steps. Its fallback takes the unlearned ones.
+        """Return a copy whose method may take that many steps, also beyond those that it learned.
 
         >>> tuned = vm.tune(jnp.cosh, 1.0, method=vm.methods.FISTA(0.1, 5), steps=1, starts=1)
         >>> tuned.extended(500).method.num_steps

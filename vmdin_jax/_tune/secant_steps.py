@@ -71,30 +71,30 @@ class SecantSteps:
         family = self._family
         instances = family.training[:_INSTANCES_FOR_SEARCH]
 
-        def rank_of(metric: Metric, shift: float) -> float:
+        def score_of(metric: Metric, shift: float) -> float:
             if family.watch.is_past(_SEARCHED_BY):
                 return np.inf
             design = self._plain_steps(metric, shift)
-            return judged_runs(family, design, instances, family.task.loss).ranks.mean()
+            return judged_runs(family, design, instances, family.task.loss).scores.mean()
 
         least_shift = np.finfo(family.at_start.layout.dtype).eps ** 0.6
         grid = [(m, max(share, least_shift) * m.shift) for share in _SHIFTS for m in metrics]
-        ranks = [rank_of(*setting) for setting in grid]
-        metric, shift = grid[np.argmin(ranks)]
-        best = min(ranks)
+        scores = [score_of(*setting) for setting in grid]
+        metric, shift = grid[np.argmin(scores)]
+        best = min(scores)
 
         for factor in _SHIFT_FACTORS:
             for direction in factor, 1 / factor:
                 for _ in range(_MOST_MOVES):
-                    rank = rank_of(metric, direction * shift)
-                    if not rank < best:
+                    score = score_of(metric, direction * shift)
+                    if not score < best:
                         break
-                    best = rank
+                    best = score
                     shift *= direction
 
         for share in _SHARES_OF_RANK:
             cheaper = _with_rank(metric, round(share * np.size(np.asarray(metric.values))))
-            if not rank_of(cheaper, shift) < best + _AFFORDABLE_LOSS:
+            if not score_of(cheaper, shift) < best + _AFFORDABLE_LOSS:
                 break
             metric = cheaper
         return metric, shift
@@ -126,7 +126,7 @@ class SecantSteps:
         ones = np.ones(self._num_learned + 1)
         dynamics = start.dynamics
         if "eps" in self._parts:
-            dynamics = replace(dynamics, eps=Steps(_FIRST_MOMENTUM * gamma**2 * ones))
+            dynamics = replace(dynamics, eps=Steps(_FIRST_MOMENTUM * gamma * dynamics.alpha.values))
         if "beta" in self._parts:
             dynamics = replace(dynamics, beta=Steps(_FIRST_BETA * gamma * ones))
         method = start.method

@@ -29,9 +29,13 @@ class Stopwatch:
         paused = sum(end - start for start, end in self._pauses)
         return time.time() - self._started_at - paused
 
+    @property
+    def share(self) -> float:
+        """The share of the limit that has been used, which is 0 if there is no limit."""
+        return self.elapsed / self.limit
+
     def is_past(self, share: float) -> bool:
-        """Return whether that share of the limit has been used. Without a limit it never has."""
-        return self.elapsed > share * self.limit
+        return self.share > share
 
     def as_far_as_time_allows(
         self, losses_at: Callable, points: np.ndarray, block_size: int, share: float

@@ -14,7 +14,7 @@ from vmdin_jax._objectives.losses import is_sampled
 from vmdin_jax._sweep.grid import Grid
 from vmdin_jax._sweep.request import Request, traced
 from vmdin_jax._tune.coordinates import Space
-from vmdin_jax._tune.endings import Endings
+from vmdin_jax._tune.endings import Ending, Endings
 from vmdin_jax._tune.losses import LOSSES, GapLoss
 from vmdin_jax._tune.meta_objective import MetaObjective, trace_loss
 from vmdin_jax._tune.minibatches import evenly_spaced
@@ -33,7 +33,7 @@ class TuningTask(NamedTuple):
     bounds: Mapping[str, tuple[float, float]] | None
     loss: Any  # a name, or the user's function
     minibatches: bool = False
-    minima: np.ndarray | None = None  # F* of each instance, once it is known
+    lowest: Ending | None = None  # F* of each instance and the way there, once those are known
     data: list | None = None  # the arrays of batched `args`, on the device
 
     def with_data_of(self, given: Request) -> "TuningTask":
@@ -71,7 +71,7 @@ class TuningTask(NamedTuple):
         endings = None
         measures_speed = isinstance(loss, str) and LOSSES[loss].measures_speed
         if measures_speed and "prox.weight" not in space.names:  # that would change F itself
-            endings = Endings(self.grid.instances, must_end_no_higher=self.loss == "tail")
+            endings = Endings(self.grid.instances, self.loss == "tail", self.lowest)
         return MetaObjective(
             request=program,
             grid=self.grid,
@@ -83,9 +83,9 @@ class TuningTask(NamedTuple):
         )
 
     def _gap_loss(self, method: Method) -> GapLoss:
-        assert self.minima is not None
+        assert self.lowest is not None
         at_last_step = np.arange(method.intervals + 1) == method.intervals
-        loss = GapLoss(minima=self.minima, weights=at_last_step)
+        loss = GapLoss(minima=self.lowest.value, weights=at_last_step)
         # BFGS accepts a step by the loss, so it needs that gradient. Adam can follow a surrogate.
         return loss.with_horizon(1) if self.minibatches else loss
 

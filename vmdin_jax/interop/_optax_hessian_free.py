@@ -246,7 +246,7 @@ class _AtParameters:
         failed = ~finite | here.failed | end.failed
         code = first_failure((~valid, Status.BAD_SCHEDULE), (failed, Status.NON_FINITE))
         x, v, inner = select(moves, (end.x, end.v, end.state), (here.x, here.v, here.state))
-        is_learned = ~guard.in_charge if self.method.watches_values else True
+        is_learned = not self.method.watches_values or self.method.follows_what_it_learned(guard)
         after = ticked(state, gamma, code)._replace(
             learned_steps=state.learned_steps + is_learned,
             role=jnp.where(moves, role, jnp.where(is_start, _Role.START, _Role.ITERATE)),

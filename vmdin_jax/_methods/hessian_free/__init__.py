@@ -247,11 +247,8 @@ class HessianFree(FixedStep):
         origin = Move(at.x, at.v, state=(momentum, guard), evaluation=here)
         move, kept = self.judged(f.penalty, at, origin, trial._replace(evaluation=there), weights)
         if self.watches_values:
-            f.count(
-                safeguarded_steps=guard.in_charge,
-                learned_steps=~guard.in_charge,
-                rejected_steps=~kept,
-            )
+            is_learned = self.follows_what_it_learned(guard)
+            f.count(safeguarded_steps=~is_learned, learned_steps=is_learned, rejected_steps=~kept)
         else:
             f.count(safeguarded_steps=raised | ~kept, rejected_steps=~kept)
         if self.fallback is not None:
@@ -260,8 +257,15 @@ class HessianFree(FixedStep):
         # A step into non-finite values is taken back. If it was the last, the run has no chance to
         # recover, and must not pass for a success.
         is_last_step = at.k + 1 == self.num_steps
-        failed = move.failed | (~there.finite & is_last_step)
+        is_lost = ~there.finite
+        if self.memory is not None:  # such a run stays at its best point, if it has left the start
+            is_lost = move.state[1].failures > at.k
+        failed = move.failed | (is_lost & is_last_step)
         return move._replace(evaluation=self._reusable(f, move.evaluation), failed=failed)
+
+    def follows_what_it_learned(self, guard: Any) -> Flag:
+        """Return whether the fallback has yet to take over, or the secant steps use the metric."""
+        return ~(guard.in_charge if self.memory is None else guard.drops_metric)
 
     def trial(
         self, penalty: Penalty | None, at: Iterate, grad: Vector, last: _Momentum, guard: Any
@@ -337,7 +341,7 @@ class HessianFree(FixedStep):
         """Return the first guard of a method that `watches_values`."""
         start = _visit(penalty, at.x, found)
         if self.memory is not None:
-            return SecantState.of(self.memory, start, self.metric_at(at))
+            return SecantState.of(self.memory, start, self.metric_at(at), self._step_length(at))
         assert self.fallback is not None and at.clock is not None
         lipschitz = first_guess(self._step_length(at), self.metric_at(at))
         return FallbackState.of(self.fallback, start, at.clock.taken, lipschitz)

@@ -211,7 +211,7 @@ class StepMetric(NamedTuple):
         return norm(grad if self.shift is None else self._power(-0.5, grad / self.root))
 
     def squared_norms(self, move: Vector, grad: Vector) -> tuple[Scalar, Scalar]:
-        """Return the squares of `norm(move)` and `dual_norm(grad)`, with half their products."""
+        """Return the squares of `norm(move)` and `dual_norm(grad)`. They need fewer products."""
         if self.shift is None:
             return move @ move, grad @ grad
         move = move * self.root

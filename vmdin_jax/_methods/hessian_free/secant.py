@@ -47,13 +47,14 @@ class SecantState(NamedTuple):
     scale: Scalar  # the first inverse is H₀ = scale·M⁻¹, or scale·I if the metric is dropped
     curvature: Scalar  # along the last move, in the units that the metric's diagonal sets
     misfit: Scalar  # how much worse the metric has explained the pairs than the identity has
-    stretch: Scalar  # the factor on the length of the next step
+    stretch: Scalar  # the factor on the next step's length, which is 1 unless a step went wrong
+    first_length: Scalar  # of the first step, which holds until a pair sets the scale; then 0
     rejections: Count  # in a row
     failures: Count  # steps into non-finite values, since F last fell
     first: Scalar  # F(x₀), which sets the rounding error of F
 
     @classmethod
-    def of(cls, memory: int, start: Visit, metric: StepMetric) -> "SecantState":
+    def of(cls, memory: int, start: Visit, metric: StepMetric, length: Scalar) -> "SecantState":
         one = jnp.ones_like(start.total)
         return cls(
             pairs=SecantPairs.none(memory, start.x),
@@ -61,14 +62,14 @@ class SecantState(NamedTuple):
             curvature=one * metric.typical_eigenvalue,
             misfit=0 * one,
             stretch=one,
+            first_length=length,
             rejections=jnp.int32(0),
             failures=jnp.int32(0),
             first=start.total,
         )
 
     @property
-    def in_charge(self) -> Flag:
-        """Whether the metric is dropped. As with a fallback, the steps are then not the learned."""
+    def drops_metric(self) -> Flag:
         return self.misfit > _TOLERATED_MISFIT
 
     @property
@@ -89,7 +90,7 @@ class SecantState(NamedTuple):
 
         x⁺ = argmin over z of g(z) + ⟨uphill, z⟩ + ‖z − x − coast‖²_B/(2·length)
         """
-        length = self.stretch * length
+        length = self.stretch * jnp.where(self.first_length > 0, self.first_length, length)
         diagonal = self.curvature * self._units(metric)
         # Rounding, or an unfinished ADMM, may keep B's step from descending at any length. A short
         # enough step in a diagonal metric always descends.
@@ -117,7 +118,7 @@ class SecantState(NamedTuple):
 
     def _units(self, metric: StepMetric) -> Parameter:
         """Return the diagonal S² of the metric in use."""
-        return 1.0 if metric.root is None else jnp.where(self.in_charge, 1, metric.root**2)
+        return 1.0 if metric.root is None else jnp.where(self.drops_metric, 1, metric.root**2)
 
     def _first_inverse(self, metric: StepMetric, shift: Parameter) -> LinearMap:
         """Return b ↦ (H₀⁻¹ + shift·S²)⁻¹b."""
@@ -128,7 +129,7 @@ class SecantState(NamedTuple):
             if metric.shift is None:
                 return self.scale * without_metric
             with_metric = metric._replace(shift=metric.shift + shift).solve(b)
-            return self.scale * jnp.where(self.in_charge, without_metric, with_metric)
+            return self.scale * jnp.where(self.drops_metric, without_metric, with_metric)
 
         return solve
 
@@ -169,18 +170,20 @@ class SecantState(NamedTuple):
         change = zero_unless(~is_wild, factor * change - damping * slope)
 
         learned, has_pair = self._with_pair(metric, move, change, abs(promised) > noise)
+        # At a minimiser of f + g the two parts of the slope cancel, and no step is long enough.
+        has_slope = slope @ slope > jnp.finfo(bend.dtype).eps * (old.found.grad @ old.found.grad)
         return learned._replace(
-            stretch=self._next_stretch(kept, is_wild, has_pair),
+            stretch=self._next_stretch(kept, is_wild, has_pair, has_slope),
             rejections=jnp.where(kept, 0, self.rejections + 1),
             failures=jnp.where(rise < -noise, 0, self.failures + ~finite),
         ), kept
 
     def _with_pair(
-        self, metric: StepMetric, move: Vector, change: Vector, is_telling: Flag
+        self, metric: StepMetric, move: Vector, change: Vector, above_noise: Flag
     ) -> tuple["SecantState", Flag]:
         """Return itself with that pair, if it shows positive curvature, and whether it does.
 
-        A step that is lost in the rounding of F `is_telling` no more about the metric.
+        The pair counts for or against the metric only if the step was `above_noise`.
         """
         unit = magnitude(move)  # so that no product underflows as the run converges
         move = move / unit
@@ -201,24 +204,26 @@ class SecantState(NamedTuple):
             plain = unless_unusable(StepMetric().squared_norms(move, change))
             excess = jnp.log(move_squared * change_squared / (plain[0] * plain[1]))
             misfit = jax.lax.stop_gradient(
-                jnp.where(is_telling, _FORGETTING * misfit + excess, misfit)
+                jnp.where(above_noise, _FORGETTING * misfit + excess, misfit)
             )
             change_squared = jnp.where(misfit > _TOLERATED_MISFIT, plain[1], change_squared)
 
-        learned = self._replace(misfit=misfit, scale=1 / change_squared)
+        learned = self._replace(
+            misfit=misfit, scale=1 / change_squared, first_length=jnp.zeros_like(misfit)
+        )
         units = learned._units(metric)
         length_squared, slope_squared = unless_unusable(sums(move**2 * units, change**2 / units))
         learned = learned._replace(curvature=jnp.sqrt(slope_squared) / jnp.sqrt(length_squared))
         pairs = self.pairs.with_pair(move, change)  # an unusable pair enters as zeros
         return select(usable, learned, self)._replace(pairs=pairs), usable
 
-    def _next_stretch(self, kept: Flag, is_wild: Flag, has_pair: Flag) -> Scalar:
+    def _next_stretch(self, kept: Flag, is_wild: Flag, has_pair: Flag, has_slope: Flag) -> Scalar:
         cut = jnp.where(self.rejections == 0, _AFTER_ONE_REJECTION, _AFTER_MORE_REJECTIONS)
         cut = jnp.where(has_pair, cut, _AFTER_MORE_REJECTIONS)
         # A new pair sets the scale anew, which ends any lengthening.
         before = jnp.where(has_pair, jnp.minimum(self.stretch, 1), self.stretch)
         shorter = jnp.where(is_wild, _AFTER_A_WILD_STEP, cut) * before
-        longer = jnp.where(has_pair, 1, _AFTER_NO_CHANGE * self.stretch)
+        longer = jnp.where(has_pair | ~has_slope, 1, _AFTER_NO_CHANGE * self.stretch)
         limit = jnp.finfo(before.dtype).max ** 0.25  # far from overflow, also in a square
         return jnp.clip(jnp.where(kept, longer, shorter), 1 / limit, limit)
 
