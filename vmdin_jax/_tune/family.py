@@ -123,7 +123,7 @@ class SolvedFamily:
         """Warn if a doubt about F* could change the last gap of a run on a scored instance."""
         doubts = self.doubts[self.scored]
         last_gaps = scored.gaps[:, -1] * scored.first_gap
-        if count := np.count_nonzero((doubts > 0) & (10 * doubts > last_gaps)):
+        if count := np.count_nonzero((doubts > 0) & (100 * doubts > last_gaps)):
             checks.warn(
                 f"The minimum F* is in doubt on {count} of {len(doubts)} scored instances: F was "
                 "still falling when the solve for it ended, so their true gaps are larger.",
