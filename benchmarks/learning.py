@@ -12,6 +12,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from common import (
     TINY,
     cases,
@@ -138,6 +139,25 @@ def smooth_row(loss, name):
     return ratios
 
 
+def ablation(folder=None):
+    """Count the gradients on the logistic loss with a ridge, as one part is added after another."""
+    header("data", "L-BFGS", "with the metric", "and tuned lengths and shifts", "and ε and β")
+    loss = "logistic, ridge"
+    f = objective(loss)
+    gtol = LOSSES[loss][2]
+    for name in data_sets(folder):
+        stack = instances(name, TRAINING, seed=1)
+        new = instances(name, NEW, seed=2)
+        x0 = np.zeros(stack.shape[-1])
+        plain = vm.HessianFree(1.0, MOST_STEPS, memory=20, gtol=gtol)
+        runs = [vm.sweep(f, x0, vm.VMDIN(0, 1, 0), plain, args=(new,), batch="args", save="last")]
+        for options in cases([{"steps": 0}, {"parameters": ["alpha", "metric"]}, {}]):
+            method = vm.HessianFree(1.0, LEARNED_STEPS, gtol=gtol)
+            tuned = vm.tune(f, x0, method=method, args=(stack,), batch="args", **options)
+            runs.append(our_runs(f, tuned, new))
+        row(libsvm.label(name), *(float(paths.stats["gradients"].mean()) for paths in runs))
+
+
 def sparse(folder=None):
     """Learn logistic regression with an ℓ₁ penalty, beside FISTA, L-BFGS-B and scikit-learn."""
     header(
@@ -171,8 +191,6 @@ def sparse_row(weight, name):
 
 def liblinear_seconds(stack, weight, peers):
     """Return scikit-learn's time on sparse matrices, at the loosest tolerance that suffices."""
-    import scipy.sparse
-
     signs = np.resize([1.0, -1.0], ROWS)  # it needs both classes, so half the rows change sign
     matrices = [scipy.sparse.csr_matrix(rows * signs[:, None]) for rows in stack]
     for tol in np.geomspace(1e-3, 1e-10, 8):
@@ -221,4 +239,4 @@ def safety(folder=None):
 
 
 if __name__ == "__main__":
-    run_parts(smooth, sparse, safety)
+    run_parts(smooth, ablation, sparse, safety)

@@ -5,7 +5,6 @@ ones. A gap is the geometric mean over the instances of (F − F*)/(F(x₀) − 
 after the 50 learned steps, or 1e-13 if that comes sooner.
 """
 
-import dataclasses
 import functools
 import time
 import warnings
@@ -40,7 +39,6 @@ SCIPY_INSTANCES = min(NEW_INSTANCES, 100)  # it takes them one by one
 MOST_PEER_STEPS = 20 if TINY else 1500
 FISTA_SIZES = 1, 1.15, 1.3, 1.6, 2, 2.5, 3, 4, 6, 8, 12, 16, 32  # of its step, in units of 1/L
 FINEST_GOAL = 1e-13
-PARAMETERS = "eps", "alpha", "beta", "metric"
 
 
 def search():
@@ -107,7 +105,6 @@ class Instances:
 
     def __init__(self, family, count, seed):
         self.p = family(count, seed)
-        self.learned = None  # the method that `tune` finds with its defaults, once it has run
         values = fista(self.p, 4 * MOST_PEER_STEPS)(self.p.args, 1 / self.p.lipschitz)
         self.minima = np.array(values).min(axis=1, keepdims=True)
         run = fista(self.p, MOST_PEER_STEPS)
@@ -130,17 +127,11 @@ class Instances:
         options = {"args": p.args, "batch": "args", "save": "values"}
         return vm.sweep(p.f, p.x0, tuned.dynamics, tuned.method, **options)
 
-    def learn(self, dynamics=None, method=None, **options):
+    def learn(self):
         p = self.p
-        method = method or vm.HessianFree(1.0, LEARNED_STEPS, p.prox)
-        if TINY:
-            options["steps"] = 1
-        return vm.tune(p.f, p.x0, dynamics, method, args=p.args, batch="args", holdout=0, **options)
-
-
-@functools.lru_cache(maxsize=1)  # for both parts, if they run on the same family
-def training_and_new(family):
-    return Instances(family, TRAINING_INSTANCES, seed=1), Instances(family, NEW_INSTANCES, seed=2)
+        method = vm.HessianFree(1.0, LEARNED_STEPS, p.prox)
+        effort = {"steps": 1} if TINY else {}
+        return vm.tune(p.f, p.x0, method=method, args=p.args, batch="args", holdout=0, **effort)
 
 
 def against_fista(tuned, training, new):
@@ -157,31 +148,22 @@ def against_fista(tuned, training, new):
     return goal, new.steps_to(goal, values), min(fista_steps, MOST_PEER_STEPS), size
 
 
-def chosen_families(names, default):
-    if TINY:  # both parts then share their programs
-        return [families.control]
-    return [getattr(families, name) for name in names] or default
-
-
-def learned(*family):
-    """Learn a method for each family that was set aside, or is named, and run it beside peers."""
+def learned(*names):
+    """Learn a method for each family of `common/families.py`, or those named, beside its peers."""
     header(
-        "family", "learning, s", "compiling, s", "goal", "our steps", "restarted FISTA", "L-BFGS-B",
-        "warm time", "ours, ms", "worst gap", "behind FISTA's 25", "fell back", "metric",
+        "family", "learning, s", "goal", "our steps", "restarted FISTA", "L-BFGS-B", "warm time",
+        "ours, ms", "worst gap", "behind FISTA's 25", "safeguarded", "kind",
     )  # fmt: skip
-    ratios = [learned_row(one) for one in chosen_families(family, families.SET_ASIDE)]
-    row("geometric mean", "", "", "", "", *map(geometric_mean, np.transpose(ratios)))
+    chosen = [getattr(families, name) for name in names] or families.ALL
+    ratios = [learned_row(family) for family in cases(chosen)]
+    row("geometric mean", "", "", "", *map(geometric_mean, np.transpose(ratios)))
 
 
 def learned_row(family):
-    training, new = training_and_new(family)
+    training = Instances(family, TRAINING_INSTANCES, seed=1)
+    new = Instances(family, NEW_INSTANCES, seed=2)
     p = new.p
-    compiling = 0.0
-    if not TINY:  # one iteration compiles the code, which a second call then finds ready
-        first, warm, _ = timed(lambda: training.learn(steps=1), 0)
-        compiling = first - warm
-    seconds, tuned = timed_once(training.learn)
-    training.learned = tuned
+    seconds, tuned = timed_once(training.learn)  # with compiling
     goal, our_steps, fista_steps, fista_size = against_fista(tuned, training, new)
     scipy_values = scipy_lbfgsb(p, SCIPY_INSTANCES, MOST_PEER_STEPS)
     scipy_steps = min(new.steps_to(goal, scipy_values), MOST_PEER_STEPS)
@@ -205,55 +187,11 @@ def learned_row(family):
 
     ratios = fista_steps / our_steps, scipy_steps / our_steps, peer_seconds / our_seconds
     row(
-        family.__name__, seconds, compiling, goal, our_steps, *ratios, 1e3 * our_seconds,
-        last_gaps.max(), behind.sum(), fell_back, tuned.method.metric,
+        family.__name__, seconds, goal, our_steps, *ratios, 1e3 * our_seconds,
+        last_gaps.max(), behind.sum(), fell_back, "secant" if tuned.method.memory else "fixed",
     )  # fmt: skip
     return ratios
 
 
-def ablation(*family):
-    """Leave out one part of a learned method at a time, and give FISTA's gradients over ours.
-
-    The families are those that `tune` was developed on, or those named.
-    """
-    header("family", "all", "no mass", "no β", "no metric", "the same at all steps")
-    for one in chosen_families(family, families.DEVELOPED_ON):
-        training, new = training_and_new(one)
-        whole = training.learned or training.learn()
-        variants = [whole]
-        if not TINY:  # each variant is a program of its own
-            for left_out in "eps", "beta", "metric":
-                kept = [name for name in PARAMETERS if name != left_out]
-                variants.append(training.learn(parameters=kept))
-            variants.append(with_constant_values(whole, training))
-        ratios = []
-        for tuned in variants:
-            _, our_steps, fista_steps, _ = against_fista(tuned, training, new)
-            ratios.append(fista_steps / max(our_steps, 1))
-        row(one.__name__, *ratios)
-
-
-def with_constant_values(whole, training):
-    """Return a method tuned with one value of each parameter, from the means of those learned."""
-    learned_dynamics = whole.dynamics
-    learned_metric = whole.method.metric
-    dynamics = vm.VMDIN(
-        eps=geometric_mean(learned_dynamics.eps.values),
-        alpha=geometric_mean(learned_dynamics.alpha.values),
-        beta=geometric_mean(learned_dynamics.beta.values),
-    )
-    eigenpairs = None
-    if learned_metric.values is not None:
-        eigenpairs = learned_metric.values, learned_metric.vectors
-    shift = geometric_mean(learned_metric.shift.values)
-    metric = vm.Metric(eigenpairs, shift, diagonal=learned_metric.diagonal)
-    method = vm.HessianFree(1.0, LEARNED_STEPS, training.p.prox, metric=metric, lipschitz=0.0)
-    constant = training.learn(dynamics, method, parameters=PARAMETERS, loss="gap")
-    # Like the other variants, it runs on the new instances with a fallback.
-    fallback = vm.Fallback(np.ones(LEARNED_STEPS))
-    guarded = dataclasses.replace(constant.method, lipschitz=None, fallback=fallback)
-    return dataclasses.replace(constant, method=guarded)
-
-
 if __name__ == "__main__":
-    run_parts(search, learned, ablation)
+    run_parts(search, learned)

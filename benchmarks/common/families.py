@@ -1,7 +1,6 @@
 """Families of convex problems to learn a method on. All start from 0.
 
 A family draws its shared data from a fixed seed, and its instances from the seed that it is given.
-`tune` was developed on the first three. The others were set aside until it was finished.
 """
 
 from collections.abc import Callable
@@ -126,5 +125,4 @@ def bootstrap(count, seed):
     return Family(f, np.zeros(30), (shares,), lipschitz, vm.prox.L1(0.005), l1=0.005)
 
 
-DEVELOPED_ON = lasso, logistic, deblurring
-SET_ASIDE = control, inpainting, bootstrap
+ALL = control, lasso, deblurring, logistic, inpainting, bootstrap
