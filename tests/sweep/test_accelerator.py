@@ -16,6 +16,7 @@ import vmdin_jax as vm
 from vmdin_jax._jax.hardware import Hardware
 from vmdin_jax._jax.precise_product import matmul
 from vmdin_jax._jax.reading.jaxprs import equations, operation
+from vmdin_jax._linear import dense as dense_solver
 from vmdin_jax._sweep import chunks
 
 RNG = np.random.default_rng(0)
@@ -113,6 +114,31 @@ def test_all_lanes_run_side_by_side_in_full_precision_and_without_the_host(name)
     )
     assert all(shape.startswith("200x") for shape in factorisations)
     assert factorisations or name == "long"
+
+
+@pytest.mark.parametrize(("lanes", "solver"), [(200, "Dense"), (4_000_000, "SharedSpectrum")])
+def test_lanes_are_factorised_at_once_unless_that_takes_longer_than_cg_would_wait(lanes, solver):
+    dynamics = vm.VMDIN(np.ones(lanes), 0.1)
+    with accelerator():
+        paths = jax.eval_shape(lambda: vm.sweep(dense, X0, dynamics, scheme(), save="last"))
+    assert paths.linear_solver == solver
+
+
+@pytest.mark.slow
+def test_lanes_side_by_side_turn_to_lu_together_if_one_is_indefinite():
+    """On a CPU, `vmap` would take the lanes in turn, so this maps the functions underneath."""
+    definite = A.T.astype(float) @ A
+    matrices = np.stack([definite, definite - 10 * np.eye(20)])
+    b = jnp.asarray(X0, float)
+
+    def solve(matrix):
+        factors = dense_solver._cholesky_or_lu.fun(matrix)
+        return dense_solver._solve_with.fun(factors, b), factors.definite
+
+    for lanes, by_cholesky in ([0, 0], True), ([0, 1], False):
+        solutions, flags = jax.jit(jax.vmap(solve))(matrices[lanes])
+        assert np.all(flags == by_cholesky)
+        np.testing.assert_allclose(solutions, np.linalg.solve(matrices[lanes], b), rtol=1e-9)
 
 
 def precisions_seen(call):

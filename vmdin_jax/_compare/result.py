@@ -14,7 +14,7 @@ from vmdin_jax._compare.latex import latex_table
 from vmdin_jax._compare.rates import Rate, rate_of
 from vmdin_jax._compare.table import as_text, columns, columns_by_problem
 
-Curves = dict[str, Float[np.ndarray, "instances steps+1"]]
+ByMethod = dict[str, Float[np.ndarray, "instances steps+1"]]
 
 
 @jax.tree_util.register_dataclass
@@ -52,8 +52,8 @@ class Comparison:
     """
 
     tol: float
-    gaps: Curves
-    calls_so_far: Curves
+    gaps: ByMethod
+    calls_so_far: ByMethod
     seconds_per_call: dict[str, float]
     compile_seconds: dict[str, float]
     status: dict[str, Int[np.ndarray, " instances"]]
@@ -65,7 +65,7 @@ class Comparison:
     warnings: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     notes: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     measure: str = dataclasses.field(metadata={"static": True})
-    seconds_so_far: Curves
+    seconds_so_far: ByMethod
     linear_solver: dict[str, str | None] | None = None
     undecided: Bool[np.ndarray, " instances"] | None = None
     problems: dict[str, "Comparison"] | None = None
@@ -92,7 +92,7 @@ class Comparison:
         """The warm time that each scored instance took to reach `tol` when run alone, or inf."""
         return self._on_arrival(self.seconds_so_far)
 
-    def _on_arrival(self, so_far: Curves) -> dict[str, np.ndarray]:
+    def _on_arrival(self, so_far: ByMethod) -> dict[str, np.ndarray]:
         efforts = {}
         for name, steps in self.steps.items():
             solved = steps < np.inf

@@ -46,7 +46,7 @@ class Hardware:
             threads=1,
             cache_bytes=math.inf,
             # The rest is for the data, for the chunk that is being fetched, and for XLA's copies.
-            chunk_bytes=memory / 8,
+            chunk_bytes=memory / 4,
             memory=memory,
         )
 

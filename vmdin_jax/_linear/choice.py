@@ -4,7 +4,7 @@ from vmdin_jax._jax.annotations import Tree
 from vmdin_jax._jax.hardware import Hardware
 from vmdin_jax._jax.layout import Layout
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.costs import dense_step_cost
+from vmdin_jax._linear.costs import dense_step_cost, outlasts_the_waits
 from vmdin_jax._linear.dense import MOST_DENSE, Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.ordering import Ordering
@@ -41,6 +41,7 @@ def choose(
     steps: int | None,
     ordering: Ordering | None,
     once: bool = False,
+    accelerator: bool = False,
 ) -> LinearSolver:
     """Return the fastest solver for systems of size n in each of `lanes` lanes.
 
@@ -49,6 +50,7 @@ def choose(
             solver's memory up to date.
         ordering: that of the Hessian, if it is sparse enough for a banded solver.
         once: whether the job may run only once, so that compiling counts too.
+        accelerator: whether it runs on one, which factorises the matrices of all lanes at once.
     """
     banded = None if ordering is None else Banded(ordering)
     if objective.structure.rows or objective.sampled:  # no matrix serves for more than one step
@@ -71,7 +73,8 @@ def choose(
     candidates: list[Dense | Eigenbasis | SharedSpectrum] = [Dense()]
     if may_diagonalise:
         candidates.append(Eigenbasis())
-    if not (once and is_brief(objective, n, solves)):
+    repays_compiling = not (once and is_brief(objective, n, solves))
+    if repays_compiling and (not accelerator or outlasts_the_waits(objective, n, lanes)):
         candidates.append(SharedSpectrum())
     cheapest = min(candidates, key=lambda solver: solver.cost(objective, n, solves))
     # A band is cheaper than any of these but a diagonal.

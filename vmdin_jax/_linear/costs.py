@@ -13,6 +13,11 @@ from vmdin_jax._objectives.oracle import Oracle
 # An f is costly if its operations exceed this many times n² + `vector_time(n)`.
 _COSTLY = 8
 
+# On an accelerator, each iteration of CG waits for the host, and an eigendecomposition for many
+# small kernels. On an H100, a step with a shared spectrum took 10 ms or more however few its lanes.
+_WAITS_OF_A_STEP = 4e11
+_SPARSE_SLOWDOWN = 10  # of an operation in a sparse product there, beside one in a dense product
+
 
 def vector_time(n: int) -> float:
     """Return the time of the few vector operations that any step or iteration takes beside f."""
@@ -32,6 +37,12 @@ def hessian_time(objective: Oracle, n: int) -> float:
 def direct_time(objective: Oracle, n: int) -> float:
     """Return the time of one dense solve: the Hessian, its factorisation, and LAPACK's overhead."""
     return hessian_time(objective, n) + n**3 / 2 + 300 * n**2 + 1e5
+
+
+def outlasts_the_waits(objective: Oracle, n: int, lanes: int) -> bool:
+    """Say whether an accelerator takes longer to solve densely for all lanes than CG would wait."""
+    slowdown = _SPARSE_SLOWDOWN if objective.structure.sparse else 1
+    return lanes * slowdown * direct_time(objective, n) > _WAITS_OF_A_STEP
 
 
 def decomposition_time(objective: Oracle, n: int) -> float:

@@ -78,8 +78,12 @@ def cholesky(matrix: Matrix) -> tuple[Matrix, Flag]:
 
 @in_turn_on_cpu
 def _cholesky_or_lu(matrix: Matrix) -> _DenseFactors:
-    """Try Cholesky's method, which takes half the work of LU, and turn to LU if it fails."""
+    """Try Cholesky's method, which takes half the work of LU, and turn to LU if it fails.
+
+    Lanes that run side by side turn to LU together. If each chose for itself, all would do both.
+    """
     factor, definite = cholesky(matrix)
+    definite = ~any_lane(~definite)
 
     def by_lu() -> tuple[Matrix, Array, Vector]:
         table, _, permutation = jax.lax.linalg.lu(matrix.T)
@@ -99,7 +103,7 @@ def _solve_with(factors: _DenseFactors, b: Vector) -> Vector:
         y = solve_triangular(factors.table, b[factors.permutation], lower=True, unit_diagonal=True)
         return solve_triangular(factors.table, y)
 
-    return jax.lax.cond(factors.definite, lambda: substitute(factors.table, b), by_lu)
+    return jax.lax.cond(any_lane(~factors.definite), by_lu, lambda: substitute(factors.table, b))
 
 
 @in_turn_on_cpu

@@ -98,9 +98,10 @@ def chunked(
     data_vary = "args" in grid.batch
     lanes_per_data_set = grid.settings if data_vary else grid.size
     first_lane = grid.lane(grid.instance(request, 0), 0)
+    full_width = sys.maxsize if hardware.accelerator else _FULL_WIDTH
     plan = plan_for(
         first_lane,
-        lanes=min(lanes_per_data_set, _FULL_WIDTH),
+        lanes=min(lanes_per_data_set, full_width),
         in_all=grid.size,
         args_vary=data_vary,
         for_grad=is_tracing(),  # a derivative may yet be taken of the caller's program

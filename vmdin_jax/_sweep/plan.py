@@ -177,7 +177,9 @@ def _plan(
         elif ordering is None and args_vary and hardware.accelerator:
             solver = chosen = choice.choose_stateless(f, n)  # so that instances can share a chunk
         else:
-            solver = chosen = choice.choose(f, n, lanes, steps, ordering, once)
+            solver = chosen = choice.choose(
+                f, n, lanes, steps, ordering, once, hardware.accelerator
+            )
         if solver.diagonal and not method.equivariant:  # it cannot run in other coordinates
             solver = chosen = SharedSpectrum()
         storage = solver.storage(n)

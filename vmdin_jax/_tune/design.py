@@ -21,7 +21,7 @@ from vmdin_jax._tune.curvature import have_one_hessian
 from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.family import SolvedFamily
 from vmdin_jax._tune.fixed_steps import FixedSteps
-from vmdin_jax._tune.judging import Runs, TunedFista, curves_of, judged_runs, with_scores
+from vmdin_jax._tune.judging import JudgedRuns, TunedFista, curves_of, judged_runs, with_scores
 from vmdin_jax._tune.minibatches import minibatch_descent
 from vmdin_jax._tune.result import NO_GAIN, PEER, PLAIN, Tuned, verdict_on
 from vmdin_jax._tune.secant_steps import SecantSteps
@@ -36,7 +36,7 @@ _MOST_FOR_VALIDATION = 24
 # So variables whose curvatures span more than this ratio get secant steps.
 _MOST_UNEVEN_FOR_FIXED_STEPS = 1000
 
-Kind = SecantSteps | FixedSteps
+DesignKind = SecantSteps | FixedSteps
 
 
 def learn(given: Request, task: TuningTask, effort: Effort) -> Tuned:
@@ -87,7 +87,7 @@ def _checked_parts(
     return tuple(part for part in parameters if part != "metric" or method.metric is None)
 
 
-def _kinds(family: SolvedFamily, parts: tuple[str, ...], fista: TunedFista) -> list[Kind]:
+def _kinds(family: SolvedFamily, parts: tuple[str, ...], fista: TunedFista) -> list[DesignKind]:
     """Return the kinds of design that the call allows, with the more promising one first."""
     method = family.request.method
     secant = SecantSteps(family, parts)
@@ -125,12 +125,12 @@ class _Choice:
         self._unseen = slice(num_fitting if num_fitting < count else 0, None)
         self.fitting = family.training[:num_fitting]
         self.validation = family.training[self._unseen]
-        self._best_runs: Runs
+        self._best_runs: JudgedRuns
         self.history: list[float] = []
         self.trail: list[tuple[Request, float]] = []
         self.seconds_per_instance = 0.0
 
-    def consider(self, kind: Kind, start: Request) -> None:
+    def consider(self, kind: DesignKind, start: Request) -> None:
         """Judge a start, and keep it if it is the best."""
         candidate = kind.finished(start, start)
         loss = self.offer(candidate)

@@ -28,7 +28,7 @@ _LANES_PER_CHUNK = 8  # so that few instances leave no core idle
 _SHARE_OF_DIGITS = 0.9
 
 
-class Runs(NamedTuple):
+class JudgedRuns(NamedTuple):
     """How one method did on each of some instances. Lower is better."""
 
     losses: Float[np.ndarray, " instances"]
@@ -38,7 +38,7 @@ class Runs(NamedTuple):
     has_ties: bool  # whether any run got that far
     curves: Curves | None  # if the loss is the gap
 
-    def beat(self, other: "Runs", unseen: slice) -> bool:
+    def beat(self, other: "JudgedRuns", unseen: slice) -> bool:
         """Return whether these runs are better on all instances, and no worse on the `unseen`."""
         ours, theirs = self.losses, other.losses
         if self.has_ties or other.has_ties:
@@ -46,7 +46,9 @@ class Runs(NamedTuple):
         return ours.mean() < theirs.mean() and ours[unseen].mean() <= theirs[unseen].mean()
 
 
-def judged_runs(family: SolvedFamily, given: Request, instances: np.ndarray, loss: Any) -> Runs:
+def judged_runs(
+    family: SolvedFamily, given: Request, instances: np.ndarray, loss: Any
+) -> JudgedRuns:
     """Run the request as it is on those instances."""
     task = family.task._replace(loss=loss, parameters=(), bounds=None, minibatches=True)
     objective = task.meta_objective(given).on(instances)
@@ -54,11 +56,11 @@ def judged_runs(family: SolvedFamily, given: Request, instances: np.ndarray, los
     runs = jax.tree.map(lambda by_point: by_point[:, 0], at_the_only_point)
     losses = runs.loss.astype(float)
     if runs.curves is None:
-        return Runs(losses, scores=losses, has_ties=False, curves=None)
+        return JudgedRuns(losses, scores=losses, has_ties=False, curves=None)
     scores = np.where(losses < np.inf, _log_steps(runs.curves, given.method.gtol), np.inf)
     # An instance that the start already solves ties in every way, and so does not count.
     has_ties = np.any((scores > 0) & (scores <= np.log(given.method.intervals or 1)))
-    return Runs(losses, scores, bool(has_ties), runs.curves)
+    return JudgedRuns(losses, scores, bool(has_ties), runs.curves)
 
 
 def curves_of(family: SolvedFamily, given: Request, instances: np.ndarray) -> Curves:
