@@ -11,6 +11,8 @@ import pytest
 
 import vmdin_jax as vm
 
+# Some tests are of what a CPU does, so a GPU is used only on request.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")
 gc.set_threshold(200_000, 50, 100)  # tracing makes many short-lived objects

@@ -62,7 +62,8 @@ def test_a_tiny_loss_in_float32_scales(solver):
         path = run(f, x0 * x_scale, solver, vm.Newton(), args=(loss_scale,))
         assert path.ok and path.x.dtype == "float32"
         np.testing.assert_allclose(path.x / x_scale, 0.9**30 * x0, rtol=1e-3)
-        gradient = np.linalg.norm(np.float64(a.T @ a @ x0)) * loss_scale * x_scale
+        matrix = np.asarray(a, float)
+        gradient = np.linalg.norm(matrix.T @ matrix @ np.asarray(x0)) * loss_scale * x_scale
         np.testing.assert_allclose(path.grad_norms[0], gradient, rtol=1e-4)
 
 

@@ -125,6 +125,13 @@ def test_lanes_are_factorised_at_once_unless_that_takes_longer_than_cg_would_wai
 
 
 @pytest.mark.slow
+def test_a_chain_too_long_for_a_dense_hessian_keeps_its_band_since_cg_could_fail():
+    with accelerator():
+        paths = jax.eval_shape(lambda: vm.sweep(chain, np.zeros(5000), GRID, scheme()))
+    assert paths.linear_solver == "Banded"
+
+
+@pytest.mark.slow
 def test_lanes_side_by_side_turn_to_lu_together_if_one_is_indefinite():
     """On a CPU, `vmap` would take the lanes in turn, so this maps the functions underneath."""
     definite = A.T.astype(float) @ A

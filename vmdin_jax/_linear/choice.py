@@ -87,9 +87,12 @@ def is_brief(objective: Oracle, n: int, solves: int) -> bool:
 
 
 def default_ordering(
-    f: TracedObjective, args: Tree, layout: Layout, hardware: Hardware
+    f: TracedObjective, args: Tree, layout: Layout, hardware: Hardware, cg_serves: bool = True
 ) -> Ordering | None:
-    """Return the ordering of the Hessian, if a banded factorisation would beat a dense one."""
+    """Return the ordering of the Hessian, if a banded factorisation would beat a dense one.
+
+    `cg_serves` is false if a system may be indefinite and must still be solved, where CG fails.
+    """
     n = layout.vector.size
     if n <= SMALL:
         return None
@@ -105,8 +108,11 @@ def default_ordering(
     # LAPACK does far more operations a second, so the band must be a small part of the matrix.
     widest = min(max(n / 5, 4), _WIDEST)
     # The rows are taken one after another, and an accelerator pays a launch for each.
-    too_long = hardware.accelerator and len(ordering.variables) > _MOST_ROWS
-    return ordering if ordering.entries <= n * widest and not too_long else None
+    is_slow = hardware.accelerator and len(ordering.variables) > _MOST_ROWS
+    has_alternative = cg_serves or n <= MOST_DENSE
+    if is_slow and has_alternative:
+        return None
+    return ordering if ordering.entries <= n * widest else None
 
 
 def choose_stateless(objective: Oracle, n: int) -> LinearSolver:

@@ -14,8 +14,9 @@ from vmdin_jax._objectives.oracle import Oracle
 _COSTLY = 8
 
 # On an accelerator, each iteration of CG waits for the host, and an eigendecomposition for many
-# small kernels. On an H100, a step with a shared spectrum took 10 ms or more however few its lanes.
+# small kernels. On an H100 a step with a shared spectrum waits about 10 ms, however few its lanes.
 _WAITS_OF_A_STEP = 4e11
+_WAITS_IF_MOSTLY_CONSTANT = 4e10  # CG then takes few iterations
 _SPARSE_SLOWDOWN = 10  # of an operation in a sparse product there, beside one in a dense product
 
 
@@ -42,7 +43,8 @@ def direct_time(objective: Oracle, n: int) -> float:
 def outlasts_the_waits(objective: Oracle, n: int, lanes: int) -> bool:
     """Say whether an accelerator takes longer to solve densely for all lanes than CG would wait."""
     slowdown = _SPARSE_SLOWDOWN if objective.structure.sparse else 1
-    return lanes * slowdown * direct_time(objective, n) > _WAITS_OF_A_STEP
+    waits = _WAITS_IF_MOSTLY_CONSTANT if is_mostly_constant(objective, n) else _WAITS_OF_A_STEP
+    return lanes * slowdown * direct_time(objective, n) > waits
 
 
 def decomposition_time(objective: Oracle, n: int) -> float:

@@ -124,7 +124,7 @@ def _sparse_ordering(
     layout = Layout(request.x0)
     if asked_for:
         return find_ordering(request.f, args, layout)
-    return choice.default_ordering(request.f, args, layout, hardware)
+    return choice.default_ordering(request.f, args, layout, hardware, cg_serves=False)
 
 
 @Compiled
