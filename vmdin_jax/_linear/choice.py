@@ -4,7 +4,7 @@ from vmdin_jax._jax.annotations import Tree
 from vmdin_jax._jax.hardware import Hardware
 from vmdin_jax._jax.layout import Layout
 from vmdin_jax._linear.cg import CG
-from vmdin_jax._linear.costs import dense_step_cost
+from vmdin_jax._linear.costs import dense_step_cost, outlasts_the_waits
 from vmdin_jax._linear.dense import MOST_DENSE, Dense
 from vmdin_jax._linear.eigenbasis import Eigenbasis
 from vmdin_jax._linear.ordering import Ordering
@@ -41,6 +41,7 @@ def choose(
     steps: int | None,
     ordering: Ordering | None,
     once: bool = False,
+    accelerator: bool = False,
 ) -> LinearSolver:
     """Return the fastest solver for systems of size n in each of `lanes` lanes.
 
@@ -49,6 +50,7 @@ def choose(
             solver's memory up to date.
         ordering: that of the Hessian, if it is sparse enough for a banded solver.
         once: whether the job may run only once, so that compiling counts too.
+        accelerator: whether it runs on one, which factorises the matrices of all lanes at once.
     """
     banded = None if ordering is None else Banded(ordering)
     if objective.structure.rows or objective.sampled:  # no matrix serves for more than one step
@@ -71,7 +73,8 @@ def choose(
     candidates: list[Dense | Eigenbasis | SharedSpectrum] = [Dense()]
     if may_diagonalise:
         candidates.append(Eigenbasis())
-    if not (once and is_brief(objective, n, solves)):
+    repays_compiling = not (once and is_brief(objective, n, solves))
+    if repays_compiling and (not accelerator or outlasts_the_waits(objective, n, lanes)):
         candidates.append(SharedSpectrum())
     cheapest = min(candidates, key=lambda solver: solver.cost(objective, n, solves))
     # A band is cheaper than any of these but a diagonal.
@@ -84,9 +87,12 @@ def is_brief(objective: Oracle, n: int, solves: int) -> bool:
 
 
 def default_ordering(
-    f: TracedObjective, args: Tree, layout: Layout, hardware: Hardware
+    f: TracedObjective, args: Tree, layout: Layout, hardware: Hardware, cg_serves: bool = True
 ) -> Ordering | None:
-    """Return the ordering of the Hessian, if a banded factorisation would beat a dense one."""
+    """Return the ordering of the Hessian, if a banded factorisation would beat a dense one.
+
+    `cg_serves` is false if a system may be indefinite and must still be solved, where CG fails.
+    """
     n = layout.vector.size
     if n <= SMALL:
         return None
@@ -102,8 +108,11 @@ def default_ordering(
     # LAPACK does far more operations a second, so the band must be a small part of the matrix.
     widest = min(max(n / 5, 4), _WIDEST)
     # The rows are taken one after another, and an accelerator pays a launch for each.
-    too_long = hardware.accelerator and len(ordering.variables) > _MOST_ROWS
-    return ordering if ordering.entries <= n * widest and not too_long else None
+    is_slow = hardware.accelerator and len(ordering.variables) > _MOST_ROWS
+    has_alternative = cg_serves or n <= MOST_DENSE
+    if is_slow and has_alternative:
+        return None
+    return ordering if ordering.entries <= n * widest else None
 
 
 def choose_stateless(objective: Oracle, n: int) -> LinearSolver:
