@@ -1,9 +1,14 @@
-"""The field's standard methods, to set beside the dynamics and your own.
+"""Standard optimisation methods, to compare with the dynamics and with your own methods.
 
-Each is its authors' own iteration, and a `vm.Rule` whose source is an example to copy. Pass one as
-`method=`, with no dynamics. Any number may be an array, for a sweep. Unless the method finds its
-own step size, it may also be a schedule of k. `prox`, `g` and `gtol` are as in `HessianFree`. L is
-a Lipschitz constant of ∇f, and F is f + g.
+Each follows the iteration that its authors published. Each is also a `vm.Rule`, so its source shows
+how to write your own. Pass it as `method=`, and give no dynamics.
+
+In a `sweep`, any numerical parameter may be an array of values to try. A parameter may also be a
+schedule of the step number k, except in the methods that find their own step size. `prox(x, scale)`
+is the proximal operator of a non-smooth term g, and a run stops once its gradient norm is at most
+`gtol`; see `HessianFree` for both.
+
+Below, L is a Lipschitz constant of ∇f, and F is f + g.
 """
 
 from vmdin_jax._methods.classics.adaptive import AdaptiveProximalGradient, BacktrackingFISTA

@@ -49,32 +49,41 @@ def compare(
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Measure the steps, oracle calls and seconds that bring each method's gap down to `tol`.
+    """Run several methods on the same problems, and measure what each needs to solve them.
+
+    An instance of the problem counts as solved once the relative gap is at most `tol`:
 
         gap = (F(xₖ) − F*) / (F(x₀) − F*),      F = f + g
 
-    A run with a grid competes with its best setting: that which solves the most instances, and
-    then takes the fewest calls in geometric mean. It is chosen on some instances, and scored on the
-    others. A run that fails or never arrives stays in the result, and is shown as such. It warns if
-    a best setting lies on the edge of its grid, and if F* is in doubt.
+    Here g is the non-smooth term, if the methods have a prox, and F* is the minimum of F. The
+    result is a `Comparison`, which holds the steps, oracle calls and seconds that each method took.
+    A method that fails, or never reaches `tol`, stays in the result and is marked.
 
-    A call is a gradient with its value, a value alone, or a product with the Hessian. A dense
-    Hessian is n calls. Seconds are warm: each instance is timed alone, with the measure taken at
-    every step, until that is within `tol`.
+    A method with array parameters is a grid of settings, as in `sweep`, and competes with its best
+    setting. The best setting solves the most instances; ties go to the fewest oracle calls in
+    geometric mean. It is chosen on some of the instances and scored on the others. `compare` warns
+    if a best setting lies on the edge of its grid, or if F* is in doubt.
+
+    One oracle call is a gradient with its value, a value alone, or a Hessian-vector product. A
+    dense Hessian counts as n calls. The seconds exclude compilation. Each instance is timed on its
+    own, with the stopping test made at every step, until it is solved.
 
     Args:
         f, x0, args, batch, checkpoint, progress: as in `sweep`.
-        runs: maps a name to a method, to a pair of dynamics and a fixed-step method, or to the
-            result of `tune`. For parameters that differ by instance, it maps it to a list with one
-            of those for each. All must have the same prox. x0 is first moved into its domain.
-        measure: "gap"; or "grad_norm", with which `tol` bounds ‖∇f‖ itself and no F* is needed.
-        tol: the level of that measure which counts as solved.
-        minimum: F*, as a number or one for each instance. None finds it, by a solve to full
-            precision from x0, and again from any point where a run has gone below it.
-        holdout: the share of the instances, from the end, on which the runs are scored. With 0, or
-            one instance, all serve both to choose and to score. An instance is not scored if x0
-            solves it; nor, unless this is 0, if a result of `tune` among the runs was trained
-            on it.
+        runs: a dictionary from names to competitors. A competitor is a method that needs no
+            dynamics, a pair of dynamics and a fixed-step method, or the result of `tune`. If its
+            parameters differ by instance, give a list with one competitor for each instance. All
+            competitors must have the same prox, and x0 is first moved into the domain of g.
+        measure: the quantity that must fall to `tol`: "gap", or "grad_norm" for ‖∇f‖. With
+            "grad_norm", no F* is needed.
+        tol: the level of the measure at which an instance counts as solved.
+        minimum: F*, as one number or as a number for each instance. By default it is found by
+            minimising F to full precision from x0, and again from any point at which a competitor
+            gets lower.
+        holdout: the fraction of the instances that is held out for scoring, taken from the end.
+            With `holdout=0`, or with a single instance, the settings are chosen and scored on the
+            same instances. An instance that x0 already solves is not scored. Unless `holdout=0`,
+            neither is an instance on which `tune` trained one of the competitors.
 
     >>> p = vm.problems.lasso(20, 30, instances=4)
     >>> steps = np.array([0.3, 1, 4]) / p.lipschitz

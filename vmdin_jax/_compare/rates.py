@@ -23,9 +23,10 @@ _BLOCKS = 8  # in each of which an oscillating curve should have a peak
 
 
 class Rate(NamedTuple):
-    """A gap that falls as valueᵏ if `kind` is "linear", and as 1/k^value if it is "power".
+    """A rate of convergence, as `observed_rate` returns it.
 
-    The kind is "unknown" where the curve is too short to tell, or does not fall.
+    If `kind` is "linear", the gap at step k falls like valueᵏ. If it is "power", the gap falls like
+    1/k^value. It is "unknown" if the curve does not fall, or is too short to tell.
 
     >>> print(vm.theory.Rate("power", 2.0))
     1/k^2.00
@@ -45,13 +46,16 @@ class Rate(NamedTuple):
 
 
 def observed_rate(gaps: Any, floor: float = 0.0) -> Rate:
-    """Fit a linear rate and a power of k to the logarithm of gaps[k], and return the better.
+    """Estimate the rate at which `gaps`, a curve with an entry for each step k, converges to 0.
+
+    It fits both of these models to the logarithm of the gaps, and returns the better as a `Rate`:
 
         gap ≈ C·ρᵏ,      gap ≈ C/kᵖ
 
-    It fits the part before the curve ends, stays below `floor`, or levels off, as it does if the
-    run has stopped or F* is a little off. Of that part it leaves out the first fifth, and it fits
-    the peaks if the curve oscillates. That describes these steps, and says nothing of later ones.
+    The fit stops where the curve stays below `floor` or levels off, as it does if the run has
+    stopped or if the minimum F* is slightly wrong. The first fifth of the remaining steps is left
+    out. If the curve oscillates, its peaks are fitted. The rate describes these steps only, and is
+    not a prediction for later steps.
 
     >>> print(vm.theory.observed_rate(0.9 ** np.arange(500) + 1e-10))
     0.9^k

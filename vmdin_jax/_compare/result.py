@@ -20,30 +20,38 @@ Curves = dict[str, Float[np.ndarray, "instances steps+1"]]
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The result of `compare`. Each mapping goes from a competitor's name, in the order given.
+    """The result of `compare`. Print it for a table, or draw it with `vm.plot.convergence`.
+
+    The attributes that describe competitors are dictionaries, keyed by name in the order of `runs`.
+    Their arrays have a row for each scored instance, that is, each instance on which the
+    competitors were measured. `compare` defines the gap, F* and an oracle call.
 
     Attributes:
-        measure, tol: what was to become small, "gap" or "grad_norm", and how small.
-        steps, calls, seconds: what each scored instance took to reach `tol`, or inf. A rule that
-            never calls f has NaN for its calls.
-        gaps: the measure at each step of each scored instance: (F − F*)/(F(x₀) − F*), or ‖∇f‖. A
-            run that stopped at its `gtol` keeps its last one, and one that failed has inf.
-        calls_so_far: the oracle calls up to each of those steps.
-        seconds_so_far: the warm time up to each. It is measured up to `tol`, or else to the end,
-            and is in proportion to the calls at the other steps.
-        seconds_per_call: the total of those seconds over the total of those calls.
-        compile_seconds: what it took to compile the run that was timed.
-        status: how each scored instance ended, as `Status` numbers.
-        best: the pair of dynamics and method that competed.
-        chosen: its value for each parameter that the grid varied, or one for each scored instance.
-        linear_solver: the name of the solver whose work its calls include, or None.
+        measure, tol: the quantity that had to become small ("gap" or "grad_norm"), and the level at
+            which an instance counts as solved.
+        steps, calls, seconds: the effort to reach `tol` on each instance, or inf if it was not
+            reached. A rule that never calls f has NaN for its calls.
+        gaps: the measure at each step: (F − F*)/(F(x₀) − F*), or ‖∇f‖. After a run stops at its own
+            `gtol`, its last value is repeated. After a run fails, the value is inf.
+        calls_so_far: the running total of oracle calls at each step.
+        seconds_so_far: the running total of time at each step, without compilation. It is measured
+            at the step that reaches `tol`, or else at the last step. At the other steps it is
+            estimated, in proportion to the calls.
+        seconds_per_call: the total time divided by the total number of calls.
+        compile_seconds: the time that it took to compile the timed run.
+        status: how the run ended on each instance, as `Status` numbers.
+        best: the pair (dynamics, method) with the best setting, ready to be run again.
+        chosen: the best value of each parameter that the grid varied. If a parameter differs by
+            instance, it has a value for each.
+        linear_solver: the name of the linear solver whose work is included in the calls, or None.
         instances, minimum: the index of each scored instance, and its F*.
-        resolution: the level of the measure that is rounding error on each.
-        undecided: whether F* could not be found on each, so that no run counts as solving it.
-        warnings, notes: the warnings that `compare` gave; and remarks, such as how many instances
-            it left out.
-        problems: after `combine`, the comparison of each problem. `best` and `chosen` then map each
-            competitor to its entry for each problem.
+        resolution: for each instance, the level below which the measure is only rounding error.
+        undecided: for each instance, True if F* could not be found. No competitor counts as having
+            solved such an instance.
+        warnings: the warnings that `compare` gave.
+        notes: further remarks, such as how many instances were left out.
+        problems: after `combine`, the `Comparison` of each problem. `best` and `chosen` then hold,
+            for each competitor, an entry for each problem.
 
     >>> runs = {"descent": vm.methods.GradientDescent(0.25, 20)}
     >>> result = vm.compare(lambda x: x**2, 1.0, runs, minimum=0.0)
@@ -89,7 +97,7 @@ class Comparison:
 
     @property
     def seconds(self) -> dict[str, np.ndarray]:
-        """The warm time that each scored instance took to reach `tol` when run alone, or inf."""
+        """The time that each scored instance took to reach `tol`, without compilation, or inf."""
         return self._on_arrival(self.seconds_so_far)
 
     def _on_arrival(self, so_far: Curves) -> dict[str, np.ndarray]:
@@ -109,17 +117,19 @@ class Comparison:
         return {name: rate_of(gaps, floors) for name, gaps in self.gaps.items()}
 
     def table(self, statistic: str = "median", *, effort: str = "calls") -> dict[str, np.ndarray]:
-        """Return a row for each competitor, as columns that `pandas.DataFrame` takes.
+        """Return a dictionary of columns for `pandas.DataFrame`, with a row for each competitor.
 
-        They are "method" and its "setting"; how many instances it "solved", and on how many it
-        "failed"; the `statistic` of "steps", "calls", "seconds" and the last "gap" or "grad_norm";
-        "worst_steps"; the observed "rate"; "linear_solver"; "compile_seconds"; and a "status" in
-        words. After `combine` they are "method", the `effort` on each problem, and "solved".
+        "method" and "setting" name the competitor and its best setting. "solved" and "failed" count
+        instances. "steps", "calls", "seconds" and the final "gap" or "grad_norm" are the
+        `statistic` over the instances. The other columns are "worst_steps", the observed "rate",
+        "linear_solver", "compile_seconds", and a "status" in words.
+
+        After `combine`, the columns are "method", the `effort` on each problem, and "solved".
 
         Args:
-            statistic: "median" or "mean". In a mean, a run that ends short of `tol` counts with all
-                that it spent, so that the mean is a lower bound. A run that fails before it reaches
-                `tol` makes the mean infinite.
+            statistic: "median" or "mean". In a mean, a run that ends without reaching `tol` counts
+                with all the effort that it spent, so the mean is a lower bound. A run that fails
+                before it reaches `tol` makes the mean infinite.
             effort: "steps", "calls" or "seconds", for a table of several problems.
         """
         if self.problems is None:
@@ -131,10 +141,10 @@ class Comparison:
     def to_latex(
         self, statistic: str = "median", *, effort: str = "calls", math: bool = False
     ) -> str:
-        """Return the main columns of `table` as a `tabular` that needs no package.
+        """Return the main columns of `table` as a LaTeX `tabular`, which needs no extra package.
 
         The best entries are bold, and the last row holds the notes and the warnings. Names are
-        escaped, so that they appear as typed. With `math`, they are taken as LaTeX.
+        escaped, so that they appear as typed. With `math=True`, they are read as LaTeX instead.
         """
         return latex_table(self, math, statistic, effort)
 
@@ -146,13 +156,14 @@ class Comparison:
         calls: Sequence[Any] | None = None,
         seconds: Sequence[Any] | None = None,
     ) -> "Comparison":
-        """Return the comparison with one more competitor, which was run elsewhere.
+        """Return a copy of the comparison with one more competitor, which you ran elsewhere.
 
         Args:
-            name: of its row in the tables, and of its curve in the figures.
-            curves: for each of the scored `instances`, the measure at the start and after each
-                step. They may differ in length. For a gap, use this result's `minimum`.
-            calls, seconds: the running totals at the same points, if they are known.
+            name: the competitor's name in the tables and the figures.
+            curves: one curve for each entry of `instances`. A curve holds the measure at the start
+                and after each step, and curves may differ in length. To compute a gap, take F* from
+                this result's `minimum`.
+            calls, seconds: the running totals at the same points as `curves`, if you know them.
 
         >>> runs = {"descent": vm.methods.GradientDescent(0.25, 20)}
         >>> result = vm.compare(lambda x: x**2, 1.0, runs, minimum=0.0)
@@ -163,10 +174,11 @@ class Comparison:
 
     @staticmethod
     def combine(comparisons: Mapping[str, "Comparison"]) -> "Comparison":
-        """Join comparisons of the same competitors on several problems, each under its name.
+        """Join comparisons of the same competitors on several problems into one.
 
-        The tables of the result have a column for each problem, and its profile is over all their
-        instances.
+        `comparisons` maps the name of each problem to its result from `compare`. The tables of the
+        joined result have a column for each problem. Its performance profile covers the instances
+        of all the problems.
 
         >>> def on(f):
         ...     return vm.compare(f, 1.0, {"descent": vm.methods.GradientDescent(0.25, 40)})

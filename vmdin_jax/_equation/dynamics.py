@@ -42,17 +42,21 @@ class VMDIN(eqx.Module):
 
         ε(t) ẍ + α(t) ẋ + β(t) ∇²f(x) ẋ + scale(t) ∇f(x) + tikhonov(t) x = force(t)
 
-    The paper's equation has a constant β, and the defaults of the last three.
+    Pass it to `solve` or `sweep` as `dynamics`. The paper's equation is the case of a constant β,
+    with `scale`, `tikhonov` and `force` left at their defaults.
+
+    Each scalar coefficient may be a number, a schedule such as `Power`, or any JAX function of t.
+    In a `sweep`, a number or a parameter of a schedule may be an array of values to try. Those
+    arrays broadcast against each other, and each entry gives one run, called a lane.
 
     Args:
-        eps: the mass ε ≥ 0. A schedule, a number, or any JAX function of t.
-        alpha: the viscous damping α ≥ 0, in the same forms.
-        beta: the Hessian damping β ≥ 0, likewise.
-        scale, tikhonov: likewise. The integers 1 and 0 leave them out, as None, so that they cost
-            nothing; to tune one from there, write 1.0 or 0.0.
+        eps: the mass ε ≥ 0.
+        alpha: the viscous damping α ≥ 0.
+        beta: the Hessian damping β ≥ 0.
+        scale, tikhonov: the factor of the gradient, and the weight of the Tikhonov term. With the
+            default integers 1 and 0, the term is left out and stored as None, so it costs nothing.
+            To tune either from its default value, write it as a float: 1.0 or 0.0.
         force: a function of t that returns a pytree like x0, or a `Family` of such functions.
-
-    Arrays among these and the parameters of built-in schedules broadcast to the lanes of a `sweep`.
 
     >>> vm.VMDIN(eps=vm.Power(1.0, 1.0), alpha=0.1)
     VMDIN(eps=Power(1.0, 1.0), alpha=Constant(0.1), beta=1.0)
@@ -93,7 +97,7 @@ class VMDIN(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the lanes, which is that of all parameters, broadcast."""
+        """The broadcast shape of all parameters, with one entry for each lane of a sweep."""
         return broadcast_shape(parameters(self))
 
     def __repr__(self) -> str:

@@ -27,15 +27,19 @@ class Snapshot(NamedTuple):
 
 
 class Feedback(Family):
-    """A closed-loop schedule `fn(state, **parameters)`, for the fixed-step methods.
+    """A closed-loop schedule `fn(state, **parameters)`, which depends on the state of the run.
 
-    `state` has `t`, `x`, `v`, `value`, `grad` and `grad_norm` at the start of the step. Those of a
-    `Sampled` objective are of that step's batch. The parameters sweep and tune, and derivatives of
-    a run pass through the state. The paper's theorems do not cover closed loops.
+    It works with `SemiImplicit` and `HessianFree`. `state` has the fields `t`, `x`, `v`, `value`,
+    `grad` and `grad_norm`, taken at the start of the step. With a `Sampled` objective, the value
+    and the gradient are computed on that step's batch.
 
-    With a function `init`, it keeps a memory from step to step. `init(state, **parameters)` gives
-    the first, any pytree of real arrays, and `fn(state, memory, **parameters)` returns the value
-    and the next memory. A continued run goes on from that memory, and a restart makes it anew.
+    The parameters can be swept and tuned, and derivatives of a run account for the dependence on
+    the state. The paper's theorems do not cover closed-loop schedules.
+
+    To carry a memory from step to step, also pass a function `init`. `init(state, **parameters)`
+    returns the first memory, which is any pytree of real arrays. `fn` is then called as
+    `fn(state, memory, **parameters)`, and returns the value and the next memory. A continued run
+    keeps the memory, and a restart calls `init` again.
 
     >>> alpha = vm.Feedback(lambda state, c: c * state.grad_norm**0.5, c=1.0)
     >>> path = vm.solve(lambda x: x**2, 2.0, vm.LevenbergMarquardt(alpha), vm.SemiImplicit(1.0, 1))

@@ -44,7 +44,7 @@ class Schedule(Parametrised):
 
 
 class Constant(Schedule):
-    """A schedule that does not change. A plain number in its place means the same.
+    """A schedule that keeps the same value at all times. A plain number means the same.
 
         s(t) = initial
 
@@ -62,9 +62,11 @@ class Constant(Schedule):
 
 
 class Power(Schedule):
-    """A power of the time. The paper writes t in place of 1 + t.
+    """A schedule that decays as a power of the time.
 
         s(t) = initial / (1 + t)^exponent
+
+    The paper writes t in place of 1 + t.
 
     >>> float(vm.Power(8.0, 2.0)(3.0))
     0.5
@@ -82,7 +84,7 @@ class Power(Schedule):
 
 
 class Exponential(Schedule):
-    """Exponential decay.
+    """A schedule that decays exponentially in time.
 
         s(t) = initial · exp(−rate · t)
 
@@ -102,14 +104,18 @@ class Exponential(Schedule):
 
 
 class Spline(Schedule):
-    """A positive curve through the knots (times[i], values[i]), non-increasing unless `rising`.
+    """A smooth, positive schedule that passes through the knots (times[i], values[i]).
 
     log s(t) is a cubic Hermite spline. Its slope at an inner knot is the harmonic mean of the two
-    neighbouring secants, which keeps it monotone between knots. It is flat at a peak or a dip, and
-    at the last knot, and constant beyond it, and continues along the first secant before the first
-    knot, so s is C¹ everywhere.
+    neighbouring secants, so s is monotone between knots. The slope is 0 at a peak, at a dip and at
+    the last knot. After the last knot s is constant, and before the first knot log s continues
+    along the first secant. So s is continuously differentiable everywhere.
 
-    The last axis of `values` runs over the knots; leading axes are lanes of a sweep.
+    Args:
+        times: two or more strictly increasing times.
+        values: a positive value for each time, along the last axis. Any leading axes hold different
+            schedules for a `sweep`.
+        rising: whether the values may increase, both as given and when they are tuned.
 
     >>> schedule = vm.Spline([0.0, 5.0, 20.0], [1.0, 0.1, 0.01])
     >>> round(float(schedule(5.0)), 6), round(float(schedule(99.0)), 6)
@@ -179,12 +185,16 @@ class Spline(Schedule):
 
 
 class Steps(Schedule):
-    """A value for each step of a fixed-step method. The last one holds from then on.
+    """A schedule that lists a value for each step of a fixed-step method.
 
         s at step k = values[k]
 
-    It may rise, and serves as a step size or as a parameter of a `Rule` too. The last axis of
-    `values` runs over the steps; leading axes are lanes of a sweep. It is called with k, not t.
+    It is called with the step number k, not with the time t. After the end of the list, the last
+    value holds. The values may rise as well as fall. Use it as a coefficient of the dynamics, as a
+    step size, or as a parameter of a `Rule`.
+
+    The last axis of `values` runs over the steps. Any leading axes hold different schedules for a
+    `sweep`.
 
     >>> method = vm.methods.GradientDescent(vm.Steps([0.25, 0.125]), 3)
     >>> vm.solve(lambda x: x**2, 16.0, method=method).xs.tolist()
@@ -215,12 +225,15 @@ class Steps(Schedule):
 
 
 class Family(Schedule):
-    """Your own schedule `fn(t, **parameters)`, whose parameters sweep and tune.
+    """A schedule of your own, `fn(t, **parameters)`, whose parameters can be swept and tuned.
 
-    In a `sweep`, an array parameter gives each lane one of its numbers, so `fn` need not broadcast.
-    If `fn` fails on a single number, as when it indexes that parameter, it gets a vector instead:
-    the array's last axis. The other axes are then those of the lanes. `solve` and `tune` have no
-    lanes, so there `fn` always gets the whole vector.
+    In a `sweep`, an array parameter lists the values to try. Each run calls `fn` with one of those
+    numbers, so `fn` does not have to broadcast.
+
+    A parameter may also be a vector that `fn` needs whole. `sweep` detects this when `fn` fails on
+    a single number, for example because it indexes the parameter. `fn` then receives the last axis
+    of the array, and only the other axes are swept. `solve` and `tune` always pass the whole
+    vector.
 
     >>> round(float(vm.Family(lambda t, e0: e0 / jnp.log2(2 + t), e0=3.0)(6.0)), 6)
     1.0

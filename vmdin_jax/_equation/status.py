@@ -16,7 +16,9 @@ from vmdin_jax._jax.tracing import replace
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The status of a sweep, or under a trace, is an array of these numbers.
+    """The reason why a run ended. `Status.OK` means that it succeeded.
+
+    In a sweep, or inside `jit` or `vmap`, a result's `status` is an array of these numbers.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 5))
     >>> path.status == vm.Status.OK
@@ -43,7 +45,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause, and what to try."""
+        """A description of the cause, with what to try next."""
         return _MESSAGES[self]
 
     def __str__(self) -> str:
@@ -116,7 +118,7 @@ class Outcome:
 
     @property
     def status(self) -> Any:
-        """A `Status`; for several lanes or under a trace, an integer array of them."""
+        """The `Status` of the run. In a sweep or inside `jit`, it is an array of integers."""
         code = self._code
         if code.ndim or is_traced(code):
             return code
@@ -129,7 +131,7 @@ class Outcome:
 
     @property
     def message(self) -> str:
-        """The status in words; for several lanes, a line for each kind of failure."""
+        """The status in words. In a sweep, it has a line for each kind of failure."""
         codes = np.asarray(self._code)
         if codes.ndim == 0 or not codes.any():  # one lane, or all are OK
             return str(Status(codes.max(initial=0))) + self._cause

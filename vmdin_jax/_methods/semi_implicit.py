@@ -34,30 +34,35 @@ def velocity_equation(
 
 
 class SemiImplicit(FixedStep):
-    """The paper's scheme, with step γ and εₖ, αₖ taken at tₖ = t0 + kγ:
+    """The paper's semi-implicit scheme, which solves one linear system with the Hessian per step.
+
+    With the step size γ, and with εₖ and αₖ evaluated at tₖ = t0 + kγ, a step is
 
         ((εₖ + γαₖ) I + γβ ∇²f(xₖ)) vₖ₊₁ = εₖ vₖ − γ ∇f(xₖ),      xₖ₊₁ = xₖ + γ vₖ₊₁
 
-    With ε = 0 it is the Levenberg–Marquardt iteration, and with ε = α = 0 damped Newton. The
-    further terms of `VMDIN` join ∇f(xₖ), as scale·∇f(xₖ) + tikhonov·xₖ − force(tₖ).
+    With ε = 0 this is the Levenberg–Marquardt iteration, and with ε = α = 0 it is the damped Newton
+    method. If the dynamics have the optional terms of `VMDIN`, ∇f(xₖ) is replaced by
+    scale·∇f(xₖ) + tikhonov·xₖ − force(tₖ).
 
     Args:
-        step_size: γ > 0. In a `sweep`, an array of them is one more axis. `Steps`, or any
-            schedule of k, lets it vary along the run.
+        step_size: γ > 0. In a `sweep` it may be an array, which broadcasts against the other
+            parameters. To vary γ along the run, pass `Steps` or any other schedule, which is
+            evaluated at the step number k.
         num_steps: how many steps to take.
         t0: the start time.
-        gtol: stop at the first xₖ with ‖∇f‖ ≤ gtol. Later times hold NaN.
-        linear_solver: `Dense`, `Sparse`, `CG`, `SharedSpectrum` or `Eigenbasis`. None picks the
-            fastest.
-        cooldown: two times, between which the share of γv that x moves by falls linearly from 1 to
-            0. That averages out the noise of the last batches.
-        patience: for a `Sampled` objective, how many batches in a row may be non-finite. The step
-            before each is taken back, and `stats["skipped_steps"]` counts them. A run that skips
-            most of its steps fails. With any patience, examples that a NaN in their own data
-            spoils are left out of each batch.
-        restart: a test at each xₖ that sets v to 0, and the schedules' clock back to t0: "speed",
-            if ‖vₖ‖ < ‖vₖ₋₁‖; "gradient", if ⟨∇f(xₖ), vₖ⟩ > 0; or "function", if f(xₖ) > f(xₖ₋₁).
-            `stats["restarts"]` counts them. Step sizes, batches and the force keep the run's time.
+        gtol: stop at the first xₖ with ‖∇f‖ ≤ gtol. The histories hold NaN at later times.
+        linear_solver: `Dense`, `Sparse`, `CG`, `SharedSpectrum` or `Eigenbasis`. By default the
+            library picks the solver that it expects to be fastest.
+        cooldown: a pair of times (start, end). Between them, the move γv is multiplied by a factor
+            that falls linearly from 1 to 0. This averages out the noise of the last minibatches.
+        patience: for a `Sampled` objective, how many batches in a row may give NaN or inf. After
+            each such batch, the previous step is taken back, and `stats["skipped_steps"]` counts
+            it. A run that skips most of its steps fails. If `patience` is positive, examples that
+            are spoiled by a NaN in their own data are left out of each batch.
+        restart: a test that is made at each xₖ. When it holds, v is set to 0 and the schedules
+            start again from t0. "speed" restarts if ‖vₖ‖ < ‖vₖ₋₁‖, "gradient" if ⟨∇f(xₖ), vₖ⟩ > 0,
+            and "function" if f(xₖ) > f(xₖ₋₁). `stats["restarts"]` counts the restarts. The step
+            sizes, the batches and the force are not reset.
 
     >>> path = vm.solve(lambda x: x**2, 8.0, vm.Newton(), vm.SemiImplicit(0.5, 3))
     >>> path.xs.round(6).tolist()

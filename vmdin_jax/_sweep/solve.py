@@ -40,30 +40,36 @@ def solve(
     every: int = 1,
     observe: Callable | None = None,
 ) -> Trajectory:
-    """Follow the dynamics from x = x0 and ẋ = v0.
+    """Run one method on f from x0, and return its `Trajectory`.
+
+    `SemiImplicit`, `HessianFree` and `Flow` follow the equation below from x = x0 and ẋ = v0, with
+    the coefficients in `dynamics`. A `Rule`, such as those in `vm.methods`, needs no dynamics.
 
         ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0
 
-    It compiles itself, and composes with `jit`, `vmap` and `grad`. A numerical failure sets
-    `status`, keeps the last finite state, and warns.
+    `solve` compiles the run itself, and also works inside `jit`, `vmap` and `grad`. A numerical
+    failure raises no exception: the run keeps its last finite state, sets `status`, and warns.
 
     Args:
-        f: a pure JAX function `f(x, *args)` with a real scalar value. With a prox, it may be None.
-        x0: the start, any pytree. Results have its structure and dtype. An earlier result in its
-            place is continued, from its x, its v, and for a fixed-step method its t and its state,
-            so that the two parts equal one run. A `Rule` starts afresh from the x of any other
-            method.
-        dynamics: the schedules, with scalar parameters. For arrays of them, see `sweep`. A `Rule`
-            and the `methods` take none.
-        method: how to discretise them, or an iteration of its own.
+        f: a pure JAX function `f(x, *args)` that returns a real scalar. It may be None if the
+            method has a prox (the proximal operator of a non-smooth term g).
+        x0: the starting point, as any pytree. Results have its structure and dtype. To continue a
+            run, pass its `Trajectory` here. The new run starts from its x and v, and a fixed-step
+            method also takes over its time and state, so that the two parts equal one long run. A
+            `Rule` that follows a different method takes over x only.
+        dynamics: the coefficients of the equation, such as `VMDIN(eps, alpha)`. Their parameters
+            must be single numbers; to try arrays of values, use `sweep`.
+        method: the algorithm to run, such as `SemiImplicit(0.1, 200)`.
         args: further arguments of f. A sparse matrix among them reaches f as a `SparseMatrix`.
-        v0: the initial velocity, like x0. None is zero.
-        save: "all" keeps x, v, f and ‖∇f‖ at each saved time; "summary" keeps f and ‖∇f‖; "last"
-            keeps those two at the start and the end only. "values" keeps f alone, which spares a
-            first-order method the gradients that it does not take itself. The final x, v and ‖∇f‖
-            are always kept.
-        every: save each `every`-th time, and the last.
-        observe: a function `observe(t, x, v)`, whose results at saved times become `observed`.
+        v0: the initial velocity, as a pytree like x0. The default is zero.
+        save: which histories to keep. "all" keeps x, v, f and ‖∇f‖ at each saved time. "summary"
+            keeps f and ‖∇f‖. "last" keeps f and ‖∇f‖ at the start and the end only. "values" keeps
+            f only, so a first-order method computes no extra gradients for the history. The final
+            x, v and ‖∇f‖ are always kept.
+        every: the spacing of the saved times. With `every=10`, every tenth time is saved, and so is
+            the last.
+        observe: a function `observe(t, x, v)` to evaluate at each saved time. Its results are
+            stored in the trajectory's `observed`.
 
     >>> dynamics = vm.VMDIN(eps=vm.Power(1.0, 1.0), alpha=vm.Power(0.1, 2.0))
     >>> method = vm.SemiImplicit(step_size=0.1, num_steps=200)

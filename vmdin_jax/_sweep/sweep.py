@@ -54,27 +54,33 @@ def sweep(
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> Trajectory:
-    """Many runs of `solve` at once: arrays in `dynamics` and `method` broadcast as in NumPy.
+    """Run `solve` for every setting in a grid of parameters, and return one `Trajectory`.
 
-    Each run is called a lane, and every array of the result gains their shape in front. Lanes run
-    in chunks of bounded memory on all cores or devices, and one that fails leaves the others
-    untouched. It composes with `jit` and `grad`; inside those, each device runs its chunks one
-    after another.
+    To make the grid, put arrays in place of numbers in `dynamics` and `method`. The arrays
+    broadcast against each other as in NumPy. Each entry of the broadcast shape is one run, called a
+    lane, and that shape leads every array of the result.
+
+    The lanes run on all cores or devices, in groups (chunks) that are sized to bound the memory. A
+    lane that fails does not affect the others. `sweep` also works inside `jit` and `grad`, where
+    each device runs its chunks one after another.
 
     Args:
-        f, x0, dynamics, method, args, v0, save, every, observe: as in `solve`. If x0 is an earlier
-            sweep, each lane continues from where it ended.
-        batch: which of "x0", "v0" and "args" have a leading axis of instances, the same length in
-            all their arrays. Each instance meets each schedule, and that axis leads the result.
-            Sparse matrices come as a list, with one for each instance.
-        chunk_size: the most lanes in one chunk. None chooses for speed.
-        devices: where to run. None is all of `jax.devices()` of the kind that holds the
-            arrays, but inside `jit` or `grad` the default device alone. With one, the result stays
-            there. Under `jax.distributed`, every process must make the same call,
-            and receives the whole result.
-        checkpoint: a folder for finished chunks. The same call again computes only the rest. A
-            folder from another sweep is refused.
-        progress: whether to show a bar. None shows one after a second, in a terminal or notebook.
+        f, x0, dynamics, method, args, v0, save, every, observe: as in `solve`. If x0 is the result
+            of an earlier sweep, each lane continues from where it ended.
+        batch: the names of the inputs, among "x0", "v0" and "args", that hold several problem
+            instances. Every array in those inputs needs a leading axis with one entry for each
+            instance; sparse matrices are passed as a list. Every setting runs on every instance,
+            and the instances form the first axis of the result.
+        chunk_size: the largest number of lanes in one chunk. By default it is chosen for speed.
+        devices: the JAX devices to run on. The default is all devices of the kind that holds the
+            input arrays; inside `jit` or `grad` it is the default device only. If you give one
+            device, the result stays on it. Under `jax.distributed`, every process must make the
+            same call, and each receives the whole result.
+        checkpoint: a folder in which to store finished chunks. If you repeat the call after an
+            interruption, it computes only the missing chunks. A folder that belongs to another
+            sweep is refused.
+        progress: whether to show a progress bar. By default a bar appears after one second, in a
+            terminal or a notebook.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
     >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))

@@ -23,28 +23,34 @@ from vmdin_jax._sweep.tables import columns, dataset
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trajectory(Outcome):
-    """One run, or the lanes of a sweep, whose shape then leads every array.
+    """The result of `solve`, `sweep` or `train`: the final state of each run, and its history.
+
+    A sweep holds many runs, called lanes. The shape of its grid then leads every array, and
+    indexing the trajectory, as in `paths[2, 0]`, selects lanes.
+
+    If the method has a prox, the objective is F = f + g, where g is the non-smooth term. `value`
+    and `values` are then F. `grad_norm` and `grad_norms` are the norm of the gradient mapping
+    (x − prox(x − s∇f(x), s))/s, which is 0 where F is stationary.
 
     Attributes:
-        t, x, v, value, grad_norm: time, position, velocity, f(x) and ‖∇f(x)‖ where the run ended.
-            With a prox, these two and their histories are those of F = f + g: its value, and the
-            norm of its gradient mapping (x − prox(x − s∇f(x), s))/s.
-        prox_scale: that s, which is about 1/L at the start; or None without a prox.
+        t, x, v, value, grad_norm: the time, position, velocity, f(x) and ‖∇f(x)‖ at the end.
+        prox_scale: the step s in the gradient mapping, or None without a prox. It is about 1/L,
+            where L is the curvature of f at the start.
         ts: the saved times. Index 0 is the start.
-        xs, vs: x and v at `ts`, with `save="all"`; otherwise None.
-        values, grad_norms: f(x) and ‖∇f(x)‖ at `ts`. Times that a lane never reached hold NaN.
-            With `save="values"`, the second is None.
-        observed: the results of `observe` at `ts`, or None.
-        status, ok, message: how each lane ended.
-        stats: counts of the work done for each lane.
-        dynamics, method: what was run.
-        linear_solver: the name of the linear solver that was chosen, if the method needs one.
-        instance: each lane's index along the `batch` of its sweep, or None if there was none.
-        losses: from `train`, each term's share of `value`, by name.
-        weights: from `train` on `Terms`, the factor that it gave each residual of each term.
-        stages: from `train` in stages, columns with a row for each round of steps.
-
-    Indexing selects lanes.
+        xs, vs: x and v at the times `ts`. They are None unless the run had `save="all"`.
+        values, grad_norms: f(x) and ‖∇f(x)‖ at the times `ts`. Times that a lane never reached hold
+            NaN. With `save="values"`, `grad_norms` is None.
+        observed: the results of the function `observe` at the times `ts`, or None.
+        status, ok, message: how each lane ended, as a `Status`, as a Boolean and in words.
+        stats: a dictionary that counts the work of each lane, such as `stats["steps"]`.
+        dynamics, method: the dynamics and the method that were run.
+        linear_solver: the name of the linear solver that was used, if the method needs one.
+        instance: the index of the problem instance that each lane solved. It is None unless the
+            sweep had a `batch`.
+        losses: after `train`, each term's share of `value`, under the term's name.
+        weights: after `train` on `Terms`, the factor that it gave each residual of each term.
+        stages: after a `train` that adapted its batches, a table of its settings and losses, with a
+            row for each round of steps.
 
     >>> grid = vm.VMDIN(eps=jnp.array([10.0, 0.1]), alpha=0.0)
     >>> paths = vm.sweep(lambda x: x**2, 1.0, grid, vm.SemiImplicit(0.1, 100))
@@ -81,16 +87,20 @@ class Trajectory(Outcome):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of the lanes, which is () for the result of `solve`."""
+        """The shape of the grid of lanes. It is () for the result of `solve`."""
         return self._code.shape
 
     @property
     def best_index(self) -> tuple[Any, ...]:
-        """The index of the fastest `ok` lane, among those that end at the lowest F = f + g.
+        """The index of the fastest `ok` lane, among the lanes that end at the lowest objective.
 
-        Those end within a thousandth of the whole decrease of the lowest lane on their problem, and
-        at no other stationary point. If some of them reached the method's `gtol`, the one with the
-        fewest steps wins; for `Flow`, the earliest. Otherwise the smallest final ‖∇f‖ does.
+        A gradient is also small at a saddle or at a poor local minimum, so lanes are first compared
+        by their final F = f + g. Take the lane that ends lowest on a problem. Another lane counts
+        as equally low if it ends above that lane by at most a thousandth of that lane's total
+        decrease, and has not stalled at a different stationary point.
+
+        If some of these lanes reached the method's `gtol`, the lane that took the fewest steps
+        wins, or with `Flow` the earliest. Otherwise the smallest final ‖∇f‖ wins.
         """
         lane = ranking(self)[0]
         if is_traced(lane):
@@ -103,17 +113,22 @@ class Trajectory(Outcome):
     def best(self) -> "Trajectory":
         """The lane at `best_index`. Its `dynamics` and `method` hold the winning parameters.
 
-        With a `batch`, that is one lane of one instance: see `best_on_average`.
+        In a sweep with a `batch`, this is a single lane on a single instance. To find the setting
+        that does best over all instances, use `best_on_average`.
         """
         return self[self.best_index]
 
     def best_on_average(self, by: Any = None) -> "Trajectory":
-        """Return the best setting of a sweep with a `batch`, as one lane for each instance.
+        """Return the runs of the setting that does best over all instances of a `batch`.
 
-        That is the one with the fewest instances that failed, or did not reach `gtol` at the lowest
-        F. Among those it has the least mean of `by`, which is as in `ranked`. None goes on as
-        `best_index` does, by geometric means: of the excess over the lowest F, then of the steps to
-        `gtol`, and then of the final gradient norms.
+        The result has one lane for each instance. Settings are compared first by the number of
+        instances on which they failed. Next comes the number on which they did not reach `gtol` at
+        the lowest objective, as `best_index` defines it.
+
+        Args:
+            by: the quantity whose mean decides among the remaining settings, in any form that
+                `ranked` takes. By default geometric means decide: first of the excess over the
+                lowest objective, then of the steps to `gtol`, then of the final gradient norm.
         """
         if not self._leads_with_instances:
             raise ValueError(
@@ -144,30 +159,32 @@ class Trajectory(Outcome):
             return self.ok & (self.grad_norm <= gtol)
 
     def ranked(self, by: Any = None) -> "Trajectory":
-        """Return the lanes in one row, best first and failed ones last.
+        """Return the lanes along a single axis, with the best first and the failed lanes last.
 
         Args:
-            by: what should be small: a column of `table`, such as "value" or "cg_iterations"; an
-                array with an entry for each lane; or a function of this sweep that gives one. None
-                ranks as `best_index` does.
+            by: the quantity to sort by, smallest first. It is the name of a column of `table`, such
+                as "value" or "cg_iterations"; an array with an entry for each lane; or a function
+                that takes this sweep and returns such an array. By default, lanes are ranked as in
+                `best_index`.
         """
         order = ranking(self, by)
         xp = jnp if is_traced(order) else np
         return self[xp.unravel_index(order, self.shape) if self.shape else None]
 
     def table(self) -> dict[str, np.ndarray]:
-        """Return a row for each lane, as columns that `pandas.DataFrame` takes.
+        """Return a dictionary of columns for `pandas.DataFrame`, with a row for each lane.
 
-        They are the parameters, under names such as "eps.initial" and "step_size"; "instance" if
-        there was a `batch`; "method"; "status", "ok", "t", "value" and "grad_norm"; and `stats`.
+        The first columns are the parameters, under names such as "eps.initial" and "step_size". The
+        others are "instance" (if the sweep had a `batch`), "method", "status", "ok", "t", "value",
+        "grad_norm", and the counts in `stats`.
         """
         return {name: np.array(column).ravel() for name, column in columns(self).items()}
 
     def to_xarray(self) -> Any:
         """Return the table and the histories as an `xarray.Dataset`.
 
-        Each axis is named after the parameter that varies along it, and that of the histories is
-        "saved". It needs xarray.
+        Each axis of the grid is named after the parameter that varies along it. The time axis of
+        the histories is named "saved". The package xarray must be installed.
         """
         return dataset(self)
 

@@ -1,7 +1,7 @@
-"""Pictures of results.
+"""Functions that draw results with matplotlib.
 
-Each function but `legend` draws on `ax`, or on new axes, and returns those axes. Their figure's
-`savefig` then writes PDF and EPS with TrueType fonts, and not with Type 3.
+Each function except `legend` draws on the axes `ax`, or on new axes, and returns the axes. The
+figure's `savefig` then embeds TrueType fonts in PDF and EPS files, in place of Type 3 fonts.
 """
 
 from vmdin_jax.plot._comparisons import profile

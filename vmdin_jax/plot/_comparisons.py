@@ -90,11 +90,14 @@ def profile(
     against: Literal["steps", "calls", "seconds"] = "calls",
     math: bool = False,
 ) -> Axes:
-    """Draw Dolan and Moré's performance profile (Math. Program. 91, 2002).
+    """Draw the performance profile of a `Comparison` (Dolan and Moré, Math. Program. 91, 2002).
 
-    It is the share of the instances that each method solves within τ times the effort of the best
-    on that instance. An instance that a method did not solve counts at no τ. A method
-    without that effort, as a rule that never calls f, is left out. `math` is as in `convergence`.
+    For each ratio τ, a method's curve shows the fraction of the instances that it solves with at
+    most τ times the effort of the best method on that instance. An instance that the method did not
+    solve is never counted.
+
+    `against` chooses the measure of effort. A method for which that effort is unknown is left out,
+    such as a rule that never calls f in a profile of calls. `math` is as in `convergence`.
 
     >>> runs = {name: vm.methods.GradientDescent(s, 40) for name, s in (("a", 0.25), ("b", 0.1))}
     >>> vm.plot.profile(vm.compare(lambda x: x**2, 1.0, runs, minimum=0.0)).lines[1].get_xdata()[1]

@@ -42,23 +42,29 @@ def convergence(
     curves: Mapping[str, tuple[Any, Any]] | None = None,
     math: bool = False,
 ) -> Axes:
-    """Draw ‖∇f(x)‖, or f(x) with `quantity="value"`, along runs; or draw the gaps of `compare`.
+    """Draw convergence curves for runs, sweeps, or the result of `compare` or `tune`.
 
-    `paths` is a trajectory, or maps labels to trajectories. A sweep is drawn as a band of all its
-    lanes: grey if it is the only one, and otherwise in a colour of its own. Newton's dynamics is
-    dotted and Levenberg–Marquardt's dashed, as in the paper. Of a `Comparison` it draws each median
-    over the instances, with a line at the tolerance; and of a `Tuned`, likewise, its `gaps`.
+    For a `Trajectory`, or a dictionary from labels to trajectories, it draws the gradient norm
+    along each run. As in the paper, Newton's dynamics is dotted and Levenberg–Marquardt's is
+    dashed. A sweep appears as a band that covers all its runs. The band is grey if there is only
+    one sweep, and otherwise each sweep has its own colour.
+
+    For a `Comparison`, it draws each competitor's median over the instances, with a line at the
+    tolerance. For a `Tuned`, it draws the result's `gaps` in the same way.
 
     Args:
-        against: the time t; or for fixed-step methods, steps or oracle calls, which are as in
-            `compare`. A trajectory's calls are spread evenly over its steps, which is exact unless
-            it used CG or a line search. A comparison has seconds too, and its time is the steps.
-        minimum: f*, to draw f − f*; with a `batch`, it may be one for each instance. What is left
-            of that below the rounding error of f is omitted. It warns if a run goes further below.
-        band: the quantiles between which a comparison is shaded, or None.
-        curves: maps further labels to pairs (x, y) from elsewhere, which are drawn in black.
-        math: whether labels are read as matplotlib's mathematics, between dollar signs. Otherwise
-            they appear as typed.
+        quantity: for trajectories, "grad_norm" to draw ‖∇f(x)‖, or "value" to draw f(x).
+        against: the horizontal axis. "time" is the time t. Fixed-step methods also allow "steps",
+            and "calls" for the oracle calls that `compare` defines. A trajectory's calls are spread
+            evenly over its steps, which is exact unless it used CG or a line search. A comparison
+            also allows "seconds", and takes "time" to mean steps.
+        minimum: the minimum f*, to draw f − f*. For a sweep with a `batch`, it may have an entry
+            for each instance. Points where f − f* is below the rounding error of f are omitted. It
+            warns if a run goes below f* by more than that error.
+        band: the two quantiles over the instances between which a comparison is shaded, or None.
+        curves: a dictionary from labels to further curves (x, y), which are drawn in black.
+        math: whether text between dollar signs in a label is typeset as mathematics. By default
+            labels appear as typed.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 50))
     >>> vm.plot.convergence({"Newton": path}).get_xlabel()
@@ -190,10 +196,13 @@ def distance(
     bounds: Mapping[str, Any] | None = None,
     math: bool = False,
 ) -> Axes:
-    """Draw ‖x(t) − to(t)‖ against time. `to` is a trajectory, a point, or None for the origin.
+    """Draw the distance from each run to a reference, ‖x(t) − to(t)‖, against time.
 
-    `bounds` maps some of the labels in `paths` to values at their times, drawn dash-dotted. `math`
-    is as in `convergence`.
+    `paths` is a single run saved with `save="all"`, or a dictionary from labels to such runs. The
+    reference `to` is a trajectory, a point, or None for the origin.
+
+    `bounds` maps labels in `paths` to the values of a bound at that run's saved times. Bounds are
+    drawn dash-dotted. `math` is as in `convergence`.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.5, 2))
     >>> vm.plot.distance(path, to=2.0).lines[0].get_ydata().tolist()
@@ -218,10 +227,11 @@ def distance(
 
 
 def losses(path: Trajectory, ax: Axes | None = None, *, math: bool = False) -> Axes:
-    """Draw the loss of each term of a run of `train`, on fresh points, against seconds.
+    """Draw the loss of each term in a result of `train`, against seconds.
 
-    A dotted line marks each change of batch. A run without `stages` shows the loss of its batches.
-    `math` is as in `convergence`.
+    The losses are measured on fresh points, and not on the training batches. A dotted line marks
+    each change of the batch size. If the result has no `stages`, the plot shows the loss of each
+    training batch against the step instead. `math` is as in `convergence`.
 
     >>> f = vm.Sampled(vm.LeastSquares(lambda w, y: w - y), np.ones(8), 4)
     >>> vm.plot.losses(vm.train(f, 0.0, 100)).get_xlabel()

@@ -29,12 +29,12 @@ class _LegendEntry(NamedTuple):
 
 
 def legend(figure: Figure | SubFigure, *, ncols: int | None = None) -> Legend:
-    """Replace the legends of a figure's panels by one below them all, and return it.
+    """Replace the legends of a figure's panels by a single legend below them, and return it.
 
-    Call it once the panels are drawn. Curves of one name take the colour and dashes that the name
-    has first, and a name that looks like an earlier one gets others. Where a competitor's failures
-    differ by panel, its label gives them by the panels' titles. The legend has as many columns as
-    fit, or `ncols`.
+    Call it after all panels are drawn. Curves with the same label all take the colour and dashes of
+    the first such curve. If two labels would look alike, the later one gets a new style. If a
+    competitor's failures differ between panels, its label lists them by panel title. The legend has
+    `ncols` columns, or by default as many as fit.
 
     >>> from matplotlib.figure import Figure
     >>> runs = {"descent": vm.methods.GradientDescent(0.25, 20)}

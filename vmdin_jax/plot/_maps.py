@@ -28,11 +28,14 @@ _MOST_UNEVEN = 5  # the ratio of the widest cell to the narrowest, beyond which 
 
 
 def heatmap(paths: Trajectory, ax: Axes | None = None, *, quantity: Any = "grad_norm") -> Axes:
-    """Draw a quantity over a sweep with two axes: anything that `Trajectory.ranked` takes.
+    """Draw a sweep with two axes as a heat map, with a cell for each lane (one run of the sweep).
 
-    The best lane by it has a star; on the default map, `paths.best`.
-    Lanes that failed are grey. So are, in a map of the work
-    done, those that did not reach the method's `gtol` at the lowest F.
+    `quantity` is the name of a column of `paths.table()`, such as "value" or "steps", or anything
+    else that `Trajectory.ranked` takes. A star marks the lane that is best by that quantity. With
+    the default quantity, the star marks `paths.best`.
+
+    Lanes that failed are grey. If the quantity measures work, as "steps" does, a lane is also grey
+    unless it reached the method's `gtol` at the lowest objective; see `Trajectory.best_index`.
 
     >>> e0, a0 = np.logspace(-2, 0, 4), np.logspace(-2, 0, 3)
     >>> grid = vm.VMDIN(vm.Power(e0[:, None], 1.0), vm.Power(a0[None, :], 2.0))
@@ -109,7 +112,9 @@ def _unevenness(ordered: np.ndarray) -> float:
 
 
 def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = False) -> Axes:
-    """Draw the network x on the domain of a `vm.problems.PDEProblem`, or with `error` its error.
+    """Draw the network x over the domain of a `vm.problems.PDEProblem`.
+
+    With `error=True`, it draws the difference between the network and the true solution.
 
     >>> p = vm.problems.poisson()
     >>> vm.plot.solution(p, p.x0).get_title()
@@ -137,9 +142,10 @@ def solution(problem: Any, x: Tree, ax: Axes | None = None, *, error: bool = Fal
 
 
 def phase_diagram(ax: Axes | None = None) -> Axes:
-    """Draw which bound of Section 3 applies to ε = ε₀/(1+t)^a and α = α₀/(1+t)^b.
+    """Draw which of the paper's bounds applies to ε = ε₀/(1+t)^a and α = α₀/(1+t)^b, over a and b.
 
-    `vm.theory.assumptions(dynamics).region` places any schedule in it.
+    The bounds are those of Section 3. To find the region of any other dynamics, use
+    `vm.theory.assumptions(dynamics).region`.
 
     >>> vm.plot.phase_diagram().get_ylabel()
     'b, the exponent of α'

@@ -1,4 +1,11 @@
-"""The paper's results as functions. They take one schedule at a time, and compute in float64."""
+"""The paper's assumptions, bounds and approximations, as functions that you can evaluate.
+
+The paper is by Castera, Attouch, Fadili and Ochs (SIAM J. Optim. 34(1):251–277), and the numbers of
+the theorems refer to it. Below, x is the flow of `VMDIN`, x_N is Newton's flow, x_LM is the
+Levenberg–Marquardt flow, and x* is the minimiser. U is the `energy`.
+
+The functions compute in float64. Each takes the dynamics of a single run, and not a grid.
+"""
 
 from vmdin_jax._compare.rates import Rate, observed_rate
 from vmdin_jax.theory._assumptions import Assumptions, assumptions

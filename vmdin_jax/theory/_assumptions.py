@@ -59,19 +59,28 @@ def _differs(coefficient: Any, neutral: float) -> bool:
 
 
 class Assumptions(NamedTuple):
-    """What the paper's assumptions ask of ε, α and β. What they ask of f is not checked.
+    """The result of `assumptions`: which of the paper's assumptions ε, α and β satisfy.
+
+    The assumptions on f are not checked. Below, λ is the `eigenvalue` that was given.
 
     Attributes:
-        general: Assumption 1: ε > 0 and α ≥ 0 do not increase, and β > 0.
-        moderate_damping: Assumption 2: also |ε′| ≤ c1·ε and α ≤ c2_moderate·ε.
-        subexponential: Assumption 3: also |ε′| ≤ c1·ε and |α′| ≤ c2_subexponential·α.
-        small_mass: Assumption 4: ε and α are smooth, and ε₀ < (βλ)²/(2|α′| + 4λ). None without λ.
-        vanishing_mass: Assumption 5: ε → 0, and the derivatives of ε and α are integrable.
-        c1, c2_moderate, c2_subexponential: the least such constants, or inf.
-        region: the place in the phase diagram of Figure 1: "newton" (ε = α = 0),
-            "levenberg_marquardt" (ε = 0), "mass_dominated" (Assumption 2: within O(√ε) of Newton's
-            flow), "damping_dominated" (Assumption 3 alone: within O(√ε + α) of both), or "outside".
-        exact: True for built-in schedules. False means sampled, up to t = 10⁶, and so not proved.
+        general: whether Assumption 1 holds: ε > 0 and α ≥ 0 do not increase, and β > 0.
+        moderate_damping: whether Assumption 2 holds as well: |ε′| ≤ c1·ε and α ≤ c2_moderate·ε.
+        subexponential: whether Assumption 3 holds as well: |ε′| ≤ c1·ε and
+            |α′| ≤ c2_subexponential·α.
+        small_mass: whether Assumption 4 holds: ε and α are smooth, and ε₀ < (βλ)²/(2|α′| + 4λ). It
+            is None if no λ was given.
+        vanishing_mass: whether Assumption 5 holds: ε → 0, and the derivatives of ε and α are
+            integrable.
+        c1, c2_moderate, c2_subexponential: the smallest constants that satisfy those inequalities,
+            or inf if there is none.
+        region: the place of the dynamics in the phase diagram of Figure 1. "newton" means
+            ε = α = 0, and "levenberg_marquardt" means ε = 0. "mass_dominated" means that Assumption
+            2 holds, so x stays within O(√ε) of Newton's flow. "damping_dominated" means that
+            Assumption 3 holds but 2 does not, so x stays within O(√ε + α) of both flows. Anything
+            else is "outside".
+        exact: True if the answers follow from the formulas of built-in schedules. False if the
+            schedules were only sampled, up to t = 10⁶, so that the answers are not proved.
 
     >>> vm.theory.assumptions(vm.VMDIN(lambda t: 1 / (1 + t), 0.0)).exact
     False
@@ -92,9 +101,10 @@ class Assumptions(NamedTuple):
 def assumptions(
     dynamics: VMDIN, *, eigenvalue: float | None = None, t0: float = 0.0
 ) -> Assumptions:
-    """Check the paper's Assumptions 1 to 5 for t ≥ t0, and find c₁ = sup |ε′|/ε and both c₂.
+    """Check whether the schedules satisfy the paper's Assumptions 1 to 5 for t ≥ t0.
 
-    `eigenvalue` is the λ of Assumption 4; for a matrix, pass its smallest.
+    The result, an `Assumptions`, also holds the constants c₁ and c₂ that the bounds use.
+    `eigenvalue` is the λ of Assumption 4. For a Hessian matrix, pass its smallest eigenvalue.
 
     >>> found = vm.theory.assumptions(vm.VMDIN(vm.Power(1.0, 2.0), vm.Power(0.5, 3.0)))
     >>> found.region, round(found.c1, 9), round(found.c2_moderate, 9)

@@ -29,13 +29,15 @@ _NOT_MODERATE = "Assumption 2 fails: α/ε or |ε′|/ε is unbounded."
 
 
 class Bound(NamedTuple):
-    """A bound on a distance, or the reason why the theory gives none.
+    """A bound on the distance between two flows, or the reason why the theory gives none.
 
     Attributes:
-        holds: whether the schedules meet the assumptions, and spot checks of f contradict none.
-        values: the bound at each time, or None.
-        constants: by the paper's names. With a growth function they are those of μ = 1.
-        reason: which assumption fails, or what is assumed without proof.
+        holds: True if the schedules meet the theorem's assumptions, and checks of f at sample
+            points found no violation.
+        values: the bound at each time, or None if it does not hold.
+        constants: the constants of the bound, under the paper's names, such as "C0". With a growth
+            function, they are computed with μ = 1.
+        reason: which assumption fails, or else what was assumed without proof.
 
     >>> dynamics = vm.VMDIN(vm.Power(1, 2), 1)
     >>> bound = vm.theory.newton_bound(lambda x: x**2, 1.0, dynamics, [0, 1], mu=2)
@@ -61,19 +63,23 @@ def newton_bound(
     args: tuple = (),
     v0: Tree = None,
 ) -> Bound:
-    """Return the bound of Theorem 3.1, for a flow that starts at ts[0], which is t = 0 here:
+    """Return the bound of Theorem 3.1 on the distance from the flow x to Newton's flow x_N.
+
+    The flows start at ts[0], and t below is measured from that time. The bound is
 
         ‖x − x_N‖ ≤ C₀ e^(−t/β) ε₀‖ẋ₀‖ + C₁ √ε(t) + C₂ ∫₀ᵗ e^((s−t)/β) √ε(s) ds,
 
-    with C₀ = 1/(βμ), C₁ = C₀ √(2U(0)) and C₂ = C₁ (1/β + c₁ + c₂).
+    with C₀ = 1/(βμ), C₁ = C₀ √(2U(0)) and C₂ = C₁ (1/β + c₁ + c₂). U is the `energy`, and
+    `assumptions` finds c₁ and c₂. The result is a `Bound`.
 
     Args:
         f, x0, dynamics, args, v0: as in `solve`.
-        ts: increasing times.
+        ts: the increasing times at which to evaluate the bound.
         mu: the strong convexity constant of f on the set where f ≤ f(x0) + ε₀‖v0‖²/2.
-        growth: in place of `mu`, a function φ with ⟨∇f(a) − ∇f(b), a − b⟩ ≥ φ(‖a − b‖) on that set,
-            and φ(s)/s rising from 0.
-        minimum: f(x*), or a lower bound. With `mu` it defaults to f(x0) − ‖∇f(x0)‖²/(2μ).
+        growth: an alternative to `mu`, for an f that is not strongly convex. It is a function φ
+            with ⟨∇f(a) − ∇f(b), a − b⟩ ≥ φ(‖a − b‖) on the same set, such that φ(s)/s rises from 0.
+        minimum: f(x*), or a lower bound on it. It is required with `growth`. With `mu` it defaults
+            to f(x0) − ‖∇f(x0)‖²/(2μ).
 
     >>> bound = vm.theory.newton_bound(lambda x: x**2 / 2, 1.0, vm.VMDIN(0.01, 0), [0, 50], mu=1)
     >>> bound.values.round(6).tolist()
@@ -94,11 +100,12 @@ def newton_bound(
 
 
 def simple_newton_bound(f: Callable, x0: Tree, dynamics: VMDIN, ts: Any, **options: Any) -> Bound:
-    """Return the bound of Corollary 3.6, which also needs c₁ < 2/β.
+    """Return the bound of Corollary 3.6, a form of `newton_bound` without the integral.
 
         ‖x − x_N‖ ≤ C₀ e^(−t/β) ε₀‖ẋ₀‖ + C₃ √ε(t),      C₃ = C₁ + C₂ · 2β/(2 − c₁β).
 
-    The paper's C₃ lacks the factor β. The arguments are those of `newton_bound`.
+    It needs c₁ < 2/β in addition. The factor β in C₃ is missing from the paper's formula. The
+    arguments are the same as for `newton_bound`.
 
     >>> dynamics = vm.VMDIN(0.01, 0)
     >>> vm.theory.simple_newton_bound(lambda x: x**2 / 2, 1.0, dynamics, [0], mu=1).constants["C3"]
@@ -125,14 +132,16 @@ def general_bound(
     to: Literal["newton", "levenberg_marquardt"] = "newton",
     **options: Any,
 ) -> Bound:
-    """Return the bound of Theorem 3.8 on the distance `to` either flow.
+    """Return the bound of Theorem 3.8 on the distance to Newton's or Levenberg–Marquardt's flow.
 
         distance ≤ C₀ e^(−t/β) (ε₀‖ẋ₀‖ + α₀R₀) + C₁ √ε + C₄ α + ∫₀ᵗ e^((s−t)/β) (C₂ √ε + C₅ α) ds
 
-    C₀ and C₁ are as in Theorem 3.1, C₂ = C₁ (1/β + c₁), C₄ = C₀R and C₅ = C₄ (1/β + c₂). With
-    ρ = √(2U(0)/μ) ≥ ‖x − x*‖, Newton's flow has R = R₀ = ρ, and Levenberg–Marquardt's R = 2ρ and
-    R₀ = 0. The paper's single constant, "C", is the largest of the five coefficients. Other
-    arguments are as in `newton_bound`.
+    C₀ and C₁ are as in `newton_bound`, C₂ = C₁ (1/β + c₁), C₄ = C₀R and C₅ = C₄ (1/β + c₂). The
+    radii R and R₀ depend on the flow that `to` names. Let ρ = √(2U(0)/μ), which bounds ‖x − x*‖.
+    For "newton", R = R₀ = ρ. For "levenberg_marquardt", R = 2ρ and R₀ = 0.
+
+    The paper states the bound with a single constant. `constants["C"]` holds it, as the largest of
+    the five coefficients. The other arguments are the same as for `newton_bound`.
 
     >>> dynamics = vm.VMDIN(vm.Power(1, 3), vm.Power(1, 1))
     >>> vm.theory.general_bound(lambda x: x**2 / 2, 1.0, dynamics, [0], mu=1).values.tolist()

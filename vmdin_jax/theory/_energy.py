@@ -56,11 +56,12 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
 
 
 def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
-    """Return a bound on the speed, which holds while the energy U does not rise.
+    """Return a bound on the speed at the saved times. It holds while the energy U does not rise.
 
         ‖ẋ(t)‖ ≤ √(2U(0)/ε(t))
 
-    `minimum` is f(x*), or a lower bound on it. It is refused if the run goes below it.
+    `minimum` is f(x*), or a lower bound on it. A `ValueError` is raised if f falls below `minimum`
+    during the run.
 
     >>> path = vm.solve(lambda x: x**2 / 2, 3.0, vm.VMDIN(4, 1), vm.Flow([0, 1, 2]))
     >>> vm.theory.velocity_bound(path).tolist()

@@ -37,7 +37,9 @@ Verdict = Literal["faster", "as_fast", "slower", "unknown"]
 
 
 class LogPath(NamedTuple):
-    """A path whose coordinates in the eigenbasis are sign · exp(log_abs), so none underflows.
+    """A path stored by logarithms, so that it can decay for a long time without underflowing.
+
+    Its coordinates in the eigenbasis of the Hessian, called modes, are sign · exp(log_abs).
 
     >>> path = vm.theory.Quadratic(2.0, vm.Newton()).newton(1.0, [0.0, 1e4])
     >>> path.xs.tolist(), path.log_norms.tolist()
@@ -66,8 +68,9 @@ class Approximation(NamedTuple):
     """The Liouville–Green approximation, and how far the true solution can be from it.
 
     Attributes:
-        path: the approximation.
-        envelope: bounds |x − path| in each mode, so its `log_norms` bound log ‖x − path‖.
+        path: the approximation, as a `LogPath`.
+        envelope: a `LogPath` that bounds |x − path| along each eigenvector of the Hessian. Its
+            `log_norms` therefore bound log ‖x − path‖.
         delta1, delta2: Theorem 4.2's bounds exp(½∫|φ|) − 1, over [0, t] and over [t, ts[-1]].
 
     >>> model = vm.theory.Quadratic(1.0, vm.VMDIN(0.1, 0.0))
@@ -100,10 +103,11 @@ class _ExpansionTerms(NamedTuple):
 
 
 class Quadratic:
-    """The theory of `dynamics` on f(x) = ½ xᵀ·hessian·x, for flows that start at t = 0.
+    """Exact flows and approximations of `dynamics` on the quadratic f(x) = ½ xᵀ·hessian·x.
 
-    `hessian` is one eigenvalue λ > 0, or a symmetric positive definite matrix. For a minimiser
-    other than 0, pass x0 − x*.
+    `hessian` is a single eigenvalue λ > 0, or a symmetric positive definite matrix. The formulas
+    below apply to each eigenvalue separately. All flows start at t = 0. If your quadratic has a
+    minimiser x* other than 0, pass x0 − x* as the start.
 
     >>> model = vm.theory.Quadratic(np.diag([1.0, 4.0]), vm.VMDIN(vm.Power(0.1, 1), 0.0))
     >>> model.liouville_green([1.0, 1.0], [1e4]).path.log_norms.round(1).tolist()
@@ -158,8 +162,8 @@ class Quadratic:
 
             x ≈ r^(−1/4) (A exp ∫(√r − p/2) + B exp ∫(−√r − p/2))
 
-        It needs r > 0, which Assumption 4 ensures. The envelope allows for the fit; where B = 0 it
-        is Theorem 4.2's bound on δ₁.
+        It needs r > 0, which Assumption 4 ensures. The result's `envelope` bounds the error, and
+        accounts for the fitting of A and B. If B = 0, it is the theorem's bound on δ₁.
         """
         mesh = self._mesh(ts)
         at_nodes = self._overdamped_terms(mesh.nodes)
@@ -197,7 +201,7 @@ class Quadratic:
     def expansion(self, x0: Any, ts: Any, v0: Any = None) -> LogPath:
         """Return the expansion of Theorem 4.8 without δ₁, δ₂ and o(ε), fitted to x0 and v0.
 
-        With s = λ/q + λ²ε/q³, it is
+        With q = α + βλ and s = λ/q + λ²ε/q³, it is
 
             x ≈ r^(−1/4) (A √p exp ∫(−s) + B/√p exp ∫(s − p)).
         """
@@ -326,10 +330,12 @@ class Quadratic:
 
 
 class Speed(NamedTuple):
-    """How x(t) → x* compares with Newton's flow, and with Levenberg–Marquardt's for the same α.
+    """The result of `compare_speed`: how fast x(t) converges, relative to two reference flows.
 
-    "faster" means that the ratio of the distances to x* tends to 0, "slower" to ∞, and "as_fast"
-    to a constant.
+    `newton` compares x with Newton's flow, and `levenberg_marquardt` with the Levenberg–Marquardt
+    flow that has the same α. Each describes the distance from x to x*, divided by that of the
+    reference. "faster" means that this ratio tends to 0, "slower" that it tends to ∞, and "as_fast"
+    that it tends to a constant. "unknown" means that the theory gives no answer.
 
     >>> vm.theory.compare_speed(vm.Newton())
     Speed(newton='as_fast', levenberg_marquardt='as_fast')
@@ -340,11 +346,14 @@ class Speed(NamedTuple):
 
 
 def compare_speed(dynamics: VMDIN) -> Speed:
-    """Return the asymptotic speed on strongly convex quadratics (Theorem 4.9).
+    """Say whether the flow converges faster than Newton's and Levenberg–Marquardt's flows.
 
-    Against Levenberg–Marquardt it follows −∫ε, and against Newton ∫(βα − ε): the mass competes
-    with βα, where the paper prints α. The answer is "unknown" if ε does not vanish, if β = 0, if
-    α grows, or if it would rest on the tail of a function that is not built in.
+    The answer is a `Speed`. It holds as t → ∞ on strongly convex quadratics, by Theorem 4.9. The
+    limit of −∫ε decides the comparison with Levenberg–Marquardt, and the limit of ∫(βα − ε) decides
+    the comparison with Newton. The paper prints α in place of βα.
+
+    The answer is "unknown" if ε does not tend to 0, if β = 0, or if α grows. It is also "unknown"
+    if it depends on how a function of your own behaves as t → ∞.
 
     >>> vm.theory.compare_speed(vm.VMDIN(vm.Power(0.2, 1), vm.Power(0.15, 1), beta=3.0))
     Speed(newton='slower', levenberg_marquardt='faster')

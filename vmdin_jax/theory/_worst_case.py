@@ -22,19 +22,28 @@ _MOST_CALLS = 64  # of the gradient and the prox together
 def worst_case(
     method: Any, dynamics: VMDIN | None = None, *, L: float = 1.0, mu: float = 0.0
 ) -> float:
-    """Return the least τ that holds for all L-smooth, μ-strongly convex f, in any dimension, in
+    """Compute the worst-case guarantee of a first-order method after its N steps.
+
+    The result is the smallest τ for which this bound holds for every L-smooth, μ-strongly convex f,
+    in any dimension:
 
         F(x_N) − F* ≤ τ‖x₀ − x*‖²
 
-    F is f, or with a prox f + g for any convex g, whichever prox the method holds. The result is an
-    upper bound on τ, and within a relative 1e-4 of it, or else the call is refused. It is inf if
-    there is no bound, or if that is too large to compute. It needs PEPit (Goujaud et al., Math.
-    Program. Comput. 16, 2024), which the extra `pepit` installs.
+    Without a prox, F is f. If the method has a prox, F is f + g for any convex g, so it does not
+    matter which prox the method holds.
 
-    The method must be linear in its gradients: a `HessianFree`, a `Rule`, or one of `vm.methods`. A
-    restart, a line search, a metric or a Hessian is refused, and so is a default safeguard that
-    could act on such an f; `lipschitz=0` turns that off. So are more than 64 calls of the gradient
-    and the prox together: 20 take about a second, and 64 about a minute.
+    The number returned is an upper bound on τ, with a relative error of at most 1e-4. If that
+    accuracy cannot be reached, the call raises an error. The result is inf if there is no bound, or
+    if the bound is too large to compute. It needs PEPit (Goujaud et al., Math. Program. Comput. 16,
+    2024), which the extra `pepit` installs.
+
+    The method must be a `HessianFree`, a `Rule` or one of `vm.methods`, and its iterates must be
+    linear in the gradients. So a method with a restart, a line search, a metric or a Hessian is
+    refused. A `HessianFree` is also refused if its default safeguard could act on such an f; pass
+    `lipschitz=0` to turn the safeguard off.
+
+    The method may call the gradient and the prox at most 64 times in all. The computation takes
+    about a second for 20 calls, and about a minute for 64.
 
     >>> round(1 / vm.theory.worst_case(vm.methods.GradientDescent(1.0, 5)), 3)  # 4N + 2
     22.0

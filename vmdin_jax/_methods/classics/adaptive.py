@@ -27,18 +27,22 @@ class BacktrackingFISTA(Rule):
     On convex f and g, F(xₖ) − F* ≤ 2‖x₀ − x*‖²/(s(k + 1)²), where s is at least the smaller of
     `step_size` and `shrink`/L. The step never grows, so start with one that is too long.
 
-    A step takes one gradient, and one value and one prox for each trial. Near a minimiser, rounding
-    error in f would fail the test until s is 0. So a failure counts only if gradients have shown a
-    curvature above 1/(2s). That takes a few further gradients in a run, and more once f is all
-    rounding error. On a convex f it changes no iterate of the exact method.
+    Each step takes one gradient. Each trial of the search takes one value of f and one prox.
 
-    Because of the search, it has derivatives in forward mode only, as by `jax.jacfwd`.
+    Near a minimiser, rounding error in f could fail the test again and again, until s is 0. So a
+    failed test shrinks s only if gradients have shown a curvature above 1/(2s). This check costs a
+    few extra gradients in a run, and more once the changes in f are all rounding error. On a convex
+    f, it changes no iterate of the exact method.
+
+    Because of the search, a run can be differentiated in forward mode only, as by `jax.jacfwd`.
 
     Args:
         restart: as in `FISTA`.
-        shrink: is 1/η in the paper, which allows any η > 1.
-        growth: multiplies s after each step that has clearly passed the test. The paper has 1. A
-            larger one follows a falling curvature, but the bound above is not proved for it.
+        shrink: the factor, below 1, by which a failed trial multiplies s. It is 1/η in Beck and
+            Teboulle's paper.
+        growth: the factor by which s is multiplied after a step that clearly passed the test. Beck
+            and Teboulle use 1. A larger factor lets s grow where the curvature falls, but the bound
+            above is then not proved.
 
     >>> method = vm.methods.BacktrackingFISTA(3.0, 30, vm.prox.L1(1.0), restart="gradient")
     >>> path = vm.solve(lambda x: (x - 3) ** 2, 0.0, method=method)
@@ -176,11 +180,13 @@ class AdaptiveProximalGradient(Rule):
 
         xₖ₊₁ = prox(xₖ − sₖ∇f(xₖ), sₖ)
 
-    Here θ₀ = 1/3, and s₀ is `step_size`, where the authors' code can also search for one. Choose it
-    short if in doubt: it soon grows by 45% a step. It stops growing once x is a fixed point.
+    Here θ₀ = 1/3, and s₀ is `step_size`. Unlike the authors' code, this version cannot search for
+    s₀. If in doubt, choose it small, since a step size that is too short soon grows by 45% per
+    step. It stops growing once x is a fixed point.
 
-    It converges for convex f and g, even if ∇f is only locally Lipschitz. A step takes one gradient
-    and no value. Lₖ needs two gradients of one function, so the method is not for minibatches.
+    The method converges for convex f and g, even if ∇f is only locally Lipschitz. Each step takes
+    one gradient and no value of f. Lₖ compares two gradients of the same function, so do not use
+    the method with minibatches.
 
     >>> method = vm.methods.AdaptiveProximalGradient(1e-3, 50, vm.prox.L1(1.0))
     >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=method).x.round(8).item()

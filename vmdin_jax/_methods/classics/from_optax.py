@@ -31,9 +31,9 @@ class LBFGS(Rule):
 
         xₖ₊₁ = xₖ − sₖHₖ∇f(xₖ)
 
-    Hₖ comes from the last `memory` steps, and sₖ from a line search for the strong Wolfe
-    conditions. Each trial of that search counts as a gradient, and the last one serves the next
-    step too.
+    The inverse Hessian approximation Hₖ is built from the last `memory` steps. The step size sₖ
+    comes from a line search for the strong Wolfe conditions. Each trial of the search counts as one
+    gradient, and the next step reuses the gradient of the last trial.
 
     >>> path = vm.solve(lambda x: jnp.cosh(x - 1).sum(), [0, 3], method=vm.methods.LBFGS(20))
     >>> path.x.round(6).tolist()
@@ -62,18 +62,20 @@ class LBFGS(Rule):
 
 
 class Optax(Rule):
-    """Any optimiser of optax, on the pytree of x0.
+    """Run any optax optimiser as a method. The optimiser sees x as a pytree like x0.
 
         xₖ₊₁ = xₖ + update(∇f(xₖ))
 
     Args:
-        factory: makes it from the hyperparameters, as `optax.adam` does. For a chain, write a
-            function that does.
-        hyperparameters: floats and this library's schedules sweep and tune. A list, tuple or array
-            of numbers has one for each lane, unless `factory` needs it whole, as it does `betas`.
-            All else, such as an integer, a mask or a schedule of optax's, reaches it as it is.
+        factory: a function that builds the optimiser from the hyperparameters, such as
+            `optax.adam`. For an `optax.chain`, write a function that returns the chain.
+        hyperparameters: keywords for `factory`. Floats and this library's schedules can be swept
+            and tuned. A list, tuple or array of numbers holds the values for a `sweep` to try,
+            unless `factory` needs the whole sequence, as it does for `betas`. Anything else, such
+            as an integer, a mask or an optax schedule, is passed on unchanged.
 
-    With `optax.lookahead`, x is the fast parameters, which equal the slow ones after each period.
+    With `optax.lookahead`, x holds the fast parameters. They equal the slow parameters at the end
+    of each period.
 
     >>> import optax
     >>> method = vm.methods.Optax(optax.adam, 300, learning_rate=np.array([1e-3, 0.1]))

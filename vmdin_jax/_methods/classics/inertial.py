@@ -10,12 +10,13 @@ from vmdin_jax._methods.rule import Domain, Rule
 
 
 class HeavyBall(Rule):
-    """Polyak's method (USSR Comput. Math. Math. Phys. 4, 1964), from rest.
+    """Polyak's heavy-ball method (USSR Comput. Math. Math. Phys. 4, 1964), started from rest.
 
         xₖ₊₁ = xₖ − s∇f(xₖ) + μ(xₖ − xₖ₋₁)
 
-    On a quadratic with curvatures from m to L, the step s = 4/(√L + √m)² and the momentum μ = ρ²
-    give the best rate, ρ = (√L − √m)/(√L + √m). It takes no prox.
+    Here s is `step_size` and μ is `momentum`. On a quadratic whose Hessian has eigenvalues from m
+    to L, the best rate is ρ = (√L − √m)/(√L + √m). It is attained with s = 4/(√L + √m)² and μ = ρ².
+    The method takes no prox.
 
     >>> method = vm.methods.HeavyBall(0.25, 3, momentum=0.5)
     >>> vm.solve(lambda x: x**2, 8.0, method=method).xs.tolist()
@@ -48,16 +49,18 @@ class HeavyBall(Rule):
 
 
 class IGAHD(Rule):
-    """The inertial gradient algorithm with Hessian damping of Attouch, Chbani, Fadili and Riahi
-    (Math. Program. 193, 2022). With step s, k from 1, and x₁ = x₀:
+    """The inertial gradient algorithm with Hessian damping.
+
+    It is due to Attouch, Chbani, Fadili and Riahi (Math. Program. 193, 2022). With the step size s,
+    with k counted from 1, and with x₁ = x₀, a step is
 
         yₖ = xₖ + (1 − α/k)(xₖ − xₖ₋₁) − β√s (∇f(xₖ) − ∇f(xₖ₋₁)) − β√s ∇f(xₖ₋₁)/k
 
         xₖ₊₁ = yₖ − s∇f(yₖ)
 
-    On a convex f with α ≥ 3, 0 ≤ β < 2√s and s ≤ 1/L, f(xₖ) − f* is O(1/k²). The defaults are this
-    library's: α = 3.1, and `beta=None` is √s, the middle of its range. It takes two gradients a
-    step, and no prox.
+    On a convex f with α ≥ 3, 0 ≤ β < 2√s and s ≤ 1/L, f(xₖ) − f* is O(1/k²). The defaults were
+    chosen for this library: α = 3.1, and `beta=None` means √s, the middle of the allowed range.
+    Each step takes two gradients. The method takes no prox.
 
     >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=vm.methods.IGAHD(0.25, 60)).x.round(6).item()
     3.0
@@ -95,13 +98,15 @@ class IGAHD(Rule):
 
 
 class INNA(Rule):
-    """The inertial Newton algorithm of Castera, Bolte, Févotte and Pauwels (J. Mach. Learn. Res.
-    22, 2021). With step γ and dₖ = (1/β − α)xₖ − ψₖ/β:
+    """The inertial Newton algorithm, which needs gradients only.
+
+    It is due to Castera, Bolte, Févotte and Pauwels (J. Mach. Learn. Res. 22, 2021). With the step
+    size γ and dₖ = (1/β − α)xₖ − ψₖ/β, a step is
 
         xₖ₊₁ = xₖ + γ(dₖ − β∇f(xₖ)),      ψₖ₊₁ = ψₖ + γdₖ
 
-    It is Euler's method for ẍ + αẋ + β∇²f ẋ + ∇f = 0. The defaults, and ψ₀ = (1 − αβ)x₀, are those
-    of its authors' PyTorch code, so the first step is one of gradient descent with step γβ. It
+    This is Euler's method for ẍ + αẋ + β∇²f ẋ + ∇f = 0. The defaults and the start ψ₀ = (1 − αβ)x₀
+    follow the authors' PyTorch code, so the first step is a gradient step of size γβ. The method
     takes no prox.
 
     >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=vm.methods.INNA(0.1, 900)).x.round(6).item()

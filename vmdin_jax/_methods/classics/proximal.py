@@ -98,19 +98,23 @@ def extrapolated(x: Vector, y: Vector, x_next: Vector, t: Scalar, restart: str |
 
 
 class POGM(Rule):
-    """The proximal optimised gradient method of Taylor, Hendrickx and Glineur (SIAM J. Optim. 27,
-    2017). With uₖ₊₁ = xₖ − s∇f(xₖ), a = (θₖ − 1)/θₖ₊₁, b = θₖ/θₖ₊₁ and ζₖ₊₁ = s(1 + a + b):
+    """The proximal optimised gradient method.
+
+    It is due to Taylor, Hendrickx and Glineur (SIAM J. Optim. 27, 2017). With the step size s,
+    uₖ₊₁ = xₖ − s∇f(xₖ), a = (θₖ − 1)/θₖ₊₁, b = θₖ/θₖ₊₁ and ζₖ₊₁ = s(1 + a + b), a step is
 
         zₖ₊₁ = uₖ₊₁ + a(uₖ₊₁ − uₖ) + b(uₖ₊₁ − xₖ) + as(zₖ − xₖ)/ζₖ,      xₖ₊₁ = prox(zₖ₊₁, ζₖ₊₁)
 
-    Here θ₀ = 1 and θₖ₊₁ = (1 + √(1 + 4θₖ²))/2, with 8 in place of 4 in the last step, N. Without a
-    prox it is Kim and Fessler's OGM: on a convex f with s = 1/L, f(x_N) − f* ≤ L‖x₀ − x*‖²/(2θ_N²),
-    which no first-order method can better in high dimension (Drori, J. Complexity 39, 2017).
-    `restart="gradient"` is Kim and Fessler's test (J. Optim. Theory Appl. 178, 2018), which sets θ
-    back to 1.
+    Here θ₀ = 1 and θₖ₊₁ = (1 + √(1 + 4θₖ²))/2. The last of the N steps uses 8 in place of 4.
 
-    A run that continues this one first replaces that last step by an ordinary one. So it starts
-    near the earlier x, and not at it, and the two are together one run.
+    Without a prox it is Kim and Fessler's OGM. On a convex f with s = 1/L, it then guarantees
+    f(x_N) − f* ≤ L‖x₀ − x*‖²/(2θ_N²), and no first-order method can do better in high dimension
+    (Drori, J. Complexity 39, 2017). `restart="gradient"` applies Kim and Fessler's test (J. Optim.
+    Theory Appl. 178, 2018), which sets θ back to 1.
+
+    If you continue a run, its special last step is first replaced by an ordinary step, so that the
+    two parts equal one long run. The second part therefore starts near the earlier x, but not
+    exactly at it.
 
     >>> method = vm.methods.POGM(0.25, 50, vm.prox.L1(1.0), restart="gradient")
     >>> vm.solve(lambda x: (x - 3) ** 2, 0.0, method=method).x.round(8).item()

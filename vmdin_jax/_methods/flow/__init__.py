@@ -39,24 +39,29 @@ _LOOK_AHEAD = 1e-4
 
 
 class Flow(Method):
-    """The solution of the ODE itself, from ts[0] and saved at ts.
+    """Integrate the differential equation itself, to a tolerance, with an ODE solver.
 
         ε(t) ẍ + α(t) ẋ + β ∇²f(x) ẋ + ∇f(x) = 0
 
-    It takes the further terms of `VMDIN` too. The default solver is stiff and of order 5, and
-    serves every ε ≥ 0 and β ≥ 0. Where ε = 0 the velocity follows from x, and `v0` is ignored.
+    Use it to see the continuous trajectory that `SemiImplicit` and `HessianFree` approximate. It
+    also handles the optional terms of `VMDIN`. The default solver is a stiff solver of order 5,
+    which works for every ε ≥ 0 and β ≥ 0. Where ε = 0, x determines the velocity, and `v0` is
+    ignored.
 
     Args:
-        ts: increasing times.
-        rtol, atol: each step's error is at most atol + rtol·(its length) in x, and atol + rtol·‖v‖
-            in v, in root mean square. The defaults are 1e-6 and 1e-12 in float64, and 1e-3 and
-            1e-7 in float32.
-        solver: any diffrax solver. One without an error estimate steps from each time to the next.
-        gtol: stop after the first step that ends with ‖∇f‖ ≤ gtol. Later times hold NaN.
-        max_steps: the most steps, rejected ones included.
+        ts: the increasing times at which the solution is saved. The run starts at ts[0].
+        rtol, atol: the tolerances on the root-mean-square error of one step. The error in x is at
+            most atol + rtol·(the length of the step), and the error in v at most atol + rtol·‖v‖.
+            The defaults are rtol = 1e-6 and atol = 1e-12 in float64, and 1e-3 and 1e-7 in float32.
+        solver: a diffrax solver to use in place of the default. A solver that has no error estimate
+            takes one step from each time in `ts` to the next.
+        gtol: stop after the first step that ends with ‖∇f‖ ≤ gtol. The histories hold NaN at later
+            times.
+        max_steps: the largest number of steps, including rejected steps.
         linear_solver: as in `SemiImplicit`.
-        adjoint: how diffrax differentiates. The default serves `grad` and `jacfwd`. If a `jit` or
-            `vmap` stands between `jacfwd` and the call, pass `diffrax.ForwardMode()`.
+        adjoint: the diffrax adjoint with which the run is differentiated. The default works with
+            `grad` and `jacfwd`. If there is a `jit` or a `vmap` between `jacfwd` and the call, pass
+            `diffrax.ForwardMode()`.
 
     >>> path = vm.solve(jnp.cosh, 2.0, vm.Newton(), vm.Flow([0.0, 1.0, 2.0]))
     >>> (path.grad_norms * jnp.exp(path.ts)).round(5).tolist()  # ∇f decays as exp(−t/β)

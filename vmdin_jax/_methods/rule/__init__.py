@@ -48,30 +48,39 @@ Domain = Literal["non-negative", "fraction"]  # a fraction lies in [0, 1)
 
 
 class Rule(FixedStep, metaclass=Replaceable):
-    """Your own iteration, as a method for `solve`, `sweep` and `tune`. It takes no dynamics.
+    """Turn a step function of your own into a method for `solve`, `sweep`, `tune` and `compare`.
 
         xₖ₊₁, sₖ₊₁ = step(f, xₖ, sₖ, k)
 
-    Write it for one lane, on flat vectors. The library owns the loop, the stopping and the status.
-    In the result, the time t is k, and v is xₖ − xₖ₋₁.
+    Here s is a state that you define, such as the previous iterate. Write the step for a single
+    run, with x as a flat vector. The library runs the loop, tests for stopping and sets the status.
+    A rule takes no dynamics. In its result, the time t is the step number k, and v is xₖ − xₖ₋₁.
 
-    `f` has `value(x)`, `grad(x)`, `value_and_grad(x)` and `hvp(x, v)`; `solve(x, shift, scale, b)`,
-    which is (shift·I + scale·∇²f(x))⁻¹b by the library's linear solvers; `prox(x, scale)` and
-    `g(x)`, which without a prox are x and 0; and `unflatten(x)` and `flatten(tree)`, to and from
-    the pytree of x0. `stats` counts the calls that the rule makes, and not those made to record it.
+    The step reaches the objective through the object `f`. `f.value(x)`, `f.grad(x)` and
+    `f.value_and_grad(x)` evaluate it, and `f.hvp(x, v)` returns ∇²f(x)v.
+    `f.solve(x, shift, scale, b)` returns (shift·I + scale·∇²f(x))⁻¹b, by the library's linear
+    solvers. `f.prox(x, scale)` and `f.g(x)` evaluate the non-smooth term; without a prox they
+    return x and 0. `f.unflatten(x)` turns a flat vector into a pytree like x0, and
+    `f.flatten(tree)` does the reverse.
+
+    The result's `stats` count the calls that your rule makes. Calls that the library makes to
+    record the histories are not counted.
 
     Args:
-        step: `step(f, x, state, k, **parameters)` returns the next x and state, for k from 0. A
-            subclass may pass None, and define `step` and `init` as methods.
+        step: a function `step(f, x, state, k, **parameters)` that returns the next x and the next
+            state. k counts from 0. A subclass may pass None, and define `step` and `init` as
+            methods.
         num_steps: how many steps to take.
-        init: `init(f, x, **parameters)` gives the first state, any pytree of arrays. Without it the
-            state is None.
-        prox, g: as in `HessianFree`.
+        init: a function `init(f, x, **parameters)` that returns the first state, which is any
+            pytree of arrays. Without `init`, the state is None.
+        prox, g: the proximal operator `prox(x, scale)` of a non-smooth term g, and the function
+            g(x), as in `HessianFree`.
         gtol, linear_solver: as in `SemiImplicit`.
-        parameters: numbers. Arrays of them broadcast to the lanes of a sweep, and `tune` tunes
-            them. A schedule, or any function of k, is passed on evaluated at k. A string, a Boolean
-            or None is passed on as it is. An integer arrives as a float, unless the rule fails with
-            one, as it does with a seed or a length. It then stays an integer, and is not tuned.
+        parameters: keywords for `step` and `init`. `tune` can tune a number, and `sweep` takes an
+            array of values to try. A schedule, or any function of k, reaches the step as its value
+            at k. A string, a Boolean or None is passed on unchanged. An integer is converted to a
+            float, unless the rule then fails, as it would with a seed or a length. Such an integer
+            stays an integer, and is not tuned.
 
     >>> def step(f, x, before, k, size, friction):
     ...     y = x + k / (k + friction) * (x - before)
@@ -158,7 +167,10 @@ class Rule(FixedStep, metaclass=Replaceable):
         return replace(self, first_step=t0)
 
     def resembles(self, earlier: Any) -> bool:
-        """Say whether that method has the same names and settings, which is all a file may hold."""
+        """Return whether `earlier` has the same class name, step name and settings as this rule.
+
+        A saved file holds no code, so these are all that can be compared with a loaded rule.
+        """
         if type(earlier).__name__ != type(self).__name__ or not isinstance(earlier, Rule):
             return False
         same_name = checks.name_of(earlier._step) == checks.name_of(self._step)
@@ -176,7 +188,7 @@ class Rule(FixedStep, metaclass=Replaceable):
     # Tracing.
 
     def prepared(self, layout: Layout, has_lanes: bool) -> Self:
-        """Also turn each integer into a float, unless the rule then fails."""
+        """Prepare the rule for a run, converting integer parameters to floats where that works."""
         rule = super().prepared(layout, has_lanes)
         integers = {name: value for name, value in self.parameters.items() if is_integer(value)}
         if not integers:
