@@ -1,8 +1,10 @@
 """The dynamics as diffrax terms, for use with `diffrax.diffeqsolve` and any solver.
 
-Each function returns `(term, y0)`. States are pytrees like the moving leaves of x0. The `args` of
-f are bound here, and f and the schedules are read here, so `diffeqsolve` needs none.
-`vm.Flow` is the ready-made way to integrate.
+To integrate the dynamics without setting up diffrax yourself, use `vm.Flow` instead.
+
+Each function returns a pair `(term, y0)` of the term and the initial state. The state is made of
+pytrees like x0, with only the leaves that are optimised. f, its `args` and the schedules are
+captured in the term when you call the function, so `diffeqsolve` needs no `args`.
 """
 
 from collections.abc import Callable
@@ -53,12 +55,12 @@ def position_velocity(
     v0: Tree = None,
     t0: Parameter = 0.0,
 ) -> _InitialValueProblem:
-    """Return the term and the first state of the system in (x, v).
+    """Return the term and the initial state of the dynamics, as a first-order system in (x, v).
 
         ẋ = v,      ε v̇ = −α v − β ∇²f(x) v − ∇f(x)
 
-    The further terms of `VMDIN` join ∇f. Where ε = 0, ẋ is the Levenberg–Marquardt velocity. Only
-    `Rosenbrock` then keeps v equal to it.
+    The optional terms of `VMDIN` are added to ∇f. Where ε = 0, ẋ is the Levenberg–Marquardt
+    velocity, and only the solver `Rosenbrock` keeps v equal to ẋ.
 
     >>> import diffrax
     >>> term, y0 = vm.ode.position_velocity(lambda x: x**2 / 2, 1.0, vm.VMDIN(1, 0, beta=0))
@@ -85,15 +87,15 @@ def hessian_free(
     v0: Tree = None,
     t0: Parameter = 0.0,
 ) -> _InitialValueProblem:
-    """Return the term and the first state (x, y) of the paper's system (gVM-DIN-AVD).
+    """Return the term and the initial state (x, y) of the paper's system (gVM-DIN-AVD).
 
-    It needs gradients alone:
+    This form of the dynamics needs gradients only, and no Hessian:
 
         ε ẋ + β∇f(x) + ν x + y = 0,      ẏ + ν′x + (ν x + y)/β = 0,      ν = α − ε′ − ε/β.
 
-    With the further terms of `VMDIN`, (scale − β′)/β takes the place of 1/β, and ẏ gains
-    tikhonov·x − force. It needs ε > 0 and a continuous β > 0. It divides a small difference by ε,
-    and so loses digits as ε → 0.
+    With the optional terms of `VMDIN`, 1/β is replaced by (scale − β′)/β, and tikhonov·x − force is
+    added to ẏ. The system needs ε > 0 and a continuous β > 0. It divides a small difference by ε,
+    so it loses accuracy as ε → 0.
 
     >>> import diffrax
     >>> term, y0 = vm.ode.hessian_free(lambda x: x**2 / 2, 1.0, vm.VMDIN(1, 1))

@@ -1,6 +1,7 @@
-"""What every script for a physics-informed network needs: a domain, a network, and derivatives.
+"""Building blocks for physics-informed networks: a domain, a network, and partial derivatives.
 
-A point is a vector of coordinates. Any sampler or model of your own serves as well.
+A point is a vector of coordinates. These helpers are optional, and you can use any sampler or model
+of your own instead.
 """
 
 from vmdin_jax._pde.box import Box

@@ -1,8 +1,11 @@
-"""Non-smooth penalties g, for `HessianFree`, a `Rule` and the proximal `methods`.
+"""Non-smooth penalties g, to pass as `prox=` to `HessianFree`, a `Rule` or a proximal method.
 
-Each is called as `prox(x, scale)` = argmin_y scale·g(y) + ‖y − x‖²/2, and `value(x)` is g(x).
-A weight is a number, an array that broadcasts against x, or a pytree of those like x, in which 0
-leaves a part unpenalised. For a constraint, pass a projection from `optax.projections` instead.
+Calling a penalty applies its proximal operator: `prox(x, scale)` is argmin_y
+scale·g(y) + ‖y − x‖²/2. Its method `value(x)` returns g(x).
+
+A weight is a number, an array that broadcasts against x, or a pytree of numbers and arrays like x.
+A weight of 0 leaves that part of x unpenalised. For a constraint, pass a projection from
+`optax.projections` in place of a penalty.
 """
 
 from vmdin_jax._objectives.penalties import L1, ElasticNet, GroupLasso, Weighted

@@ -18,13 +18,18 @@ from vmdin_jax._linear.system import LinearSolver, Report, Solve, System
 
 
 class CG(LinearSolver):
-    """Conjugate gradients on Hessian-vector products: O(n) memory, for large n.
+    """Solve the linear system of each step by conjugate gradients, on Hessian-vector products.
+
+    The system is Md = b, with M = shift·I + scale·∇²f(x). No matrix is built, so the memory is O(n)
+    for n variables. Use it when n is large.
 
     Args:
         rtol: stop at ‖b − Md‖ ≤ rtol·‖b‖. The default is 1e-10 in float64 and 1e-6 in float32.
-        max_steps: the limit for one solve. The default is 10n + 100, and at most 10,000.
-        preconditioner: `preconditioner(r, x, shift, scale, *args)` approximates
-            (shift·I + scale·∇²f(x))⁻¹ r, on pytrees like x. It must be symmetric and positive.
+        max_steps: the largest number of iterations in one solve. The default is 10n + 100, but at
+            most 10,000.
+        preconditioner: a function `preconditioner(r, x, shift, scale, *args)` that approximates
+            M⁻¹r, where r and the result are pytrees like x. As a map of r, it must be symmetric and
+            positive definite.
 
     >>> w = jnp.logspace(0, 4, 50)
     >>> cg = vm.CG(preconditioner=lambda r, x, shift, scale: r / (shift + scale * w))

@@ -28,9 +28,10 @@ MOST_DENSE = 1500  # the largest matrix that is factorised for a single use
 
 
 class Dense(LinearSolver):
-    """Build shift·I + scale·∇²f(x) at each step and factorise it: O(n³) a lane and step.
+    """Solve the linear system of each step by building its matrix and factorising it.
 
-    An indefinite matrix is solved too. A singular one sets the status.
+    The matrix is shift·I + scale·∇²f(x). With n variables, each step of each run costs O(n³). The
+    matrix may be indefinite. If it is singular, the run fails and its `status` says so.
 
     >>> method = vm.SemiImplicit(1.0, 1, linear_solver=vm.Dense())
     >>> round(float(vm.solve(lambda x: (x - 3) ** 2, 0.0, vm.Newton(), method).x), 6)

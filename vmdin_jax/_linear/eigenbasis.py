@@ -31,13 +31,16 @@ _FAR = 4
 
 
 class Eigenbasis(LinearSolver):
-    """Declares f quadratic, so that the run takes place in the eigenbasis of its Hessian.
+    """Treat f as a quadratic, and carry out the whole run in the eigenbasis of its Hessian.
 
-    There the shifted solve is a division by shift + scale·w. The default picks this by itself
-    when f is built from sums, products and squares; pass it for a quadratic in disguise.
-    `SharedSpectrum` takes over if ∇f is not the quadratic's at x0, at the stationary point or at
-    the end of the run, if the Hessian is too ill-conditioned for its eigenvalues to be accurate, or
-    under a derivative with respect to the data of f.
+    In that basis, solving a system with shift·I + scale·∇²f is a division by shift + scale·w, where
+    w holds the eigenvalues. The library can choose this solver by itself when f is built from sums,
+    products and squares. Pass it explicitly for a quadratic that is written in another way.
+
+    The library checks that ∇f agrees with the quadratic at x0, at the stationary point and at the
+    end of the run. If it does not, `SharedSpectrum` is used instead. The same happens if the
+    Hessian is too ill-conditioned for its eigenvalues to be accurate, or if you differentiate the
+    run with respect to the data of f.
 
     >>> method = vm.SemiImplicit(1.0, 1, linear_solver=vm.Eigenbasis())
     >>> path = vm.solve(lambda x: jnp.sum(abs(x - 3) ** 2), jnp.ones(2), vm.Newton(), method)

@@ -28,15 +28,18 @@ _BACKWARD_ERROR = 256
 
 
 class Sparse(Dense):
-    """Factorise shift·I + scale·∇²f(x) where it is sparse: diagonal, in blocks, banded in some
-    order of the variables, or any of those with a few variables that meet all others.
+    """Solve the linear system of each step by a factorisation that exploits a sparse Hessian.
 
-    With a bandwidth of w and b such variables, a step costs O(n·(w + b)²).
+    The matrix shift·I + scale·∇²f(x) may be diagonal, block diagonal, or banded in some order of
+    the variables. It may also have a few dense rows and columns, and it may be indefinite. With a
+    bandwidth of w and b dense rows, a step costs O(n·(w + b)²).
 
-    The pattern is read from the program of f and from its index arrays, which must not be traced.
-    For a `LeastSquares` it is that of JᵀJ. The default picks this by itself where it is faster.
-    `linear_solver` of the result then reads "Banded"; where no such pattern is found, this is
-    `Dense`. An indefinite matrix is solved too.
+    The sparsity pattern is found from the operations in f and from its index arrays, so those
+    arrays must not be traced by your own `jit` or `vmap`. For a `LeastSquares`, the pattern is that
+    of JᵀJ. If no such pattern is found, `Dense` is used instead.
+
+    The library chooses this solver by itself where it is faster. When it is used, the result's
+    `linear_solver` is "Banded".
 
     >>> method = vm.SemiImplicit(1.0, 8, linear_solver=vm.Sparse())
     >>> ring = lambda x: jnp.sum(jnp.cosh(x - jnp.roll(x, 1)) + (x - 3) ** 2)

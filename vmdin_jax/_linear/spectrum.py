@@ -88,14 +88,18 @@ def _of_all_lanes(lanes: _LastStep) -> _LastStep:
 
 
 class SharedSpectrum(LinearSolver):
-    """CG, preconditioned by the Hessian at a reference point.
+    """Solve the linear system of each step by CG, preconditioned with a reference Hessian.
+
+    The Hessian at a reference point is decomposed, and gives the preconditioner P:
 
         ∇²f = V diag(w) Vᵀ,      P = V diag(shift + scale·w) Vᵀ
 
-    One eigendecomposition serves every lane and every shift, and turns the work into matrix
-    products. The reference point moves when that saves time. The system may be indefinite. A lane
-    that CG serves badly is solved directly, so the answer is always the lane's own. Where f is
-    large and holds no matrix products to share, each lane keeps a reference of its own.
+    All lanes (runs) of a sweep share this eigendecomposition, whatever their shifts, so most of the
+    work becomes matrix products. The reference point is moved whenever that saves time. If f is
+    large and has no matrix products to share, each lane keeps its own reference.
+
+    The reference affects only the speed: every lane solves the system with its own Hessian, and is
+    solved directly if CG converges badly on it. The system may be indefinite.
 
     Args:
         rtol: the relative accuracy of a solve. The default is 1e-10 in float64, 1e-6 in float32.

@@ -122,7 +122,7 @@ class SemiImplicit(FixedStep):
         return Move(at.x + at.gamma * self.cooling(at.t) * v, v)
 
     def cooling(self, t: Scalar) -> Parameter:
-        """Return the share of γv that x moves by."""
+        """Return the factor by which the `cooldown` multiplies the move γv at time t."""
         if self.cooldown is None:
             return 1
         start, end = (jnp.asarray(time, t.dtype) for time in self.cooldown)

@@ -62,18 +62,21 @@ from vmdin_jax._objectives.traced_objective import (
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Minimum(Outcome):
-    """The result of `minimize`: its best point, whether or not it is `ok`.
+    """The result of `minimize`. It holds the best point found, even if the search is not `ok`.
 
     Attributes:
-        x, value, grad_norm: the point, f there, and ‖∇f‖ over the variables not held by a bound.
-        aux: the second result of f at x, with `has_aux`.
-        status, ok, message: how the search ended.
-        stats: trial "steps", "rejected_steps", "gradients" and "hessian_products". A dense
-            Hessian counts as n products, and a value of f alone as a gradient.
-        history: on request, "value", "grad_norm", "eps" and "alpha" at the start and after each
-            trial step, and NaN from there on.
-        covariance: on request, that of the parameters of a fit, in the order of `jax.tree.leaves`.
-        stderr: with it, their standard errors in the shape of x.
+        x, value, grad_norm: the point, f at that point, and ‖∇f‖ there. The norm leaves out the
+            variables that are held by a bound.
+        aux: with `has_aux=True`, the second result of f at x.
+        status, ok, message: how the search ended, as a `Status`, as a Boolean and in words.
+        stats: the counts "steps" (all trial steps), "rejected_steps", "gradients" and
+            "hessian_products". A dense Hessian counts as n products, and a value of f alone counts
+            as a gradient.
+        history: with `history=True`, the arrays "value", "grad_norm", "eps" and "alpha". They have
+            an entry for the start and for each trial step, and are padded with NaN.
+        covariance: with `covariance=`, the covariance matrix of the fitted parameters, in the order
+            of `jax.tree.leaves(x)`.
+        stderr: with `covariance=`, the standard errors of the parameters, as a pytree like x.
 
     >>> found = vm.minimize(lambda x: (x - 2) ** 2, 0.0)
     >>> float(found.x), found.status.name
@@ -114,42 +117,49 @@ def minimize(
     progress: bool = False,
     covariance: bool | Literal["absolute"] = False,
 ) -> Minimum:
-    """Find a local minimiser of f, which need not be convex, with no schedule to choose.
+    """Find a local minimiser of f, which need not be convex. There is no schedule to choose.
 
-    It takes the paper's step with γ = β = 1,
+    This is a trust-region method that takes the paper's step with γ = β = 1. With d the previous
+    step, the next step d⁺ solves
 
         (∇²f + (ε + α) I) d⁺ = ε d − ∇f.
 
-    The damping α is the least that keeps d⁺ in a trust region, and ε is `mass` times the α of the
-    step before. This is our extension, outside the paper's theorems. On a `LeastSquares` it is the
-    Levenberg–Marquardt method.
+    The damping α is the smallest value that keeps d⁺ inside the trust region. The mass ε is `mass`
+    times the previous step's α. This choice is the library's own, and the paper's theorems do not
+    cover it. On a `LeastSquares`, it is the Levenberg–Marquardt method.
 
-    It composes with `jit` and `vmap`. Derivatives of the result with respect to `args`, `bounds`
-    and whatever f closes over are implicit, in both modes, and need a regular Hessian there.
+    `minimize` works inside `jit` and `vmap`. You can differentiate the result, in forward or
+    reverse mode, with respect to `args`, `bounds` and anything that f closes over. The derivatives
+    come from the implicit function theorem, so the Hessian at the minimiser must be non-singular.
 
     Args:
         f, x0, args: as in `solve`.
-        gtol, rtol: stop at ‖∇f‖∞ ≤ max(gtol, rtol·‖∇f(x0)‖∞). With neither, it goes on until
-            rounding error stops it, whatever the scale of f.
-        max_steps: the most trial steps.
-        bounds: (lower, upper), each None, a number, or a pytree like x0; or SciPy's `Bounds`, or
-            its pair (low, high) for each entry. For two variables, write (lower, upper) as a
-            tuple of two lists or arrays, since two pairs in another form are refused if they could
-            mean either. f is evaluated within the bounds only.
-        x_scale: the size of each variable, as a number or a pytree like x0. A step may move each in
-            proportion to it, as in SciPy's `least_squares`. By default the sizes follow |x|.
-        linear_solver: `Dense()`, `Sparse()` or `CG()`. The default is dense for small n. For large
-            n it is matrix-free; but a `LeastSquares` is sparse if JᵀJ is, and otherwise dense while
-            J is of moderate size. Of the options of `CG`, the preconditioner is used here, and the
-            others serve derivatives.
+        gtol, rtol: stop at ‖∇f‖∞ ≤ max(gtol, rtol·‖∇f(x0)‖∞). If neither is given, the search goes
+            on until rounding error stops it, whatever the scale of f.
+        max_steps: the largest number of trial steps.
+        bounds: a pair (lower, upper), each of which is None, a number, or a pytree like x0. SciPy's
+            forms also work: a `Bounds`, or a pair (low, high) for each variable. With exactly two
+            variables, two pairs could mean either form, and are refused if they are ambiguous. In
+            that case, write (lower, upper) as a tuple of two lists or arrays. f is never evaluated
+            outside the bounds.
+        x_scale: the typical size of each variable, as a number or a pytree like x0. A step may move
+            each variable in proportion to its size, as in SciPy's `least_squares`. By default the
+            sizes follow |x|.
+        linear_solver: `Dense()`, `Sparse()` or `CG()`. The default is dense for few variables, and
+            matrix-free for many. A `LeastSquares` with many variables is solved as sparse if JᵀJ is
+            sparse, and otherwise as dense as long as its Jacobian J is of moderate size. The search
+            uses only the preconditioner of a `CG`. Its other options apply to derivatives of the
+            result.
         mass: ε as a multiple of the previous α.
         has_aux: whether f returns (value, aux).
-        history, progress: whether to record, and to print, each step.
-        covariance: for a `LeastSquares`, whether to estimate s²(JᵀJ)⁻¹ with s² = ‖r‖²/(m − n), as
-            SciPy's `curve_fit` does, and `stderr`. With "absolute", s = 1: `sigma` holds the true
-            errors of the data. A parameter fixed by equal bounds has an error of 0, and one that
-            the data leave undetermined has an infinite one. Neither counts in n. For any other
-            f, "absolute" gives (∇²f)⁻¹, which suits a negative log-likelihood.
+        history: whether to record each step in the result.
+        progress: whether to print each step.
+        covariance: whether to compute the result's `covariance` and `stderr`. For a `LeastSquares`
+            with m residuals r and n parameters, True gives s²(JᵀJ)⁻¹ with s² = ‖r‖²/(m − n), as
+            SciPy's `curve_fit` does. "absolute" sets s = 1, which is right if `sigma` holds the
+            true errors of the data. A parameter that is fixed by equal bounds has an error of 0,
+            and a parameter that the data do not determine has an infinite error. Neither counts in
+            n. For any other f, "absolute" gives (∇²f)⁻¹, which suits a negative log-likelihood.
 
     >>> def rosenbrock(x):
     ...     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2

@@ -23,22 +23,24 @@ _NOT_A_COVARIANCE = "sigma as a covariance matrix must be finite, symmetric and 
 
 
 class LeastSquares(eqx.Module):
-    """A sum of squares, given `residual(x, *args)`.
+    """An objective that is a sum of squares, built from a function `residual(x, *args)`.
 
         f(x) = ½‖r(x)‖²,      r = residual/sigma,      ∇²f ≈ JᵀJ
 
-    J is the Jacobian of r. The residual returns an array or a pytree of arrays. Wherever a method
-    would use ∇²f, it uses JᵀJ instead. Derivatives of a result stay exact.
+    J is the Jacobian of r. Wherever a method would use the Hessian ∇²f, it uses the Gauss–Newton
+    matrix JᵀJ instead. Derivatives of a result are still exact.
 
     Args:
-        residual: the function, which is usually a model less its data.
-        sigma: the standard error of each residual. It broadcasts against the residual, or is a
-            pytree like it. Beside a vector of m residuals, an m × m matrix is their covariance
-            C = LLᵀ, and r = L⁻¹·residual.
-        where: Booleans, shaped in the same way. Only the residuals that are True count, in f and in
-            the degrees of freedom of a fit. The others, and their `sigma`, may be NaN.
-        loss: "soft_l1", "huber", "cauchy" or "arctan" replaces each r² by c²ρ(r²/c²), with the ρ of
-            SciPy's `least_squares`, so that outliers count for less.
+        residual: a function that returns an array or a pytree of arrays. In a fit, it is usually
+            the model minus the data.
+        sigma: the standard error of each residual, as an array that broadcasts against the residual
+            or as a pytree like it. If the residual is a vector of length m, `sigma` may instead be
+            its m × m covariance matrix C = LLᵀ, and then r = L⁻¹·residual.
+        where: a Boolean mask, shaped like the standard errors. Only the residuals that are marked
+            True count, both in f and in the degrees of freedom of a fit. The other residuals, and
+            their `sigma`, may be NaN.
+        loss: a robust loss that gives outliers less weight: "soft_l1", "huber", "cauchy" or
+            "arctan". It replaces each r² by c²ρ(r²/c²), with ρ as in SciPy's `least_squares`.
         loss_scale: c, the size of r beyond which a point is an outlier. It is SciPy's `f_scale`.
 
     >>> t, y = np.array([0.0, 1, 2, 3]), np.array([3.0, 1.5, np.nan, 0.375])

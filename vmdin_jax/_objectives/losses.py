@@ -24,22 +24,25 @@ _FEISTEL_ROUNDS = 6  # four make a large permutation look random; a small one ne
 
 
 class Sampled(eqx.Module):
-    """The mean of `term(x, example, *args)` over a batch of examples that changes at each step.
+    """A minibatch objective: the mean of `term(x, example, *args)` over a new batch at each step.
 
-    The batch depends on the seed and on the index of the step, round(t/γ), alone. So all lanes of a
-    sweep see the same batches, and a run continued from `t0=path.t` sees those of one long run.
+    The batch depends only on the seed and on the step number, round(t/γ), where γ is the step size.
+    So all runs of a sweep see the same batches, and a run that is continued with `t0=path.t` sees
+    the batches that one long run would.
 
-    The histories of a run are those of its batches. Its final `value` and `grad_norm`, by which
-    lanes are ranked, are of a fixed evaluation batch: 2048 examples, or all if there are fewer.
-    Calling the objective gives that value too.
+    A run's histories are computed on each step's batch. Its final `value` and `grad_norm` are
+    computed on a fixed evaluation batch of 2048 examples, or on all examples if there are fewer.
+    Those final values rank the runs of a sweep. Calling the objective, as `f(x)`, also uses the
+    evaluation batch.
 
     Args:
-        term: a function with a scalar value, or a `LeastSquares`.
-        data: a pytree of arrays with a leading axis of examples, which are visited in shuffled
-            epochs; or a function from a random key to one example.
-        batch_size: how many examples a step sees.
-        seed: of the shuffling, or of the keys.
-        time: a function from an example to its time. `train` then works from early times to late.
+        term: the loss on one example, as a function that returns a scalar or as a `LeastSquares`.
+        data: a pytree of arrays whose leading axis runs over the examples, which are visited in
+            shuffled epochs. It may instead be a function that draws one example from a random key.
+        batch_size: the number of examples in each step's batch.
+        seed: the seed of the shuffling, or of the random keys.
+        time: for a time-dependent PDE, a function that returns the time of an example. `train` then
+            fits the early times first.
 
     >>> f = vm.Sampled(lambda x, y: (x - y) ** 2, np.arange(8.0), batch_size=4)
     >>> float(f(0.0))
@@ -173,15 +176,17 @@ def _shuffled(
 
 
 class Terms(eqx.Module):
-    """A sum of named objectives, each with its own examples.
+    """An objective that is a sum of named terms, each of which may have its own examples.
 
         f(x) = Σₖ fₖ(x)
 
-    It works wherever all of its terms do, and each term receives the same `args`. If all are sums
-    of squares, so is f. Otherwise methods use the true Hessian of every term.
+    Any method that accepts all the terms accepts their sum. Every term receives the same `args`. If
+    every term is a sum of squares, so is f, and methods use its Gauss–Newton matrix. Otherwise they
+    use the true Hessian of every term.
 
-    `train` alone weighs the terms, so that their units and any factors of yours do not matter. The
-    batch sizes give the proportions of its batches, and its result has each term's loss by name.
+    Only `train` reweights the terms. It does so automatically, so their units and any factors that
+    you give them have no effect. It draws examples in proportion to the terms' batch sizes, and its
+    result reports the loss of each term by name.
 
     >>> f = vm.Terms(near=vm.LeastSquares(lambda x: x - 1), far=vm.LeastSquares(lambda x: x - 5))
     >>> float(f(1.0)), float(f["far"](3.0)), round(float(vm.minimize(f, 0.0).x), 9)

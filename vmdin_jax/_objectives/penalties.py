@@ -90,15 +90,16 @@ class ElasticNet(eqx.Module):
 
 
 class GroupLasso(eqx.Module):
-    """A penalty on disjoint groups G, which it zeroes as wholes.
+    """The group Lasso penalty, which sets whole groups G of variables to zero.
 
         g(x) = Σ_G weight·‖x_G‖₂
 
     Args:
-        weight: a number; or one for each group, in the order of their labels; or one for each
-            entry, the same throughout a group.
-        groups: an integer label for each entry of x: an array that broadcasts against x, or a
-            pytree of them like x. Groups lie within one leaf. None makes each leaf a group.
+        weight: a single number, or a number for each group in the order of the labels. It may also
+            have a number for each entry of x, if all entries of a group have the same number.
+        groups: an integer label for each entry of x, which says to which group it belongs. Give an
+            array that broadcasts against x, or a pytree of such arrays like x. A group cannot span
+            two leaves of the pytree. By default each leaf is one group.
 
     >>> vm.prox.GroupLasso(2.5, groups=[0, 0, 1])(jnp.array([3.0, 4.0, 1.0]), 1.0).tolist()
     [1.5, 2.0, 0.0]
@@ -148,17 +149,19 @@ PENALTIES = L1, ElasticNet, GroupLasso
 
 
 class Weighted(Parametrised):
-    """Any penalty, times a weight that may differ between the lanes of a sweep, or its instances.
+    """Multiply a penalty g₀ by a weight that a sweep can vary, as for a regularisation path.
 
         g(x) = weight · per_instance(*args) · g₀(x)
 
-    An array inside `L1` has a weight for each coordinate. An array here has one for each lane: it
-    is an axis of the sweep, under the name "prox.weight".
+    An array passed to `L1` gives each coordinate of x its own weight. An array passed here gives
+    each run of a sweep its own weight. In tables and plots, that parameter is called "prox.weight".
 
     Args:
-        prox: that of g₀, in any form that `HessianFree` takes. A `g=` beside it is g₀.
+        prox: the prox of g₀, in any form that `HessianFree` takes. If you also pass `g=` to the
+            method, it must be g₀, without the weight.
         weight: a number, or an array that broadcasts against the other parameters.
-        per_instance: a function of the `args` of f, which gives a further factor.
+        per_instance: a function of the `args` of f that returns a further factor. Use it for a
+            weight that depends on the data of each problem instance.
 
     >>> path = vm.prox.Weighted(vm.prox.L1(1.0), [0.25, 0.5, 1.0], per_instance=jnp.abs)
     >>> method = vm.methods.FISTA(1.0, 5, path)

@@ -15,9 +15,11 @@ PlaceSampler = Callable[[Array], Place]
 
 
 class Box(eqx.Module):
-    """A product of named intervals. Its samplers take a random key, as `vm.Sampled` wants.
+    """A rectangular domain, given by a named interval for each axis.
 
-    A point has its coordinates in the order given. An axis named t is the time.
+    The coordinates of a point are in the order of the arguments. An axis named t is the time.
+    `inside`, `initial`, `boundary` and the result of `face` each draw one point from a random key,
+    so you can pass them as the `data` of a `vm.Sampled`.
 
     >>> box = vm.pde.Box(t=(0, 1), x=(-1, 1))
     >>> key = jax.random.key(0)
@@ -40,17 +42,17 @@ class Box(eqx.Module):
         self.upper = tuple(upper for _, upper in ends)
 
     def axis(self, name: str) -> int:
-        """Return the place of that coordinate in a point."""
+        """Return the index of the named coordinate in a point."""
         if name not in self.names:
             raise ValueError(f"The box has the axes {', '.join(self.names)}, and no {name!r}.")
         return self.names.index(name)
 
     def inside(self, key: Array) -> Place:
-        """Return a uniform point."""
+        """Draw a point uniformly from the box."""
         return self._at(jax.random.uniform(key, (len(self.names),)))
 
     def face(self, /, **fixed: float) -> PlaceSampler:
-        """Return the sampler of uniform points that have these coordinates, such as `face(x=1)`."""
+        """Return a function that draws points with some coordinates fixed, as in `face(x=1)`."""
         values = {self.axis(name): value for name, value in fixed.items()}
         for i, value in values.items():
             if not self.lower[i] <= value <= self.upper[i]:
@@ -66,13 +68,13 @@ class Box(eqx.Module):
         return sample
 
     def initial(self, key: Array) -> Place:
-        """Return a uniform point at the first time."""
+        """Draw a point uniformly from the face where t is at its lower end."""
         return self.face(t=self.lower[self.axis("t")])(key)
 
     def boundary(self, key: Array) -> Place:
-        """Return a point on one of the faces at which a coordinate other than t is at an end.
+        """Draw a point from the spatial boundary, where a coordinate other than t is at an end.
 
-        Each of those faces is as likely as any other, whatever the units of the axes.
+        Every such face is equally likely, whatever the units of the axes.
         """
         space_axes = np.array([i for i, name in enumerate(self.names) if name != "t"])
         if not space_axes.size:

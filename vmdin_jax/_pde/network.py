@@ -14,20 +14,22 @@ from vmdin_jax._pde.box import Box, Place
 
 
 class Network(eqx.Module):
-    """A tanh network on a box, whose inputs are scaled to z in [−1, 1].
+    """A fully connected tanh network on a `Box`, which scales its input point to z in [−1, 1].
 
         u = Wₖ tanh(… tanh(W₁ z + b₁) …) + bₖ
 
-    It takes a point, or an array of points along leading axes.
+    Call it with one point, or with an array of points whose last axis holds the coordinates.
 
     Args:
         box: the domain.
-        widths: of the hidden layers. For a given number of weights, deep and narrow does best.
-        outputs: how many numbers it returns, as a vector. None is one scalar.
-        periodic: the axes along which it is exactly periodic. Each enters as cos πz and sin πz.
-        sines: a frequency s, which makes the first layer sin(s W₁ z + b₁). It suits waves, with s
-            near their largest wavenumber in z.
-        seed: of the first weights.
+        widths: the widths of the hidden layers. For a given number of weights, a deep and narrow
+            network does best.
+        outputs: the length of the output vector. By default the output is a scalar.
+        periodic: the names of the axes along which the network is exactly periodic. Such a
+            coordinate enters the first layer as cos πz and sin πz.
+        sines: a frequency s, which turns the first layer into sin(s W₁ z + b₁). Use it for waves,
+            with s near their largest wavenumber in z.
+        seed: the seed of the initial weights.
 
     >>> box = vm.pde.Box(t=(0, 1), x=(0, 2))
     >>> u = vm.pde.Network(box, (16, 16), periodic="x")

@@ -66,9 +66,9 @@ def _stored_classes() -> dict[str, type]:
 def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned | Comparison) -> None:
     """Write a result, with the dynamics and method that made it, to an .npz file at `path`.
 
-    `numpy.load` opens the file without pickle. If writing fails, an earlier file stays whole. A
-    read-only one is not replaced.
-    Of a function, such as a schedule of your own, only the name is stored.
+    `load` reads the file back, and `numpy.load` opens it without pickle. Functions, such as a
+    schedule of your own, are stored by name only. If writing fails, any earlier file at `path`
+    stays intact. A read-only file is never replaced.
 
     >>> vm.save("run.npz", vm.solve(jnp.cosh, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 5)))
     >>> np.load("run.npz")["xs"].shape
@@ -111,14 +111,18 @@ def read_result(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
 
 
 def load(path: str | os.PathLike, *, like: Tree = None) -> Any:
-    """Read what `save` wrote. Its arrays are NumPy's, so float64 is kept whatever JAX is set to.
+    """Read a result that `save` wrote.
 
-    It imports nothing that the file names, and runs no stored code. A class of yours in x comes
-    back as itself if its module is imported, and otherwise as a named tuple of its fields.
+    The arrays are NumPy arrays, so they keep float64 even if it is turned off in JAX. Loading runs
+    no stored code, and imports no module that the file names. If x holds a class of your own, it is
+    restored as that class if you have imported its module, and otherwise as a named tuple of its
+    fields.
 
     Args:
-        path: the file. A truncated, foreign or newer one raises `ValueError`.
-        like: a pytree like the x0 of the run, which lends its classes and functions to x and v.
+        path: the file. A `ValueError` is raised if it is truncated, was not written by `save`, or
+            has a newer format.
+        like: a pytree like the x0 of the run, such as a new instance of the model. The loaded x and
+            v take their classes and functions from it.
 
     >>> vm.save("run.npz", vm.solve(jnp.cosh, 1.0, vm.Newton(2.0), vm.SemiImplicit(0.1, 5)))
     >>> vm.load("run.npz").dynamics

@@ -176,7 +176,7 @@ class Trajectory(Outcome):
 
         The first columns are the parameters, under names such as "eps.initial" and "step_size". The
         others are "instance" (if the sweep had a `batch`), "method", "status", "ok", "t", "value",
-        "grad_norm", and the counts in `stats`.
+        "grad_norm", "arrived" (if the method has a `gtol`), and the counts in `stats`.
         """
         return {name: np.array(column).ravel() for name, column in columns(self).items()}
 

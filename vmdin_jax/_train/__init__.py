@@ -44,36 +44,44 @@ def train(
     observe: Callable | None = None,
     progress: bool | None = None,
 ) -> Trajectory:
-    """Fit a network, or any other model, to sampled sums of squares. There is no rate to choose.
+    """Fit a network, or any other model, to a minibatch sum of squares, with no learning rate.
 
-    It is `SemiImplicit` with the curvature JᵀJ of each batch, and a mass and a damping in
-    proportion to that batch's loss. With p = −βv and λ = c‖r‖², a step is
+    The method is `SemiImplicit` with the Gauss–Newton matrix JᵀJ, where r is the residual on a
+    batch and J is its Jacobian. The mass and the damping are proportional to the batch's loss. With
+    the momentum p = −βv and λ = c‖r‖², a step is
 
         p⁺ = μp + (λI + JᵀJ)⁻¹ Jᵀ (r − μJp),      x⁺ = x − η p⁺,
 
-    and η falls to 0 towards the end. The run weighs its `Terms`, prefers points with a large
-    residual, and works from early times to late. When it stalls it takes larger batches, up to two
-    residuals for each parameter, and gives their steps a geodesic acceleration.
+    `train` chooses c, μ and the step size η, and lowers η to 0 towards the end of the run. It also
+    weights the `Terms`, draws more points where the residual is large, and fits early times first.
+    When progress stalls, it moves on to a stage with larger batches, of up to two residuals for
+    each parameter, and adds geodesic acceleration to the steps.
 
-    One `Sampled` without a time, with `num_steps` and no other limit, stays in its own uniform
-    batches. The result's `dynamics` and `method` then repeat the run in `solve`, and
-    are a start for `sweep` and `tune`. Every run under `jit` or `vmap` stays in its batches too.
+    The batches stay uniform and keep their size if f is a single `Sampled` without `time`, and
+    `num_steps` is the only limit. `solve` can then repeat the run from the result's `dynamics` and
+    `method`, which are also a starting point for `sweep` and `tune`. Inside `jit` or `vmap`, the
+    batches always keep their size.
 
-    The result is `ok` only if its loss on fresh points bears that out. Ctrl-C returns the best
-    state so far. `values` are those of the batches, and `value` that of the evaluation batch.
+    The result is a `Trajectory`. It is `ok` only if the loss on fresh points confirms the fit. Its
+    `values` are the losses of the training batches, and its `value` is the loss on the evaluation
+    batch that `Sampled` describes. Ctrl-C ends the run and returns the best state so far.
 
     Args:
-        f: `Sampled(LeastSquares(residual), data, batch_size)`, or `Terms` of those and of plain
-            `LeastSquares`. About 128 residuals a batch, in all, suit it.
-        x0: the start, such as an equinox or a flax model; or an earlier result, to continue.
-        num_steps, seconds, target: the run ends at the first of these limits that it reaches.
-            `seconds` counts all but compiling, and `target` is a `value`.
+        f: `Sampled(LeastSquares(residual), data,
+            batch_size)`, or a `Terms` of such objectives and of plain `LeastSquares`. A good batch
+            has about 128 residuals, over all terms.
+        x0: the start, such as an equinox or a flax model. To continue a run, pass its result.
+        num_steps, seconds, target: limits on the steps, the time and the loss. The run ends at the
+            first limit that it reaches. `seconds` excludes compilation, and `target` is compared
+            with `value`.
         args, every, observe: as in `solve`.
-        checkpoint: a folder, or an .npz file, which the run writes as it goes. The same call again
-            continues from there, with the same limits or others. Any other call is refused. `load`
-            opens the file.
-        stages: those of an earlier result, in place of the limits. They repeat that run exactly.
-        progress: whether to show a bar. None shows one on a terminal, after a second.
+        checkpoint: a folder or an .npz file, to which the run is saved as it goes. If you repeat
+            the call, it continues from there, and you may change the limits. A call that differs in
+            any other way is refused. `load` can open the file.
+        stages: the `stages` of an earlier result, to repeat that run exactly. Give no limits with
+            it.
+        progress: whether to show a progress bar. By default a bar appears after one second, in a
+            terminal.
 
     >>> t = np.linspace(0, 1, 500)
     >>> residual = lambda w, example: jnp.polyval(w, example[0]) - example[1]

@@ -1,4 +1,4 @@
-"""The library's steps, driven by optax, optimistix or SciPy."""
+"""Adapters that let optax, optimistix or SciPy run this library's methods."""
 
 from vmdin_jax.interop._gauss_newton import optax_train
 from vmdin_jax.interop._optax_hessian_free import optax_hessian_free

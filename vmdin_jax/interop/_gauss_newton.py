@@ -42,15 +42,18 @@ class TrainState(NamedTuple):
 
 
 def optax_train(num_steps: int) -> optax.GradientTransformationExtraArgs:
-    """The step of `train` in small batches, for a loop and batches of your own.
+    """Return an optax optimiser that takes the small-batch step of `train`, in your own loop.
 
-    Call `update(None, state, params, residual_fn=residual, batch=batch, args=args)`, where
-    `residual(params, example, *args)` sees one example of `batch`. It may be a `LeastSquares`.
-    The step takes its own derivatives, so the first argument goes unused. `state.value` is the
-    batch's loss. A batch that is not finite gives a zero update, and `state.skipped` counts those.
+    Call `update(None, state, params, residual_fn=residual, batch=batch,
+    args=args)`. The function `residual(params, example,
+    *args)` receives one example of `batch`, and may be a `LeastSquares`. The optimiser computes its
+    own derivatives, so it ignores the first argument.
+
+    `state.value` is the loss on the batch. A batch that gives NaN or inf leads to a zero update,
+    and `state.skipped` counts such batches.
 
     Args:
-        num_steps: the length of the run, towards whose end the steps shrink to nothing.
+        num_steps: the length of the run. The steps shrink to zero towards its end.
 
     >>> import optax
     >>> optimizer, x = vm.interop.optax_train(300), jnp.zeros(())

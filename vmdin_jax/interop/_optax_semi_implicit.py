@@ -51,12 +51,14 @@ def optax_semi_implicit(
     linear_solver: Dense | CG | None = None,
     t0: Parameter = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
-    """The step of `SemiImplicit`, from rest: ((ε + γα) I + γβ ∇²f) v⁺ = εv − γ·grads.
+    """Return an optax optimiser that takes the step of `SemiImplicit`, starting from rest.
 
-    Call `update(grads, state, params, value_fn=f)`, as for `optax.lbfgs`. The Hessian is that of
-    `value_fn`, which also receives the further keywords that it names, or all if it takes
-    `**keywords`. A system with no finite answer gives a zero update. `state.status` keeps the first
-    failure, as a `Status` number.
+    Each update solves ((ε + γα) I + γβ ∇²f) v⁺ = εv − γ·grads, and returns γv⁺.
+
+    Call `update(grads, state, params, value_fn=f)`, as for `optax.lbfgs`. The Hessian is computed
+    from `value_fn`. Further keywords of `update` are passed to `value_fn` if its signature names
+    them, or if it takes `**keywords`. If the system has no finite solution, the update is zero.
+    `state.status` records the first failure, as a `Status` number.
 
     Args:
         dynamics, t0: as in `SemiImplicit`.

@@ -45,15 +45,18 @@ def _squared_norm_in_roundoffs(residual: Tree) -> Scalar:
 
 
 class OptimistixSolver(optx.AbstractMinimiser):
-    """The steps of `minimize`, for optimistix's `minimise`, `least_squares` and `root_find`.
+    """The method of `minimize`, for optimistix's `minimise`, `least_squares` and `root_find`.
 
-    `options` may hold bounds, as "lower" and "upper". `stats["status"]` of the solution is the
-    `Status` number behind its `result`. optimistix's implicit derivative knows nothing of bounds.
-    A root is a minimiser of ‖r‖² at which that is below `atol`, or else below the dtype's roundoff.
+    To set bounds, pass "lower" and "upper" in `options`. Note that optimistix's implicit
+    derivatives ignore the bounds. The solution's `stats["status"]` is the `Status` number from
+    which its `result` was derived.
+
+    `root_find` minimises the squared residual ‖r‖². It accepts the minimiser as a root if ‖r‖² is
+    below `atol`, or, without `atol`, below the machine epsilon of the dtype.
 
     Args:
-        rtol, atol: stop at ‖∇f‖∞ ≤ max(atol, rtol·‖∇f(y0)‖∞). With neither, it goes on until
-            rounding error stops it.
+        rtol, atol: stop at ‖∇f‖∞ ≤ max(atol, rtol·‖∇f(y0)‖∞). If neither is given, the search goes
+            on until rounding error stops it.
         linear_solver, mass: as in `minimize`.
 
     >>> import optimistix as optx

@@ -44,12 +44,16 @@ def scipy_method(
     hessp: Any = None,
     **unknown: Any,
 ) -> OptimizeResult:
-    """The steps of `minimize`, as `scipy.optimize.minimize(f, x0, method=scipy_method)`.
+    """Run the method of `minimize` from SciPy: `scipy.optimize.minimize(f, x0,
+    method=scipy_method)`.
 
-    It computes in float64. A JAX function is differentiated by autodiff. A NumPy function needs
-    `jac`, and uses `hess` or `hessp`, or else differences of `jac`. `tol` or the option `gtol`
-    bounds ‖∇f‖∞, and `maxiter` the trial steps. The callback sees each accepted step. `status` is
-    a `Status` number, or 99 if the callback stopped the run.
+    It computes in float64. A function written in JAX is differentiated automatically. A function
+    written in NumPy needs `jac`. Its curvature comes from `hess` or `hessp` if you give either, and
+    otherwise from finite differences of `jac`.
+
+    The search stops once ‖∇f‖∞ is at most `tol`, or the option `gtol`. `maxiter` limits the number
+    of trial steps. The callback is called after each accepted step. The result's `status` is a
+    `Status` number, or 99 if the callback stopped the run.
 
     >>> import scipy.optimize
     >>> method, box = vm.interop.scipy_method, [(1, None), (None, None)]

@@ -46,8 +46,8 @@ def convergence(
 
     For a `Trajectory`, or a dictionary from labels to trajectories, it draws the gradient norm
     along each run. As in the paper, Newton's dynamics is dotted and Levenberg–Marquardt's is
-    dashed. A sweep appears as a band that covers all its runs. The band is grey if there is only
-    one sweep, and otherwise each sweep has its own colour.
+    dashed. A sweep appears as a band of its successful runs. The band is grey if there is only one
+    sweep, and otherwise each sweep has its own colour.
 
     For a `Comparison`, it draws each competitor's median over the instances, with a line at the
     tolerance. For a `Tuned`, it draws the result's `gaps` in the same way.

@@ -1,4 +1,4 @@
-"""Test problems: the paper's objectives, composite families, and physics-informed networks."""
+"""Test problems: the paper's objectives, composite problems f + g, and PDEs for networks."""
 
 from vmdin_jax.problems._convex import (
     Problem,

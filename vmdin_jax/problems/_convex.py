@@ -18,7 +18,9 @@ from vmdin_jax._jax.sparse.matrix import SparseMatrix, is_sparse
 
 
 class Problem(NamedTuple):
-    """An objective `f(x, *args)`, its start, and its minimiser if that is known.
+    """A test problem: the objective `f(x, *args)`, the start `x0`, and the data `args`.
+
+    `minimizer` is the exact minimiser, or None if it is not known.
 
     >>> p = vm.problems.quadratic(5)
     >>> float(p.f(p.minimizer, *p.args))
@@ -100,9 +102,9 @@ def logistic(features: Any, labels: Any, *, l2: float = 1e-3) -> Problem:
 
         f(w) = mean(log(1 + exp(−yᵢ aᵢᵀw))) + l2·‖w‖²/2
 
-    `features` has one row aᵢ for each sample; add a column of ones for an intercept. It may be a
-    sparse matrix of SciPy's or JAX's. `labels` take any two values, numbers or text, of which the
-    one that sorts last has yᵢ = 1 and the other yᵢ = −1.
+    `features` has one row aᵢ for each sample, and may be a SciPy or JAX sparse matrix. For an
+    intercept, add a column of ones. `labels` must take exactly two values, which may be numbers or
+    text. The value that sorts last becomes yᵢ = 1, and the other becomes yᵢ = −1.
 
     >>> p = vm.problems.logistic([[1.0, 2.0], [1.0, -1.0]], [1, 0])
     >>> round(float(p.f(p.x0, *p.args)), 4)

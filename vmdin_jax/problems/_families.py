@@ -16,10 +16,11 @@ from vmdin_jax._objectives.projections import PositivePart
 
 
 class Instances(NamedTuple):
-    """Problems that share f, the start and the prox, and differ in their `args`.
+    """Several instances of a problem, which share f, x0 and the prox, and differ in `args`.
 
-    Each array in `args` has a leading axis of instances, so pass `batch="args"`. `lipschitz` is a
-    Lipschitz constant of ∇f that holds for all of them.
+    The leading axis of each array in `args` runs over the instances, so pass `batch="args"` to
+    `sweep`, `tune` or `compare`. `lipschitz` is a Lipschitz constant of ∇f that holds for every
+    instance.
 
     >>> p = vm.problems.lasso(10, 20, instances=3)
     >>> method = vm.methods.FISTA(1 / p.lipschitz, 9, p.prox)
@@ -37,12 +38,12 @@ class Instances(NamedTuple):
 def lasso(
     m: int = 125, n: int = 250, *, weight: float = 0.02, instances: int = 16, seed: int = 0
 ) -> Instances:
-    """Return problems of sparse recovery from m measurements.
+    """Return Lasso problems, which recover a sparse vector of length n from m measurements.
 
         F(x) = ½‖Ax − b‖² + weight·‖x‖₁
 
-    A is Gaussian with unit columns, and the same for all instances. b = Az + noise of 0.01, where a
-    tenth of z is Gaussian and the rest is 0.
+    All instances share the matrix A, which is Gaussian with columns of norm 1. Each has its own
+    b = Az + noise of size 0.01. A tenth of the entries of z are Gaussian, and the rest are 0.
 
     >>> vm.problems.lasso(instances=4).args[0].shape
     (4, 125)
@@ -56,12 +57,13 @@ def lasso(
 def nonnegative_least_squares(
     m: int = 250, n: int = 125, *, instances: int = 16, seed: int = 0
 ) -> Instances:
-    """Return unmixing problems: fits whose coefficients cannot be negative.
+    """Return least-squares problems whose coefficients must not be negative, as in unmixing.
 
         F(x) = ½‖Ax − b‖²,      x ≥ 0
 
-    A has the absolute values of Gaussians, in unit columns, and is the same for all instances.
-    b = Az + noise of 0.01, where a tenth of z is positive and the rest is 0.
+    All instances share the matrix A. Its entries are absolute values of Gaussians, and its columns
+    have norm 1. Each instance has its own b = Az + noise of size 0.01. A tenth of the entries of z
+    are positive, and the rest are 0.
 
     >>> vm.problems.nonnegative_least_squares().prox(jnp.array([-1.0, 2.0]), 1.0).tolist()
     [0.0, 2.0]

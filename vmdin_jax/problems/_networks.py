@@ -21,7 +21,7 @@ Places = Float[np.ndarray, "*points 2"]
 
 
 class PDEProblem(Problem):
-    """A `Problem` whose x is a network for a function of two variables, with a known solution.
+    """A PDE in two variables with a known solution, as a `Problem` whose x is a network.
 
     >>> p = vm.problems.poisson()
     >>> p.grid().shape, p.predict(p.x0).shape, p.error(p.x0) > 0.5
@@ -59,12 +59,13 @@ def poisson(widths: Sequence[int] = (32, 32), *, batch_size: int = 64, seed: int
 
         −Δu = 2π² sin πx sin πy
 
-    The solution is sin πx sin πy. An example is a random point inside and one on the boundary.
+    The solution is sin πx sin πy. Each training example is a pair of random points, one inside the
+    square and one on its boundary.
 
     Args:
-        widths: of the hidden layers.
-        batch_size: examples a step, each with two residuals.
-        seed: of the first weights, and of the points.
+        widths: the widths of the hidden layers.
+        batch_size: the number of examples in a step. Each example gives two residuals.
+        seed: the seed of the initial weights and of the points.
 
     >>> p = vm.problems.poisson((16,))
     >>> p.error(vm.train(p.f, p.x0, 500).x) < 0.05

@@ -34,9 +34,10 @@ def standard_burgers(
     A front forms at x = 0. The solution is known by the Cole–Hopf transformation.
 
     Args:
-        widths: of the hidden layers.
-        batch_size: points in a first batch, of which three quarters are inside.
-        seed: of the first weights, and of the points.
+        widths: the widths of the hidden layers.
+        batch_size: the number of points in a batch at the start of training. Three quarters of them
+            lie inside the domain.
+        seed: the seed of the initial weights and of the points.
 
     >>> p = vm.problems.standard_burgers()
     >>> p.solution().shape, p.f["pde"].batch_size
@@ -61,11 +62,12 @@ def standard_burgers(
 def allen_cahn(
     widths: Sequence[int] = (14,) * 6, *, batch_size: int = 128, seed: int = 0
 ) -> PDEProblem:
-    """Return the Allen–Cahn equation for t in [0, 1] and periodic x in [−1, 1], from x² cos πx.
+    """Return the Allen–Cahn equation for t in [0, 1] and periodic x in [−1, 1].
 
         u_t = 0.0001 u_xx + 5u − 5u³
 
-    The network is periodic, and the reference is spectral. Arguments are as in `standard_burgers`.
+    The initial value is x² cos πx. The network is periodic in x, and the reference solution comes
+    from a spectral method. The arguments are as in `standard_burgers`.
 
     >>> float(vm.problems.allen_cahn().solution()[-1].min().round(2))
     -1.0
@@ -88,7 +90,8 @@ def korteweg_de_vries(
 
         u_t + u u_x + 0.022² u_xxx = 0,      u(0, x) = cos πx
 
-    The network is periodic, and the reference is spectral. Arguments are as in `standard_burgers`.
+    The network is periodic in x, and the reference solution comes from a spectral method. The
+    arguments are as in `standard_burgers`.
 
     >>> float(vm.problems.korteweg_de_vries().solution().max().round(1))  # the tallest soliton
     2.6
@@ -107,11 +110,12 @@ def korteweg_de_vries(
 
 
 def wave(widths: Sequence[int] = (20,) * 3, *, batch_size: int = 128, seed: int = 0) -> PDEProblem:
-    """Return a string on [0, 1] with fixed ends, for t in [0, 1], from sin πx + ½ sin 5πx at rest.
+    """Return the wave equation for a string with fixed ends, for t and x in [0, 1].
 
         u_tt = 4 u_xx
 
-    The network begins with a layer of sines. Arguments are as in `standard_burgers`.
+    The string starts at rest, in the shape sin πx + ½ sin 5πx. The network's first layer consists
+    of sines. The arguments are as in `standard_burgers`.
 
     >>> float(vm.problems.wave().solution()[0, 100].round(6))
     1.5
@@ -136,12 +140,12 @@ def wave(widths: Sequence[int] = (20,) * 3, *, batch_size: int = 128, seed: int 
 def convection(
     widths: Sequence[int] = (20,) * 3, *, batch_size: int = 128, seed: int = 0
 ) -> PDEProblem:
-    """Return fast transport for t in [0, 1] and periodic x in [0, 2π], from sin x.
+    """Return a fast convection equation for t in [0, 1] and periodic x in [0, 2π].
 
         u_t + 40 u_x = 0
 
-    The network begins with a layer of sines, and a term makes it periodic. Arguments are as in
-    `standard_burgers`.
+    The initial value is sin x. The network's first layer consists of sines, and a term of the loss
+    enforces periodicity. The arguments are as in `standard_burgers`.
 
     >>> bool(np.isclose(vm.problems.convection().solution()[-1, 0], np.sin(-40)))
     True

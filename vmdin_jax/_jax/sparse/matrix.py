@@ -47,15 +47,18 @@ class SparseMatrix:
 
         (A x)ᵢ = Σₖ Aᵢₖ xₖ
 
-    It has `A @ x`, `x @ A` and `A @ W` with dense arrays, multiples such as `-A` and `A / 2`, `A.T`
-    and `A.shape`. A sparse matrix in `args` becomes one by itself. Make one yourself for f to close
-    over, or for JAX code of your own. It is a pytree that holds the entries twice, for A and
-    for Aᵀ. So to differentiate by the entries, or to change them, make it from a `BCOO` inside the
-    function.
+    It supports the products `A @ x`, `x @ A` and `A @ W` with dense arrays, scalar multiples such
+    as `-A` and `A / 2`, the transpose `A.T`, and `A.shape`.
+
+    A sparse matrix that you pass in `args` is converted automatically. Construct a `SparseMatrix`
+    yourself if f closes over the matrix, or to use it in your own JAX code.
+
+    It is a pytree that stores every entry twice, once for A and once for Aᵀ. To change the entries,
+    or to differentiate with respect to them, construct it from a `BCOO` inside your function.
 
     Args:
-        matrix: a SciPy sparse matrix or array of any format, or JAX's `BCOO` or `BCSR`. A list of
-            them, all of one shape, gives a stack with a leading axis for `jax.vmap` to map over.
+        matrix: a SciPy sparse matrix or array in any format, or JAX's `BCOO` or `BCSR`. A list of
+            matrices of the same shape gives a stack, whose leading axis `jax.vmap` can map over.
 
     >>> import scipy.sparse
     >>> A = vm.SparseMatrix(scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(3, 4)))

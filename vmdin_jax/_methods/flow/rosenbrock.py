@@ -71,12 +71,13 @@ class _Interpolant(diffrax.AbstractLocalInterpolation):
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """Rodas5P, a linearly implicit method of order 5, for the term of `position_velocity`.
+    """The stiff solver that `Flow` uses, as a diffrax solver for the term of `position_velocity`.
 
-    A step takes one factorisation of an n×n shifted Hessian, or CG for large n, and eight solves
-    with it. It is L-stable, and holds its accuracy for any ε ≥ 0. It uses third derivatives of f
-    and the second derivative of ε, all by autodiff. If a schedule jumps, give the step size
-    controller `jump_ts`.
+    It is Rodas5P, a linearly implicit method of order 5. A step factorises one n×n shifted Hessian
+    and solves eight systems with it; for large n it uses CG instead. The method is L-stable, and
+    keeps its accuracy for any ε ≥ 0. It takes third derivatives of f and the second derivative of ε
+    by automatic differentiation. If a schedule jumps, pass the times of the jumps to the step size
+    controller as `jump_ts`.
 
     >>> import diffrax
     >>> term, y0 = vm.ode.position_velocity(lambda x: x**2, 1.0, vm.VMDIN(1e-12, 0.0))
