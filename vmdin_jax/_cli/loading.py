@@ -39,7 +39,10 @@ def objective(options: argparse.Namespace) -> problems.Problem:
     """Return the one problem of `sweep` or `minimize`."""
     problem, _ = _problem(options, may_be_family=False)
     if isinstance(problem, problems.Instances):
-        raise TypeError(f"{options.problem} holds several instances. Use vmdin compare or tune.")
+        raise TypeError(
+            f"{options.problem} holds several instances, but this command takes one problem. Use "
+            "vmdin compare or tune."
+        )
     return problem
 
 

@@ -28,11 +28,11 @@ def chosen_discretisation(
     """
     for name, owner in _OWNERS.items():
         if getattr(options, name) is not None and options.method != owner:
-            message = f"Among the schemes, --{name} applies to --method {owner} only."
+            message = f"Among the methods with dynamics, --{name} applies to --method {owner} only."
             if name == "prox":
                 message += (
-                    " Of the classics, gradient-descent, fista, backtracking-fista, "
-                    "adaptive-proximal-gradient and pogm take one."
+                    " Among the classic methods, gradient-descent, fista, backtracking-fista, "
+                    "adaptive-proximal-gradient and pogm take a prox."
                 )
             raise ValueError(message)
     require(
@@ -45,7 +45,10 @@ def chosen_discretisation(
     scheme = vm.SemiImplicit(step_size, options.steps, gtol=options.gtol)
     if options.method == "flow":
         if np.ndim(step_size):
-            raise ValueError("--step-size only spaces the saved times of --method flow. Give one.")
+            raise ValueError(
+                "With --method flow, --step-size only sets the spacing of the saved times, so it "
+                "must be a single number."
+            )
         ts = scheme.step_size * np.arange(scheme.num_steps + 1)
         return vm.Flow(ts, options.rtol, gtol=options.gtol)
     if options.method == "hessian-free":

@@ -34,7 +34,8 @@ def sweep(options: argparse.Namespace) -> str | None:
     problem = loading.objective(options)
     if options.rank_by in _UNCOUNTED.get(options.method, ()):
         raise ValueError(
-            f"--rank-by {options.rank_by}: --method {options.method} does not count those."
+            f"--rank-by {options.rank_by} does not apply, since --method {options.method} does "
+            "not count that kind of work. Rank by another quantity."
         )
     require_writable(options.out, "sweep")
 
@@ -63,7 +64,10 @@ def _grid(options: argparse.Namespace) -> tuple[vm.VMDIN | None, Any]:
     if options.method not in flags.DISCRETISATIONS:
         return None, chosen_rule(options)
     if options.set:
-        raise ValueError(f"--set does not apply to --method {options.method}, which has its flags.")
+        raise ValueError(
+            f"--set does not apply to --method {options.method}. Give its parameters by their own "
+            "flags, such as --step-size."
+        )
 
     # The four numbers of the schedules are always axes; β and the step size only if they vary.
     ranges = {name: getattr(options, name) for name in (*flags.POWER_LAW, "beta", "step_size")}

@@ -94,7 +94,10 @@ def _print_later_rise(problem: vm.problems.Problem, path: vm.Trajectory) -> None
     rounding_error = 1e-14 * path.grad_norms[0]
     rise = float(np.nanmax(later.grad_norms) / max(path.grad_norm, rounding_error))
     if rise > 2:
-        print(f"The tuned curve only dips at the last time: run on, ‖∇f‖ rises {rise:.3g}-fold.")
+        print(
+            "The tuned curve only dips at the last time: if the run continues, ‖∇f‖ rises "
+            f"{rise:.3g}-fold."
+        )
 
 
 def _learn_method(options: argparse.Namespace, family: Any, defined: dict[str, Any]) -> str | None:
@@ -104,7 +107,10 @@ def _learn_method(options: argparse.Namespace, family: Any, defined: dict[str, A
         unused.append("method")
     if unused:
         flag = flags.flag(unused[0])
-        raise ValueError(f"{flag} does not apply to a family, for which tune designs the method.")
+        raise ValueError(
+            f"{flag} does not apply to a problem with several instances, for which tune chooses "
+            "the method itself. Leave it out."
+        )
     prox, g = penalty_of(options, family, defined)
     steps = options.steps if "steps" in options.given else _LEARNED_STEPS
     require_writable(options.out, "tune")

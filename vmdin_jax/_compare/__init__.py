@@ -93,10 +93,14 @@ def compare(
     ([2, 3], [2])
     """
     if is_tracing():
-        raise TypeError("compare times its own runs. Call it outside jit and grad.")
+        raise TypeError(
+            "compare measures the time of its runs, so it cannot be traced. Call it outside jit "
+            "and grad."
+        )
     if f is not None and is_sampled(f):
         raise TypeError(
-            "compare needs F at each step, and a Sampled f has only its batch's. Use vm.sweep."
+            "compare needs the whole objective at each step, but a Sampled f gives only the value "
+            "of a batch. Use vm.sweep, or pass the mean over all of the data as f."
         )
     if measure not in MEASURES:
         raise ValueError(f'measure must be "gap" or "grad_norm", not {measure!r}.')

@@ -30,8 +30,9 @@ def with_parameters_by_instance(
     """Return the request of the first instance's run, with the parameters of all the `runs`."""
     if len(runs) != grid.instances:
         raise ValueError(
-            f"runs[{name!r}] is a list of {len(runs)} runs, which must be one for each of the "
-            f"{grid.instances} instances. For a grid, give one method an array."
+            f"runs[{name!r}] is a list of {len(runs)} runs, but a list must hold one for each of "
+            f"the {grid.instances} instances. To try a grid of settings, give a single method an "
+            "array of values instead."
         )
     layout = Layout(grid.first(first).x0, first.fixed)
     common = lane_parameters(first)
@@ -44,8 +45,8 @@ def with_parameters_by_instance(
         by_instance.append(lane_parameters(own))
         if not _differs_in_parameters_alone(own, first):
             raise ValueError(
-                f"The runs in runs[{name!r}] may differ only in the numbers that a sweep could "
-                "vary. Give them the same functions, num_steps and shape of grid."
+                f"The runs in runs[{name!r}] may differ only in their numerical parameters. Give "
+                "them the same functions, the same num_steps and grids of the same shape."
             )
 
     def stacked(*values: Any) -> Any:
@@ -55,7 +56,10 @@ def with_parameters_by_instance(
 
     all_values = jax.tree.map(stacked, *by_instance, is_leaf=lambda node: isinstance(node, Row))
     if not eqx.tree_equal(all_values.get("prox.weight"), common.get("prox.weight")):
-        raise ValueError("For a weight of the prox by instance, use Weighted's per_instance=.")
+        raise ValueError(
+            "The runs in a list must all have the same weight of the prox. For a weight that "
+            "depends on the instance, use vm.prox.Weighted with per_instance=."
+        )
     return first._replace(**changed(first, all_values))
 
 
@@ -84,9 +88,10 @@ def refuse_grid_of_instances(name: str, run: Request, grid: Grid) -> None:
         rises = np.diff(np.asarray(values))
         if rises.min() < 0 < rises.max():
             raise ValueError(
-                f"The {parameter} of {name!r} has as many entries as there are instances, and in "
-                "no order. If it has one for each instance, pass a list of runs, as in "
-                "[FISTA(1 / L, 500) for L in Ls]. If it is a grid, sort it."
+                f"The {parameter} of {name!r} is ambiguous: it would be taken as a grid, but it "
+                "is unsorted and has as many entries as there are instances. If the entries are "
+                "one for each instance, pass a list of runs, as in [FISTA(1 / L, 500) for L in "
+                "Ls]. If they are a grid, sort them."
             )
 
 

@@ -139,11 +139,12 @@ def _dynamics_and_method(name: str, run: Any) -> tuple[Any, FixedStep]:
         raise TypeError(
             f"runs[{name!r}] must be a method without dynamics, a pair of dynamics and a "
             "fixed-step method, the result of vm.tune, or a list with one of those for each "
-            "instance. A Flow has no steps to count."
+            "instance. vm.Flow cannot be compared, since it has no steps to count."
         )
     if isinstance(method.prox, Weighted) and np.ndim(method.prox.weight):
         raise ValueError(
-            f"runs[{name!r}] sweeps the weight of its prox, which changes the problem."
+            f"runs[{name!r}] sweeps the weight of its prox, which changes the problem. Call "
+            "compare once for each weight."
         )
     return dynamics, method
 
@@ -161,8 +162,8 @@ def _require_one_penalty(competitors: dict[str, Competitor]) -> None:
         indices = range(first.grid.instances if may_vary else 1)
         if not all(agree(probes(_penalty(other, i)), probes(_penalty(first, i))) for i in indices):
             raise ValueError(
-                f"{first_name!r} and {name!r} differ in their prox or g, and so minimise different "
-                "functions. Give all runs the same."
+                f"{first_name!r} and {name!r} differ in their prox or g, and so minimise "
+                "different functions. Give all runs the same prox and g."
             )
 
 

@@ -84,7 +84,7 @@ def assign_roles(holdout: float, is_trivial: np.ndarray, is_learned: np.ndarray)
     if not len(candidates):
         raise ValueError(
             "A competitor was tuned on all the instances that could be scored. Compare on new "
-            "ones, or pass holdout=0 to score it on those that it has seen."
+            "instances, or pass holdout=0 to score it on its training instances."
         )
     if is_learned.any():
         notes.append(f"{learned}, which are not scored.")

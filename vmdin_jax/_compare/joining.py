@@ -20,7 +20,10 @@ def with_row(
 ) -> Any:
     """Return the comparison with one more competitor, of which only the curves are known."""
     if result.problems is not None:
-        raise ValueError("Add the curves to the comparison of each problem, before combining them.")
+        raise ValueError(
+            "with_curves cannot extend a combined comparison. Add the curves to the comparison of "
+            "each problem, before combining them."
+        )
     if not isinstance(name, str) or name in result.gaps:
         raise ValueError(f"name must be a string that no competitor has yet, not {name!r}.")
     count = len(result.instances)
@@ -76,7 +79,10 @@ def combined(problems: Mapping[str, Any]) -> Any:
     first = next(iter(problems.values()))
     for name, part in problems.items():
         if name in _RESERVED or part.problems is not None:
-            raise ValueError(f"{name!r} must be one problem, under a name other than {_RESERVED}.")
+            raise ValueError(
+                f"Cannot combine {name!r}: each entry must be the comparison of one problem, not "
+                f"a combined one, and its name must not be one of {_RESERVED}."
+            )
         if part.gaps.keys() != first.gaps.keys() or part.measure != first.measure:
             raise ValueError(
                 f"All comparisons must have the same competitors and measure, but {name!r} has "

@@ -62,7 +62,9 @@ def observed_rate(gaps: Any, floor: float = 0.0) -> Rate:
     """
     gaps = np.asarray(gaps, float)
     if gaps.ndim != 1:
-        raise ValueError(f"gaps must be one curve, with an entry for each step, not {gaps.shape}.")
+        raise ValueError(
+            f"gaps must be one curve, with an entry for each step, but has shape {gaps.shape}."
+        )
     gaps = gaps[np.logical_and.accumulate(np.isfinite(gaps))]  # up to the first failure
     gaps = _before_plateau(gaps)
     envelope = _envelope(gaps)

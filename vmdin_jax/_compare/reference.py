@@ -81,8 +81,8 @@ class GapTarget(NormTarget):
         super().__init__(start, tol)
         if np.any(start.value == np.inf):
             raise ValueError(
-                "F is infinite at x0, so the gap has no unit. Start inside the domain of f and g, "
-                'or pass measure="grad_norm".'
+                "F = f + g is infinite at x0, so the relative gap is undefined. Start inside the "
+                'domain of f and g, or pass measure="grad_norm".'
             )
         self._problem = problem
         self.can_be_lowered = given is None
@@ -96,9 +96,9 @@ class GapTarget(NormTarget):
         if found.unbounded.any():
             raise ValueError(
                 f"F has no minimum on {found.unbounded.sum()} of {len(self.minima)} instances: it "
-                "keeps falling as x runs off, as a logistic loss does on separable data. Pass "
-                'measure="grad_norm", which needs no F*; or add a ridge; or pass the infimum as '
-                "minimum=."
+                "keeps falling as x runs off to infinity, as a logistic loss does on separable "
+                'data. Pass measure="grad_norm", which needs no F*; or add a ridge penalty; or '
+                "pass the infimum as minimum=."
             )
         # The solve perturbs its start, so from a minimiser it may end a little higher.
         values = np.fmin(found.values, np.where(found.converged, self._start.value, np.nan))

@@ -85,7 +85,10 @@ class VMDIN(eqx.Module):
         force: Callable | None = None,
     ):
         if isinstance(force, Schedule) and type(force) is not Family:
-            raise TypeError("force must be a function of t, or a vm.Family, that returns an x.")
+            raise TypeError(
+                "force must be a function of t, or a vm.Family, that returns a pytree like x0. "
+                "The built-in schedules return scalars."
+            )
         self.eps = as_schedule("eps", eps)
         self.alpha = as_schedule("alpha", alpha)
         self.beta = number_or_schedule("beta", beta, "non-negative")
@@ -215,8 +218,8 @@ def require_functions_of_time(dynamics: VMDIN, what: str) -> VMDIN:
 def _refuse(kind: type, dynamics: VMDIN, what: str) -> None:
     if any(isinstance(schedule, kind) for schedule in schedules(dynamics).values()):
         raise TypeError(
-            f"{what} needs schedules that are functions of time. For a {kind.__name__}, use "
-            "vm.solve or vm.sweep with vm.SemiImplicit or vm.HessianFree."
+            f"{what} needs schedules that are functions of time. For a {kind.__name__} schedule, "
+            "use vm.solve or vm.sweep with vm.SemiImplicit or vm.HessianFree."
         )
 
 

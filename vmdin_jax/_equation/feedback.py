@@ -59,8 +59,8 @@ class Feedback(Family):
     def __call__(self, state: Any, *memory: Tree) -> Any:
         if not hasattr(state, "grad_norm"):
             raise TypeError(
-                "A Feedback schedule is no function of time. It needs the state of a run of "
-                "vm.SemiImplicit or vm.HessianFree."
+                "A Feedback schedule cannot be called with a time, since it depends on the state "
+                "of a run. Use it with vm.SemiImplicit or vm.HessianFree."
             )
         return self.fn(state, *memory, **self.parameters)
 

@@ -84,8 +84,8 @@ def broadcast_shape(parameters: Mapping[str, Tree]) -> tuple[int, ...]:
     except ValueError:
         found = ", ".join(f"{name} {shape}" for name, shape in named_shapes)
         raise ValueError(
-            f"The parameter shapes do not broadcast: {found}. "
-            "For a grid, give each its own axis, as in e0[:, None] and a0[None, :]."
+            f"The parameter shapes do not broadcast: {found}. For a grid, give each parameter its "
+            "own axis, as in e0[:, None] and a0[None, :]."
         ) from None
 
 

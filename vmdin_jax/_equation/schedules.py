@@ -139,7 +139,9 @@ class Spline(Schedule):
         if not checks.is_traced(times) and np.any(np.diff(times) <= 0):
             raise ValueError("times must be strictly increasing: sort the knots.")
         if not rising and not checks.is_traced(values) and np.any(np.diff(values) > 0):
-            raise ValueError("values must not increase. To let them, pass rising=True.")
+            raise ValueError(
+                "values must not increase. To allow a rising spline, pass rising=True."
+            )
         self.times = tuple(times[i] for i in range(len(times)))
         # `[()]` turns an array without axes into a number, and leaves any other as it is.
         self.values = tuple(values[..., i][()] for i in range(len(times)))

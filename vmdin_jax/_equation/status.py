@@ -78,26 +78,29 @@ _MESSAGES = {
         "raise eps or alpha."
     ),
     Status.PRECISION_LIMIT: (
-        "rounding error stopped the search short of the tolerance. Loosen it, or use float64."
+        "rounding error stopped the search before it reached the tolerance. Loosen the tolerance, "
+        "or use float64."
     ),
-    Status.SADDLE: "the search is at a saddle point, with no step left. Raise max_steps.",
+    Status.SADDLE: "the search ran out of steps at a saddle point. Raise max_steps.",
     Status.UNBOUNDED: (
         "x runs off to infinity: f keeps falling that way, and has no minimiser, as in a fit to "
         "separable data. Add bounds or a penalty."
     ),
     Status.LITTLE_PROGRESS: (
-        "the loss on fresh points fell too little to call this a fit. Train on from this result, "
-        "or use a larger network with inputs of order 1. For a PDE, use vm.Terms with seconds=, "
-        "give time= to its Sampled terms, and for waves try a first layer of sines. If the data "
-        "are mostly noise, there may be no better fit."
+        "the loss on fresh points fell too little to call this a fit. To train for longer, pass "
+        "this result as x0; or use a larger network with inputs of order 1. For a PDE, use "
+        "vm.Terms with seconds=, give time= to its Sampled terms, and for waves try a first layer "
+        "of sines. If the data are mostly noise, there may be no better fit."
     ),
     Status.THIN_LAYER: (
-        "the residual is large in a thin layer, or between the points of training, so the result "
-        "may be wrong although the loss is small. Use vm.Terms with seconds=, draw points from a "
-        "function, give time= to its Sampled terms, and check that the conditions agree where "
-        "they meet."
+        "the residual is large in a thin layer, or between the training points, so the result may "
+        "be wrong although the loss is small. Use vm.Terms with seconds=, draw points from a "
+        "function, give time= to its Sampled terms, and check that the initial and boundary "
+        "conditions agree where they meet."
     ),
-    Status.INTERRUPTED: "the run was interrupted; the best state so far is kept. Go on from it.",
+    Status.INTERRUPTED: (
+        "the run was interrupted; the best state so far is kept, and you can continue from it."
+    ),
     Status.ILL_CONDITIONED: (
         "the fit is too ill-conditioned for its precision, and a better one may exist. Subtract an "
         "offset from the data, as in t - t[0], before they enter the model."

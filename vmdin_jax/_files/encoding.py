@@ -42,7 +42,10 @@ class Missing:
         return self.name
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        remedy = "Build the schedule or method anew, or for a part of x0 pass like=x0 to vm.load."
+        remedy = (
+            "Construct the schedule or method again. If the function is a part of x0, pass "
+            "like=x0 to vm.load."
+        )
         # A comparison holds its methods in `best`.
         field = self.within[1:2] if self.within[:1] in [("method",), ("best",)] else ()
         if field in [("prox",), ("g",)]:

@@ -18,7 +18,7 @@ from vmdin_jax._jax.annotations import Tree
 from vmdin_jax._jax.compiling import is_table
 
 _ADVICE_ON_MASKS = (
-    "To leave its gaps out, pass {0}.filled(np.nan) as the data, and "
+    "To leave the masked entries out, pass {0}.filled(np.nan) as the data, and "
     "vm.LeastSquares(residual, where=~np.ma.getmaskarray({0})) as f."
 )
 
@@ -82,9 +82,9 @@ def _why_no_numbers(array: Any) -> str:
     )
     example = next(culprits, "")
     return (
-        f"holds text or objects, and not numbers{example}. If it "
-        "comes from a table, look there for a row of units or a cell with an error. "
-        'pandas.to_numeric(column, errors="coerce") turns those into gaps.'
+        f"holds text or objects, and not numbers{example}. If it comes from a table, look there "
+        'for a row of units or a cell with an error. pandas.to_numeric(column, errors="coerce") '
+        "turns such cells into NaN."
     )
 
 
@@ -222,7 +222,10 @@ class Labelled(np.ndarray):
     def __iter__(self) -> Any:
         # A DataFrame would yield the names of its columns, and an array its rows.
         if self._table is not None and self.ndim > 1:
-            raise TypeError("To loop over a table, use its `columns` or its `to_numpy()`.")
+            raise TypeError(
+                "Looping over a table is ambiguous: pandas yields the names of the columns, and "
+                "an array yields the rows. Loop over its `columns` or its `to_numpy()`."
+            )
         return iter(np.asarray(self))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:

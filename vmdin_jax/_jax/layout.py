@@ -111,7 +111,9 @@ def split_start(x0: Tree, name: str = "x0") -> tuple[Tree, Tree]:
 
     moving, fixed = partition(without_repeats(_with_numbers_as_floats(x0)))
     if sum(leaf.size for leaf in jax.tree.leaves(moving)) == 0:
-        raise ValueError(f"{name} holds no numbers to move: pass an array or a pytree of arrays.")
+        raise ValueError(
+            f"{name} holds no numbers to optimise. Pass an array or a pytree of arrays."
+        )
     refuse_complex(moving, name)
     dtype = Layout(moving).dtype
     if dtype not in _SUPPORTED_DTYPES:

@@ -36,8 +36,9 @@ from vmdin_jax._jax.sparse.matrix import as_given
 T = TypeVar("T")
 
 _NO_DERIVATIVE_BY_CLOSURE = (
-    "A custom rule in {0} closes over a traced value, so there is no derivative by what {0} closes "
-    "over. Pass the value to the rule as an argument."
+    "A custom derivative rule in {0} closes over a traced value, so the result cannot be "
+    "differentiated with respect to the values that {0} closes over. Pass the value to the rule "
+    "as an argument."
 )
 
 

@@ -156,7 +156,10 @@ def resolved(solver: LinearSolver, objective: Oracle, n: int) -> LinearSolver:
     For a sum of squares, `Dense` stands for the factorisation that suits the shape of J.
     """
     if solver.diagonal and objective.sampled:
-        raise ValueError("linear_solver=vm.Eigenbasis() needs one quadratic, and batches differ.")
+        raise ValueError(
+            "linear_solver=vm.Eigenbasis() needs one quadratic for the whole run, but a Sampled f "
+            "changes with each batch. Leave linear_solver out."
+        )
     if isinstance(solver, Dense) and objective.structure.rows:
         return _factorisation(objective.structure.rows, n)
     return Dense() if isinstance(solver, Sparse) else solver

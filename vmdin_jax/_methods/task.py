@@ -115,8 +115,8 @@ class Method(eqx.Module):
             checked_dynamics(dynamics)
         elif dynamics is not None:
             raise TypeError(
-                f"{type(self).__name__} is an iteration of its own, and takes no dynamics. Leave "
-                "them out, as in vm.solve(f, x0, method=method)."
+                f"{type(self).__name__} defines its own iteration, and takes no dynamics. Leave "
+                "the dynamics out, as in vm.solve(f, x0, method=method)."
             )
         if f is not None or self.prox is None:
             checks.objective(f, ())

@@ -72,7 +72,13 @@ def with_conditioning_checked(result: Any, inputs: Inputs, bounds: Tree, fit: Ca
     arrays = *inputs.arguments(), *inputs.closure()
     names = [name for name, array in arrays if _has_offset(array)]
     result = dataclasses.replace(result, _code=jnp.int32(Status.ILL_CONDITIONED))
-    return with_cause(result, f"Far from 0 beside their spread: {', '.join(names)}.")
+    return with_cause(
+        result,
+        (
+            "These arrays have an offset that is large compared with their spread: "
+            f"{', '.join(names)}."
+        ),
+    )
 
 
 def _singular_below(f: TracedObjective, search_succeeded: bool) -> float:

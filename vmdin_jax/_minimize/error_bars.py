@@ -55,8 +55,8 @@ def check_covariance(covariance: Any, f: Callable) -> None:
         return
     if covariance != 1 or residual_of(f) is None:  # NumPy's True also equals 1
         raise ValueError(
-            'covariance must be True or "absolute" for f = vm.LeastSquares(...), and "absolute" '
-            "for any other f, which is then taken for a negative log-likelihood."
+            'covariance must be False, True or "absolute". True needs f = vm.LeastSquares(...). '
+            'For any other f pass "absolute", which treats f as a negative log-likelihood.'
         )
 
 

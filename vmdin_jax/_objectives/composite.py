@@ -211,7 +211,10 @@ def require_values(penalty: Penalty | None, what: str) -> None:
         return
     # The prox of a constraint is a projection, which is the same at any other scale.
     if not agree(probes(penalty), probes(penalty, scale=7.0)):
-        raise ValueError(f"{what} needs the values of g. Beside a prox of your own, pass g= too.")
+        raise ValueError(
+            f"{what} needs the values of g, which a prox of your own does not give. With such a "
+            "prox, pass g= too."
+        )
 
 
 class _ByEntry(eqx.Module):
@@ -237,8 +240,8 @@ def with_scale_by_entry(given: Callable, traced: Any, layout: Layout) -> Callabl
     if type(given) in (L1, ElasticNet):
         return traced
     refusal = ValueError(
-        "A diagonal metric needs a prox that treats each variable alone, and that takes a scale "
-        "like x. vm.Metric(matrix, shift) works with any prox."
+        "A diagonal metric needs a prox that treats each variable alone, and that accepts a scale "
+        "shaped like x. For any other prox, use vm.Metric(matrix, shift)."
     )
     if type(given) in PENALTIES:  # `GroupLasso` couples the variables of a group
         raise refusal

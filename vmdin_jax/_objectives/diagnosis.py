@@ -110,9 +110,9 @@ def with_gaps_named(result: Result, inputs: Inputs) -> Result:
     if not gaps:
         return result
     remedy = (
-        "Remove those points, or leave their residuals out with "
-        "vm.LeastSquares(residual, where=np.isfinite(y)). If that is not enough, also fill the "
-        "gaps with any valid number."
+        "Remove those points, or leave their residuals out with vm.LeastSquares(residual, "
+        "where=np.isfinite(y)). If that is not enough, also replace the missing values by any "
+        "valid number."
     )
     return with_cause(result, f"In the data, {', and '.join(gaps)}. {remedy}")
 

@@ -175,7 +175,10 @@ class Weighted(Parametrised):
 
     def __init__(self, prox: Callable, weight: Parameter = 1.0, *, per_instance: Any = None):
         if prox is None or isinstance(prox, Weighted):
-            raise TypeError("Weighted needs a prox without a weight, such as vm.prox.L1(1.0).")
+            raise TypeError(
+                "The prox of Weighted must be a penalty such as vm.prox.L1(1.0), and not None or "
+                "another Weighted."
+            )
         self.prox = checked_prox(prox)
         self.weight = checks.real("weight", weight, "non-negative")
         if per_instance is not None:
@@ -192,7 +195,10 @@ class Weighted(Parametrised):
     def _only_weight(self) -> Parameter:
         """Return the weight for a call outside a run, which knows of no lane or instance."""
         if np.ndim(self.weight) or self.per_instance is not None:
-            raise ValueError("This weight differs by lane or instance, so only a run can apply it.")
+            raise ValueError(
+                "This Weighted penalty cannot be called directly, since its weight differs by "
+                "lane or instance. Pass it as the prox of a method, or give it a single weight."
+            )
         return self.weight
 
     @property
@@ -224,7 +230,7 @@ def _spread(weight: Any, labels: np.ndarray) -> Any:
     if from_groups is None:
         raise ValueError(
             f"weight must be one number, or one for each of the {num_groups} groups, or the same "
-            f"for all entries of a group; but it has shape {weight.shape}, and differs within one."
+            f"for all entries of a group. It has shape {weight.shape}, and differs within a group."
         )
     return from_groups
 
@@ -320,7 +326,9 @@ def checked_penalty(prox: Any, g: Any) -> tuple[Callable | None, Callable | None
     if g is None:
         return checked_prox(prox), None
     if prox is None:
-        raise ValueError("g needs its prox. Pass prox= too, or add a smooth g to f.")
+        raise ValueError(
+            "g needs its prox. Pass prox= too; or, if g is smooth, add it to f instead."
+        )
     return checked_prox(prox), checks.function("g", g)
 
 

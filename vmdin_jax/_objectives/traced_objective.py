@@ -263,7 +263,9 @@ def trace_objective(
 ) -> TracedObjective:
     """Trace the user's f, in any of its forms, for a start with this layout."""
     if has_aux and isinstance(f, Terms):
-        raise TypeError("has_aux needs a single function, and f is a vm.Terms.")
+        raise TypeError(
+            "has_aux=True needs f to be a single function, but f is a vm.Terms. Leave has_aux out."
+        )
     terms = named_terms(f).values() if is_sampled(f) else [f]
     return TracedObjective(tuple(trace_term(term, args, layout, has_aux) for term in terms))
 
@@ -373,6 +375,7 @@ def refuse_sampled(f: Any, what: str) -> None:
     """Raise an error if f draws batches, which `what` cannot work with."""
     if is_sampled(f):
         raise TypeError(
-            f"{what} needs the same f at every step, and a Sampled one changes. Use vm.train, or "
-            "vm.SemiImplicit or vm.HessianFree; or pass the mean over all of the data as f."
+            f"{what} needs the same f at every step, but a Sampled f changes with each batch. Use "
+            "vm.train, vm.SemiImplicit or vm.HessianFree; or pass the mean over all of the data "
+            "as f."
         )

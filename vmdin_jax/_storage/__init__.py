@@ -76,8 +76,8 @@ def save(path: str | os.PathLike, result: Trajectory | Minimum | Tuned | Compari
     """
     if not isinstance(result, _RESULTS):
         raise TypeError(
-            "Call vm.save(path, result) with the result of solve, sweep, tune, compare or "
-            f"minimize, not a {type(result).__name__}."
+            "Call vm.save(path, result) with the result of solve, sweep, tune, compare, minimize "
+            f"or train, not a {type(result).__name__}."
         )
     if checks.is_traced(result):
         raise TypeError("result is traced. Return it from jit, vmap or grad, and save it then.")
@@ -104,7 +104,9 @@ def read_result(path: Path) -> tuple[Any, dict[str, np.ndarray]]:
         migrations.upgrade_result(contents, lambda run: lane_shape(decode(run)))
         result = decode(contents.structure)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: its arrays do not fit it ({error!r}).") from error
+        raise ValueError(
+            f"{path} is damaged: its arrays do not match its description of the result ({error!r})."
+        ) from error
     if not isinstance(result, _RESULTS):
         raise ValueError(f"{path} is damaged: it holds no result.")
     return result, arrays

@@ -76,8 +76,8 @@ class Checkpoint:
         for chunk in self._chunks(sorted(folder.glob("lanes-*.npz"))):
             if chunk.fingerprint is None and not vouched:
                 raise ValueError(
-                    f"{chunk.file} is whole, but does not say which sweep made it. Move it out of "
-                    f"the folder. {self._how_to_vouch()}"
+                    f"{chunk.file} holds finished lanes, but does not record which sweep made "
+                    f"them. Move it out of the folder. {self._how_to_vouch()}"
                 )
             if changed := self._changed_parts(chunk):
                 strays[chunk.file] = changed
@@ -201,9 +201,9 @@ class Checkpoint:
         fields = found[min(found)]
         suspects = ["observe"] if fields == {"observed"} else self._suspects(old)
         raise ValueError(
-            f"{self._refusal(' or '.join(suspects))} Lane {lane} was run again, and gave other "
-            f"{' and '.join(sorted(fields))} than are stored. A method that has changed between "
-            f"releases does that too. {self._how_to_vouch()}"
+            f"{self._refusal(' or '.join(suspects))} As a check, lane {lane} was run again, and "
+            f"its {' and '.join(sorted(fields))} did not match the stored results. This also "
+            f"happens if the method has changed between releases. {self._how_to_vouch()}"
         )
 
     def _suspects(self, old: Fingerprint) -> list[str]:
@@ -232,8 +232,8 @@ class Checkpoint:
 
     def _how_to_vouch(self) -> str:
         return (
-            f"If it was this very call, create an empty file {self._folder / _VOUCHER} and run it "
-            "again, which keeps the chunks."
+            "If you are sure that this same call wrote the chunks, create an empty file "
+            f"{self._folder / _VOUCHER} and run it again to keep them."
         )
 
 

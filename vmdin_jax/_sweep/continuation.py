@@ -80,9 +80,9 @@ def without_foreign_state(
         is_plain = type(given.method) is type(earlier.method) is Rule
         if resembles or is_plain:
             checks.warn(
-                "x0 is a run of another rule: the step differs in its operations, or in a number "
-                "that it holds. So that run's state is dropped, and this one starts from its x at "
-                "k = 0. If that is meant, pass its x. To change a number between two parts of a "
+                "x0 is a run of another rule: its step differs in its operations, or in a "
+                "constant. So that run's state is dropped, and the new run starts from its x at k "
+                "= 0. If you intend that, pass x0.x. To change a number between two parts of a "
                 "run, make it a keyword of the rule."
             )
         elif earlier._state:
@@ -91,8 +91,9 @@ def without_foreign_state(
 
     if is_same is False:
         checks.warn(
-            "x0 is a run with another Feedback law, so its memory is dropped, and made anew by "
-            "init. To change a number between two parts of a run, make it a parameter of the law."
+            "x0 is a run with a different Feedback function, so its memory is dropped, and init "
+            "is called again. To change a number between two parts of a run, make it a parameter "
+            "of the Feedback."
         )
         return _forgetting(given), _forgetting(traced)
     return given, traced
@@ -101,8 +102,9 @@ def without_foreign_state(
 def _announce_other_method(method: Any) -> None:
     # To switch methods is a choice, and no accident of a run. So this is no `RuntimeWarning`.
     checks.warn(
-        f"x0 is a run of another method, or of one with other settings. {type(method).__name__} "
-        "cannot read its state, so that state is dropped. If that is meant, pass the run's x.",
+        "x0 is a run of another method, or of the same method with other settings. "
+        f"{type(method).__name__} cannot read that run's state, so the state is dropped. If you "
+        "intend that, pass x0.x.",
         UserWarning,
     )
 

@@ -93,7 +93,10 @@ def with_grid(request: Request, batch: str | Sequence[str]) -> tuple[Request, Gr
 
     grid = Grid(names, _count_instances(request, names), lane_shape(request))
     if not grid.size:
-        raise ValueError(f"dynamics and batch give no lanes to sweep: shape {grid.shape}.")
+        raise ValueError(
+            f"There are no lanes to sweep: the grid has shape {grid.shape}. Look for an empty "
+            "array in dynamics, in method, or among the inputs that batch names."
+        )
     return _with_usable_args(request, grid), grid
 
 
@@ -107,9 +110,9 @@ def _count_instances(request: Request, names: Sequence[str]) -> int:
     distinct = set().union(*leading_axes.values())
     if len(distinct) != 1 or () in distinct or not all(leading_axes.values()):
         raise ValueError(
-            "batch needs one leading axis of the same length in every array it names, "
-            f"but found {leading_axes}. Close over data that all instances share, and join a list "
-            "of dense arrays with np.stack."
+            "Every array in the inputs that batch names needs a leading axis of the same length, "
+            f"with an entry for each instance, but found {leading_axes}. Let f close over data "
+            "that all instances share, and join a list of dense arrays with np.stack."
         )
     [(instances,)] = distinct
     return instances
@@ -128,7 +131,7 @@ def lane_by_lane(request: Request, grid: Grid, earlier: Trajectory) -> tuple[Req
     if earlier.shape != grid.shape or {"x0", "v0"} & set(grid.batch):
         raise ValueError(
             f"x0 is a sweep of shape {earlier.shape}, and these lanes have shape {grid.shape}. To "
-            "continue it, pass the same grid, and batch nothing but args."
+            'continue it, pass the same grid, and do not name "x0" or "v0" in batch.'
         )
 
     def in_one_row(array: Any) -> Any:

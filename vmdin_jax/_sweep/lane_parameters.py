@@ -14,7 +14,8 @@ def lane_parameters(run: Any) -> dict[str, Tree]:
     of_method = _of_method(run.method)
     if shared := of_dynamics.keys() & of_method.keys():
         raise ValueError(
-            f"The method and the dynamics both have {min(shared)!r}. Rename the field."
+            f"The method and the dynamics both have a parameter named {min(shared)!r}. Rename one "
+            "of them."
         )
     return of_dynamics | of_method
 

@@ -75,11 +75,20 @@ def request(
 ) -> Request:
     """Check the arguments of a call, and return them as a `Request`."""
     if isinstance(dynamics, Method) and method is None:
-        raise TypeError("The third argument is the dynamics. Pass the method by name, as method=.")
+        raise TypeError(
+            "The third argument is the dynamics, but it was given a method. Pass the method by "
+            "name, as method=."
+        )
     if not isinstance(method, Method):
-        raise TypeError(f"method must be one such as vm.SemiImplicit(0.1, 200), not {method!r}.")
+        raise TypeError(
+            "method must be a method of this library, such as vm.SemiImplicit(0.1, 200), not "
+            f"{method!r}."
+        )
     if method.intervals >= _MOST_STEPS:
-        raise ValueError(f"num_steps must be below {_MOST_STEPS:,}. Continue the run for more.")
+        raise ValueError(
+            f"num_steps must be below {_MOST_STEPS:,}. For more steps, pass the result as the x0 "
+            "of another call."
+        )
     method.check(f, dynamics)
     if f is None:  # which the method has allowed, since it has a prox
         f = _absent
@@ -218,7 +227,10 @@ def oracle_calls(stats: Mapping[str, Any], n: int, linear_solver: str | None) ->
 def state_of(x0: Any, v0: Tree, method: Any) -> tuple[Tree, Tree, Trajectory | None]:
     """Return x0 and v0, and the earlier run if x0 is one to continue."""
     if v0 is not None and not getattr(method, "needs_dynamics", True):
-        raise ValueError(f"{type(method).__name__} has no velocity, but a state. Leave v0 out.")
+        raise ValueError(
+            f"v0 does not apply to {type(method).__name__}, which has no velocity and keeps a "
+            "state of its own instead. Leave v0 out."
+        )
     if not isinstance(x0, Trajectory):
         return x0, v0, None
     if v0 is not None:

@@ -96,7 +96,10 @@ def sweep(
     if earlier is not None:
         given, grid = lane_by_lane(continuing(given, earlier), grid, earlier)
     if is_tracing() and checkpoint is not None:
-        raise TypeError("checkpoint writes files. Call sweep outside jit and grad to use it.")
+        raise TypeError(
+            "checkpoint writes files, which a traced call cannot do. Call sweep outside jit and "
+            "grad, or leave checkpoint out."
+        )
 
     # `devices` overrules a mesh that the caller has set.
     keeps_mesh = devices is None or is_tracing()

@@ -97,7 +97,7 @@ def train(
     has_only_steps = seconds is None and target is None and stages is None
     if is_tracing() and not (has_only_steps and checkpoint is None):
         raise TypeError(
-            "seconds, target, checkpoint and stages need Python to steer the run. Call train "
+            "seconds, target, checkpoint and stages do not work in a traced call. Call train "
             "outside jit, vmap and grad, or give num_steps alone."
         )
     dynamics, method = recipe(limits.steps or 0, t0=0.0 if earlier is None else earlier.t)
@@ -138,7 +138,9 @@ def _checked_limits(num_steps: Any, seconds: Any, target: Any, stages: Any) -> L
     target = checks.optional("target", target, "non-negative")
     has_limit = num_steps is not None or seconds is not None or target is not None
     if stages is not None and has_limit:
-        raise ValueError("stages say when the run ends. Leave out num_steps, seconds and target.")
+        raise ValueError(
+            "stages already fixes the length of the run. Leave out num_steps, seconds and target."
+        )
     if stages is None and not has_limit:
         raise ValueError("train needs a limit. Give num_steps, seconds or target.")
     return Limits(steps=num_steps, seconds=seconds, target=target)

@@ -100,7 +100,9 @@ class RunCheckpoint:
             return self._start
         path, arrays = read_result(self._file)
         if _STATES not in arrays:
-            raise ValueError(f"{self._file} is a result, but no checkpoint of train. {_REMEDY}")
+            raise ValueError(
+                f"{self._file} holds a saved result, but no checkpoint of train. {_REMEDY}"
+            )
         old = json.loads(str(arrays[_FINGERPRINT]))
         self._refuse_any(fingerprint.changed_parts(old, self._fingerprint))
         self._refuse_any(self._misfits(path, arrays[_STATES]))

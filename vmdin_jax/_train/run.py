@@ -156,7 +156,10 @@ class TrainingRun:
         rounds = as_rounds(stages, self._problem.names)
         rows = {number: stage.rows for number, stage in self._policy.schedule.items()}
         if any(rows.get(planned.stage) != planned.rows for planned in rounds):
-            raise ValueError("stages are those of a run with other batches, or another size of x0.")
+            raise ValueError(
+                "stages comes from a run with other batch sizes, or with an x0 of another size. "
+                "Pass the same f and x0 as in that run."
+            )
         return rounds
 
     def _save(self, checkpoint: RunCheckpoint) -> None:

@@ -81,7 +81,10 @@ def optax_semi_implicit(
         grads: Tree, state: State, params: Tree = None, *, value_fn: Any = None, **extra: Any
     ) -> tuple[Tree, State]:
         if params is None or not callable(value_fn):
-            raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
+            raise TypeError(
+                "optax_semi_implicit needs the objective, for its Hessian. Call update(grads, "
+                "state, params, value_fn=f)."
+            )
         t, gamma = time_and_step(state, step_size, t0)
         moving, fixed = partition(params)
         if not jax.tree.leaves(moving):  # as in a group of `multi_transform` with no member

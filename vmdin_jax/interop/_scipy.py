@@ -44,8 +44,7 @@ def scipy_method(
     hessp: Any = None,
     **unknown: Any,
 ) -> OptimizeResult:
-    """Run the method of `minimize` from SciPy: `scipy.optimize.minimize(f, x0,
-    method=scipy_method)`.
+    """The method of `minimize`, as a custom `method=` for `scipy.optimize.minimize`.
 
     It computes in float64. A function written in JAX is differentiated automatically. A function
     written in NumPy needs `jac`. Its curvature comes from `hess` or `hessp` if you give either, and
@@ -117,7 +116,9 @@ def _box(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return checked_bounds(bounds, x0)
     pairs = list(bounds)
     if np.shape(pairs) not in ((x0.size, 2), (1, 2)):
-        raise ValueError(f"bounds must be a Bounds, or a pair (low, high) for each of {x0.size}.")
+        raise ValueError(
+            f"bounds must be a Bounds, or a pair (low, high) for each of the {x0.size} variables."
+        )
     return from_pairs(pairs * (x0.size // len(pairs)), x0)  # a single pair serves all variables
 
 

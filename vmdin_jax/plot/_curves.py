@@ -76,8 +76,8 @@ def convergence(
         recorded = paths.measure if isinstance(paths, Comparison) else "gap"
         if quantity not in (None, recorded):
             raise ValueError(
-                f"This result has recorded {recorded!r} alone, and not {quantity!r}. Leave "
-                "quantity out, or choose it by measure= in vm.compare."
+                f"quantity={quantity!r} is not available, since this result has recorded "
+                f"{recorded!r} alone. Leave quantity out, or choose it by measure= in vm.compare."
             )
     ax = axes(ax)
     if isinstance(paths, Comparison):
@@ -133,7 +133,10 @@ def _abscissa(path: Trajectory, against: str) -> np.ndarray:
     if against == "time":
         return ts
     if not isinstance(path.method, FixedStep):
-        raise ValueError(f'against="{against}" needs a fixed-step method. A Flow is saved by time.')
+        raise ValueError(
+            f'against="{against}" needs a fixed-step method, but a Flow is saved at given times. '
+            'Use against="time".'
+        )
     steps = np.broadcast_to(_saved_steps(path), ts.shape)
     if against == "steps":
         return steps
@@ -160,7 +163,10 @@ def _saved_steps(path: Trajectory) -> np.ndarray:
 def _history(path: Trajectory, quantity: str) -> np.ndarray:
     history = path.values if quantity == "value" else path.grad_norms
     if history is None:
-        raise ValueError('This run was saved with save="values". Draw it with quantity="value".')
+        raise ValueError(
+            'This run has no gradient norms, since it was saved with save="values". Draw it with '
+            'quantity="value".'
+        )
     return np.asarray(history)
 
 
@@ -229,7 +235,7 @@ def distance(
 def losses(path: Trajectory, ax: Axes | None = None, *, math: bool = False) -> Axes:
     """Draw the loss of each term in a result of `train`, against seconds.
 
-    The losses are measured on fresh points, and not on the training batches. A dotted line marks
+    The losses are measured on the evaluation batch that `Sampled` describes. A dotted line marks
     each change of the batch size. If the result has no `stages`, the plot shows the loss of each
     training batch against the step instead. `math` is as in `convergence`.
 
@@ -330,7 +336,8 @@ def _iterates(path: Trajectory) -> np.ndarray:
     """Return the saved x of one lane, as a matrix with a row for each time."""
     if path.shape or path.xs is None:
         raise ValueError(
-            'This needs single lanes saved with save="all". Index a sweep to pick one.'
+            'This plot needs single runs that were saved with save="all". To pick one lane of a '
+            "sweep, index it, as in paths[0]."
         )
     variables, _ = partition(path.xs)
     return _as_matrix(variables, rows=len(path.ts))

@@ -192,7 +192,10 @@ class _BoundedFlow:
         v0: Tree = None,
     ):
         if (mu is None) == (growth is None) or (mu is None and minimum is None):
-            raise ValueError("Pass either mu, or both growth and minimum.")
+            raise ValueError(
+                "The bound needs to know how convex f is. Pass either mu, or both growth and "
+                "minimum."
+            )
         # With a growth function, μ = 1 leaves the bound G on the gradients, which `bound` converts.
         self.mu = 1.0 if mu is None else float(checks.scalar("mu", mu, "positive"))
         self.growth = growth

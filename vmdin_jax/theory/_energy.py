@@ -82,9 +82,15 @@ def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
 def _squared_speeds(path: Trajectory) -> Times:
     """Return ‖ẋ‖² at the saved times, or refuse a run that the lemmas do not cover."""
     if path.dynamics is None:
-        raise TypeError("path is the run of a rule, and has no dynamics to give it an energy.")
+        raise TypeError(
+            "path is the run of a rule, which has no dynamics and so no energy. Pass a run with "
+            "dynamics, such as vm.VMDIN."
+        )
     if path.shape or path.vs is None:
-        raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
+        raise ValueError(
+            'path must be one lane, saved with save="all". To pick one lane of a sweep, index it, '
+            "as in paths[0]."
+        )
     of_the_paper(path.dynamics)
     for name in "restart", "metric", "fallback", "memory":
         if getattr(path.method, name, None) is not None:

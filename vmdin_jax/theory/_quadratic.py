@@ -294,8 +294,9 @@ class Quadratic:
         terms = self._terms(ts)
         if not np.all(terms.discriminant > 0) or not np.isfinite(terms.log_eps).all():
             raise ValueError(
-                "This needs ε > 0 and r(t) > 0, that is, no oscillation. Assumption 4 ensures it: "
-                f"take 0 < ε₀ < (βλ)²/(2|α′| + 4λ), where λ = {self.eigenvalues.min():g}."
+                "The approximation needs ε > 0 and r(t) > 0, which means that x does not "
+                "oscillate. Assumption 4 ensures this: take 0 < ε₀ < (βλ)²/(2|α′| + 4λ), where λ "
+                f"= {self.eigenvalues.min():g}."
             )
         return terms
 

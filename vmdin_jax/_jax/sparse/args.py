@@ -73,8 +73,8 @@ def advice_on_sparse_matrices(name: str, error: Exception) -> str | None:
     in_scipy = any(module.startswith("scipy.sparse._") for module in modules)
     if in_scipy or _SCIPY_FORMAT.search(text):
         return (
-            f"{name} uses a SciPy sparse matrix of its own, which cannot meet a traced value. "
-            "Pass the matrix in args, or close over vm.SparseMatrix(A)."
+            f"{name} uses a SciPy sparse matrix of its own, which JAX cannot multiply by a traced "
+            "value. Pass the matrix in args, or close over vm.SparseMatrix(A)."
         )
     # Our own errors spell the name with vm., and already give a remedy.
     if "SparseMatrix" in text and "vm.SparseMatrix" not in text:

@@ -143,7 +143,10 @@ class SparseMatrix:
         # As in NumPy, a stack of matrices on the right has its rows on the last axis but one.
         axis = max(x.ndim - 2, 0)
         if x.shape[axis] != self._shape[1]:
-            raise TypeError(f"In A @ x, A has shape {self.shape} and x has shape {x.shape}.")
+            raise TypeError(
+                f"The shapes in A @ x do not match: A has shape {self.shape} and x has shape "
+                f"{x.shape}."
+            )
         if self._pieces is None:
             return jnp.matmul(self._values, x)
         return self._along(axis, x)
@@ -151,7 +154,10 @@ class SparseMatrix:
     def __rmatmul__(self, other: Any) -> Array:
         x = self._operand(other)
         if x.shape[-1] != self._shape[0]:
-            raise TypeError(f"In x @ A, x has shape {x.shape} and A has shape {self.shape}.")
+            raise TypeError(
+                f"The shapes in x @ A do not match: x has shape {x.shape} and A has shape "
+                f"{self.shape}."
+            )
         if self._pieces is None:
             return jnp.matmul(x, self._values)
         return self.T._along(-1, x)

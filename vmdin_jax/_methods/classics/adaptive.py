@@ -66,7 +66,10 @@ class BacktrackingFISTA(Rule):
     ):
         shrink = checks.real("shrink", shrink, "positive")
         if not checks.is_traced(shrink) and np.max(shrink) >= 1:
-            raise ValueError(f"shrink must be below 1, but got {np.max(shrink)}. It is 1/η.")
+            raise ValueError(
+                f"shrink must be below 1, but got {np.max(shrink)}. It is the factor 1/η by which "
+                "a failed trial multiplies the step size."
+            )
         super().__init__(
             None,
             num_steps,

@@ -98,7 +98,8 @@ class Optax(Rule):
     ):
         if not callable(factory):
             raise TypeError(
-                "factory must make an optimiser: write Optax(optax.adam, 100, learning_rate=0.1)."
+                "factory must be a function that builds an optimiser, not the optimiser itself. "
+                "Write, for example, Optax(optax.adam, 100, learning_rate=0.1)."
             )
         swept = {name: value for name, value in hyperparameters.items() if _sweeps(value)}
         others = {name: value for name, value in hyperparameters.items() if name not in swept}

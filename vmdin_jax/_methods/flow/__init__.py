@@ -97,9 +97,14 @@ class Flow(Method):
         if not checks.is_traced(self.ts) and np.any(np.diff(np.asarray(self.ts)) <= 0):
             raise ValueError("ts must be strictly increasing: sort it, and drop repeats.")
         if not isinstance(solver, diffrax.AbstractSolver | None):
-            raise TypeError(f"solver must be one such as diffrax.Tsit5(), not {solver!r}.")
+            raise TypeError(
+                f"solver must be a diffrax solver, such as diffrax.Tsit5(), not {solver!r}."
+            )
         if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
-            raise TypeError(f"adjoint must be one such as diffrax.ForwardMode(), not {adjoint!r}.")
+            raise TypeError(
+                "adjoint must be a diffrax adjoint, such as diffrax.ForwardMode(), not "
+                f"{adjoint!r}."
+            )
         self.rtol = checks.optional("rtol", rtol, "positive")
         self.atol = checks.optional("atol", atol, "non-negative")
         self.gtol = checks.optional("gtol", gtol, "non-negative")

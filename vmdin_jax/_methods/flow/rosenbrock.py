@@ -114,7 +114,10 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         field = getattr(getattr(terms, "term", terms), "vector_field", None)
         direction = getattr(terms, "direction", 1)
         if not isinstance(field, PositionVelocityField):
-            raise TypeError("Rosenbrock solves the term of vm.ode.position_velocity, and no other.")
+            raise TypeError(
+                "Rosenbrock can only integrate the term that vm.ode.position_velocity returns. "
+                "For another term, use a solver from diffrax."
+            )
         flat = field.objective.flat(y0[0])
         x, v = map(flat.layout.flatten, y0)
         t = field.time(direction * t0, flat)

@@ -307,8 +307,9 @@ class Rule(FixedStep, metaclass=Replaceable):
         types = self.kept_shapes(x)
         if [leaf.shape for leaf in state] != [like.shape for like in types]:
             raise ValueError(
-                "x0 is a run of this rule whose state has other shapes. "
-                "To start afresh, pass its x."
+                "x0 is an earlier run of this rule, but its state has other shapes than init now "
+                "returns, so it cannot be continued. To start afresh from its last point, pass "
+                "x0.x."
             )
         return [leaf.astype(like.dtype) for leaf, like in zip(state, types, strict=True)]
 

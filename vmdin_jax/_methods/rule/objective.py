@@ -93,8 +93,8 @@ def _jvp(primals: tuple, tangents: tuple, *, question: str, answers: tuple) -> t
     if question == "hvp" and type(dx) is ad.Zero:
         return _query("hvp", x, *others), _query("hvp", x, *d_others)
     raise TypeError(
-        f"A rule cannot differentiate f.{question}. It can differentiate f.value and f.grad; and "
-        "jax.grad around vm.solve differentiates the whole run."
+        f"A rule cannot differentiate f.{question}, only f.value and f.grad. To differentiate the "
+        "whole run, put jax.grad around vm.solve."
     )
 
 

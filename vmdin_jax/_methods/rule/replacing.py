@@ -33,7 +33,10 @@ def _copy(cls: Any, fields: dict[str, Any], changes: dict[str, Any]) -> Any:
     init = changes.pop("init", fields["_init"])
     parameters = fields["parameters"] | dict(fields["_settings"])
     if unknown := sorted(changes.keys() - parameters.keys()):
-        raise TypeError(f"{cls.__name__} has no parameter {unknown[0]!r}: {list(parameters)}.")
+        raise TypeError(
+            f"{cls.__name__} has no parameter {unknown[0]!r}. Its parameters are "
+            f"{list(parameters)}."
+        )
 
     # The constructor of `Rule` checks what all rules share, and requires a function as the step.
     # A subclass has a method instead, so `print` stands in for it, and is never called.

@@ -172,8 +172,8 @@ def _missing_init_named(state: Tree) -> Iterator[None]:
         if state is not None or "None" not in str(error):
             raise
         raise TypeError(
-            f"step failed with its state being None: {error}\nThe first state is what init "
-            "returns. Pass one, as in vm.Rule(step, 100, init=lambda f, x, **parameters: (x, 1.0))."
+            f"step failed, and its state was None: {error}\nThe first state is what init returns. "
+            "Pass an init, as in vm.Rule(step, 100, init=lambda f, x, **parameters: (x, 1.0))."
         ) from error
 
 
@@ -196,8 +196,8 @@ def _require_integer_seeds(program: Program) -> None:
     for eqn in jaxprs.equations(program.code.jaxpr):
         if eqn.primitive.name == "random_seed" and eqn.invars[0].aval.dtype.kind == "f":
             raise TypeError(
-                "The rule makes a random key from a float. Give the keyword as an integer, such as "
-                "seed=0 and not 0.0, and it will arrive as one."
+                "The rule makes a random key from a float. Pass the seed as an integer, such as "
+                "seed=0 and not 0.0, and the rule will receive an integer."
             )
 
 
