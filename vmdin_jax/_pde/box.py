@@ -44,7 +44,7 @@ class Box(eqx.Module):
     def axis(self, name: str) -> int:
         """Return the index of the named coordinate in a point."""
         if name not in self.names:
-            raise ValueError(f"The box has no axis {name!r}. Its axes are {', '.join(self.names)}.")
+            raise ValueError(f"The box has the axes {', '.join(self.names)}, and no {name!r}.")
         return self.names.index(name)
 
     def inside(self, key: Array) -> Place:

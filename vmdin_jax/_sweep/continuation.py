@@ -81,8 +81,8 @@ def without_foreign_state(
         if resembles or is_plain:
             checks.warn(
                 "x0 is a run of another rule: its step differs in its operations, or in a "
-                "constant. So that run's state is dropped, and the new run starts from its x at k "
-                "= 0. If you intend that, pass x0.x. To change a number between two parts of a "
+                "constant. So that run's state is dropped, and the new run starts from its x at "
+                "k = 0. If you intend that, pass x0.x. To change a number between two parts of a "
                 "run, make it a keyword of the rule."
             )
         elif earlier._state:

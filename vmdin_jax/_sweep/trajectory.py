@@ -49,8 +49,8 @@ class Trajectory(Outcome):
             sweep had a `batch`.
         losses: after `train`, each term's share of `value`, under the term's name.
         weights: after `train` on `Terms`, the factor that it gave each residual of each term.
-        stages: after a `train` that adapted its batches, a table of its settings and losses, with a
-            row for each round of steps.
+        stages: after `train`, a table of its settings and losses, with a row for each round of
+            steps. It is None for a run whose batch size could not change.
 
     >>> grid = vm.VMDIN(eps=jnp.array([10.0, 0.1]), alpha=0.0)
     >>> paths = vm.sweep(lambda x: x**2, 1.0, grid, vm.SemiImplicit(0.1, 100))
