@@ -16,7 +16,9 @@ from vmdin_jax._jax.tracing import replace
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. The status of a sweep, or under a trace, is an array of these numbers.
+    """The reason why a run ended. `Status.OK` means that it succeeded.
+
+    In a sweep, or inside `jit` or `vmap`, a result's `status` is an array of these numbers.
 
     >>> path = vm.solve(lambda x: x**2, 1.0, vm.Newton(), vm.SemiImplicit(0.1, 5))
     >>> path.status == vm.Status.OK
@@ -43,7 +45,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The cause, and what to try."""
+        """A description of the cause, with what to try next."""
         return _MESSAGES[self]
 
     def __str__(self) -> str:
@@ -76,26 +78,29 @@ _MESSAGES = {
         "raise eps or alpha."
     ),
     Status.PRECISION_LIMIT: (
-        "rounding error stopped the search short of the tolerance. Loosen it, or use float64."
+        "rounding error stopped the search before it reached the tolerance. Loosen the tolerance, "
+        "or use float64."
     ),
-    Status.SADDLE: "the search is at a saddle point, with no step left. Raise max_steps.",
+    Status.SADDLE: "the search ran out of steps at a saddle point. Raise max_steps.",
     Status.UNBOUNDED: (
         "x runs off to infinity: f keeps falling that way, and has no minimiser, as in a fit to "
         "separable data. Add bounds or a penalty."
     ),
     Status.LITTLE_PROGRESS: (
-        "the loss on fresh points fell too little to call this a fit. Train on from this result, "
-        "or use a larger network with inputs of order 1. For a PDE, use vm.Terms with seconds=, "
-        "give time= to its Sampled terms, and for waves try a first layer of sines. If the data "
-        "are mostly noise, there may be no better fit."
+        "the loss on fresh points fell too little to call this a fit. To train for longer, pass "
+        "this result as x0; or use a larger network with inputs of order 1. For a PDE, use "
+        "vm.Terms with seconds=, give time= to its Sampled terms, and for waves try a first layer "
+        "of sines. If the data are mostly noise, there may be no better fit."
     ),
     Status.THIN_LAYER: (
-        "the residual is large in a thin layer, or between the points of training, so the result "
-        "may be wrong although the loss is small. Use vm.Terms with seconds=, draw points from a "
-        "function, give time= to its Sampled terms, and check that the conditions agree where "
-        "they meet."
+        "the residual is large in a thin layer, or between the training points, so the result may "
+        "be wrong although the loss is small. Use vm.Terms with seconds=, draw points from a "
+        "function, give time= to its Sampled terms, and check that the initial and boundary "
+        "conditions agree where they meet."
     ),
-    Status.INTERRUPTED: "the run was interrupted; the best state so far is kept. Go on from it.",
+    Status.INTERRUPTED: (
+        "the run was interrupted; the best state so far is kept, and you can continue from it."
+    ),
     Status.ILL_CONDITIONED: (
         "the fit is too ill-conditioned for its precision, and a better one may exist. Subtract an "
         "offset from the data, as in t - t[0], before they enter the model."
@@ -116,7 +121,7 @@ class Outcome:
 
     @property
     def status(self) -> Any:
-        """A `Status`; for several lanes or under a trace, an integer array of them."""
+        """The `Status` of the run. In a sweep or inside `jit`, it is an array of integers."""
         code = self._code
         if code.ndim or is_traced(code):
             return code
@@ -129,7 +134,7 @@ class Outcome:
 
     @property
     def message(self) -> str:
-        """The status in words; for several lanes, a line for each kind of failure."""
+        """The status in words. In a sweep, it has a line for each kind of failure."""
         codes = np.asarray(self._code)
         if codes.ndim == 0 or not codes.any():  # one lane, or all are OK
             return str(Status(codes.max(initial=0))) + self._cause

@@ -90,15 +90,16 @@ class ElasticNet(eqx.Module):
 
 
 class GroupLasso(eqx.Module):
-    """A penalty on disjoint groups G, which it zeroes as wholes.
+    """The group Lasso penalty, which sets whole groups G of variables to zero.
 
         g(x) = Σ_G weight·‖x_G‖₂
 
     Args:
-        weight: a number; or one for each group, in the order of their labels; or one for each
-            entry, the same throughout a group.
-        groups: an integer label for each entry of x: an array that broadcasts against x, or a
-            pytree of them like x. Groups lie within one leaf. None makes each leaf a group.
+        weight: a single number, or a number for each group in the order of the labels. It may also
+            have a number for each entry of x, if all entries of a group have the same number.
+        groups: an integer label for each entry of x, which says to which group it belongs. Give an
+            array that broadcasts against x, or a pytree of such arrays like x. A group cannot span
+            two leaves of the pytree. By default each leaf is one group.
 
     >>> vm.prox.GroupLasso(2.5, groups=[0, 0, 1])(jnp.array([3.0, 4.0, 1.0]), 1.0).tolist()
     [1.5, 2.0, 0.0]
@@ -148,17 +149,19 @@ PENALTIES = L1, ElasticNet, GroupLasso
 
 
 class Weighted(Parametrised):
-    """Any penalty, times a weight that may differ between the lanes of a sweep, or its instances.
+    """Multiply a penalty g₀ by a weight that a sweep can vary, as for a regularisation path.
 
         g(x) = weight · per_instance(*args) · g₀(x)
 
-    An array inside `L1` has a weight for each coordinate. An array here has one for each lane: it
-    is an axis of the sweep, under the name "prox.weight".
+    An array passed to `L1` gives each coordinate of x its own weight. An array passed here gives
+    each run of a sweep its own weight. In tables and plots, that parameter is called "prox.weight".
 
     Args:
-        prox: that of g₀, in any form that `HessianFree` takes. A `g=` beside it is g₀.
+        prox: the prox of g₀, in any form that `HessianFree` takes. If you also pass `g=` to the
+            method, it must be g₀, without the weight.
         weight: a number, or an array that broadcasts against the other parameters.
-        per_instance: a function of the `args` of f, which gives a further factor.
+        per_instance: a function of the `args` of f that returns a further factor. Use it for a
+            weight that depends on the data of each problem instance.
 
     >>> path = vm.prox.Weighted(vm.prox.L1(1.0), [0.25, 0.5, 1.0], per_instance=jnp.abs)
     >>> method = vm.methods.FISTA(1.0, 5, path)
@@ -172,7 +175,10 @@ class Weighted(Parametrised):
 
     def __init__(self, prox: Callable, weight: Parameter = 1.0, *, per_instance: Any = None):
         if prox is None or isinstance(prox, Weighted):
-            raise TypeError("Weighted needs a prox without a weight, such as vm.prox.L1(1.0).")
+            raise TypeError(
+                "The prox of Weighted must be a penalty such as vm.prox.L1(1.0), and not None or "
+                "another Weighted."
+            )
         self.prox = checked_prox(prox)
         self.weight = checks.real("weight", weight, "non-negative")
         if per_instance is not None:
@@ -189,7 +195,10 @@ class Weighted(Parametrised):
     def _only_weight(self) -> Parameter:
         """Return the weight for a call outside a run, which knows of no lane or instance."""
         if np.ndim(self.weight) or self.per_instance is not None:
-            raise ValueError("This weight differs by lane or instance, so only a run can apply it.")
+            raise ValueError(
+                "This Weighted penalty cannot be called directly, since its weight differs by "
+                "lane or instance. Pass it as the prox of a method, or give it a single weight."
+            )
         return self.weight
 
     @property
@@ -221,7 +230,7 @@ def _spread(weight: Any, labels: np.ndarray) -> Any:
     if from_groups is None:
         raise ValueError(
             f"weight must be one number, or one for each of the {num_groups} groups, or the same "
-            f"for all entries of a group; but it has shape {weight.shape}, and differs within one."
+            f"for all entries of a group. It has shape {weight.shape}, and differs within a group."
         )
     return from_groups
 
@@ -317,7 +326,9 @@ def checked_penalty(prox: Any, g: Any) -> tuple[Callable | None, Callable | None
     if g is None:
         return checked_prox(prox), None
     if prox is None:
-        raise ValueError("g needs its prox. Pass prox= too, or add a smooth g to f.")
+        raise ValueError(
+            "g needs its prox. Pass prox= too; or, if g is smooth, add it to f instead."
+        )
     return checked_prox(prox), checks.function("g", g)
 
 

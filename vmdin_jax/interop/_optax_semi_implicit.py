@@ -51,12 +51,14 @@ def optax_semi_implicit(
     linear_solver: Dense | CG | None = None,
     t0: Parameter = 0.0,
 ) -> optax.GradientTransformationExtraArgs:
-    """The step of `SemiImplicit`, from rest: ((ε + γα) I + γβ ∇²f) v⁺ = εv − γ·grads.
+    """Return an optax optimiser that takes the step of `SemiImplicit`, starting from rest.
 
-    Call `update(grads, state, params, value_fn=f)`, as for `optax.lbfgs`. The Hessian is that of
-    `value_fn`, which also receives the further keywords that it names, or all if it takes
-    `**keywords`. A system with no finite answer gives a zero update. `state.status` keeps the first
-    failure, as a `Status` number.
+    Each update solves ((ε + γα) I + γβ ∇²f) v⁺ = εv − γ·grads, and returns γv⁺.
+
+    Call `update(grads, state, params, value_fn=f)`, as for `optax.lbfgs`. The Hessian is computed
+    from `value_fn`. Further keywords of `update` are passed to `value_fn` if its signature names
+    them, or if it takes `**keywords`. If the system has no finite solution, the update is zero.
+    `state.status` records the first failure, as a `Status` number.
 
     Args:
         dynamics, t0: as in `SemiImplicit`.
@@ -79,7 +81,10 @@ def optax_semi_implicit(
         grads: Tree, state: State, params: Tree = None, *, value_fn: Any = None, **extra: Any
     ) -> tuple[Tree, State]:
         if params is None or not callable(value_fn):
-            raise TypeError("This step needs f: call update(grads, state, params, value_fn=f).")
+            raise TypeError(
+                "optax_semi_implicit needs the objective, for its Hessian. Call update(grads, "
+                "state, params, value_fn=f)."
+            )
         t, gamma = time_and_step(state, step_size, t0)
         moving, fixed = partition(params)
         if not jax.tree.leaves(moving):  # as in a group of `multi_transform` with no member

@@ -44,12 +44,15 @@ def scipy_method(
     hessp: Any = None,
     **unknown: Any,
 ) -> OptimizeResult:
-    """The steps of `minimize`, as `scipy.optimize.minimize(f, x0, method=scipy_method)`.
+    """The method of `minimize`, as a custom `method=` for `scipy.optimize.minimize`.
 
-    It computes in float64. A JAX function is differentiated by autodiff. A NumPy function needs
-    `jac`, and uses `hess` or `hessp`, or else differences of `jac`. `tol` or the option `gtol`
-    bounds ‖∇f‖∞, and `maxiter` the trial steps. The callback sees each accepted step. `status` is
-    a `Status` number, or 99 if the callback stopped the run.
+    It computes in float64. A function written in JAX is differentiated automatically. A function
+    written in NumPy needs `jac`. Its curvature comes from `hess` or `hessp` if you give either, and
+    otherwise from finite differences of `jac`.
+
+    The search stops once ‖∇f‖∞ is at most `tol`, or the option `gtol`. `maxiter` limits the number
+    of trial steps. The callback is called after each accepted step. The result's `status` is a
+    `Status` number, or 99 if the callback stopped the run.
 
     >>> import scipy.optimize
     >>> method, box = vm.interop.scipy_method, [(1, None), (None, None)]
@@ -113,7 +116,9 @@ def _box(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return checked_bounds(bounds, x0)
     pairs = list(bounds)
     if np.shape(pairs) not in ((x0.size, 2), (1, 2)):
-        raise ValueError(f"bounds must be a Bounds, or a pair (low, high) for each of {x0.size}.")
+        raise ValueError(
+            f"bounds must be a Bounds, or a pair (low, high) for each of the {x0.size} variables."
+        )
     return from_pairs(pairs * (x0.size // len(pairs)), x0)  # a single pair serves all variables
 
 

@@ -56,11 +56,12 @@ def dissipation(f: Callable, path: Trajectory, *, args: tuple = ()) -> Times:
 
 
 def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
-    """Return a bound on the speed, which holds while the energy U does not rise.
+    """Return a bound on the speed at the saved times. It holds while the energy U does not rise.
 
         ‖ẋ(t)‖ ≤ √(2U(0)/ε(t))
 
-    `minimum` is f(x*), or a lower bound on it. It is refused if the run goes below it.
+    `minimum` is f(x*), or a lower bound on it. A `ValueError` is raised if f falls below `minimum`
+    during the run.
 
     >>> path = vm.solve(lambda x: x**2 / 2, 3.0, vm.VMDIN(4, 1), vm.Flow([0, 1, 2]))
     >>> vm.theory.velocity_bound(path).tolist()
@@ -81,9 +82,15 @@ def velocity_bound(path: Trajectory, minimum: float = 0.0) -> Times:
 def _squared_speeds(path: Trajectory) -> Times:
     """Return ‖ẋ‖² at the saved times, or refuse a run that the lemmas do not cover."""
     if path.dynamics is None:
-        raise TypeError("path is the run of a rule, and has no dynamics to give it an energy.")
+        raise TypeError(
+            "path is the run of a rule, which has no dynamics and so no energy. Pass a run with "
+            "dynamics, such as vm.VMDIN."
+        )
     if path.shape or path.vs is None:
-        raise ValueError('path must be one lane, saved with save="all". Index a sweep to pick one.')
+        raise ValueError(
+            'path must be one lane, saved with save="all". To pick one lane of a sweep, index it, '
+            "as in paths[0]."
+        )
     of_the_paper(path.dynamics)
     for name in "restart", "metric", "fallback", "memory":
         if getattr(path.method, name, None) is not None:

@@ -47,15 +47,18 @@ class SparseMatrix:
 
         (A x)ᵢ = Σₖ Aᵢₖ xₖ
 
-    It has `A @ x`, `x @ A` and `A @ W` with dense arrays, multiples such as `-A` and `A / 2`, `A.T`
-    and `A.shape`. A sparse matrix in `args` becomes one by itself. Make one yourself for f to close
-    over, or for JAX code of your own. It is a pytree that holds the entries twice, for A and
-    for Aᵀ. So to differentiate by the entries, or to change them, make it from a `BCOO` inside the
-    function.
+    It supports the products `A @ x`, `x @ A` and `A @ W` with dense arrays, scalar multiples such
+    as `-A` and `A / 2`, the transpose `A.T`, and `A.shape`.
+
+    A sparse matrix that you pass in `args` is converted automatically. Construct a `SparseMatrix`
+    yourself if f closes over the matrix, or to use it in your own JAX code.
+
+    It is a pytree that stores every entry twice, once for A and once for Aᵀ. To change the entries,
+    or to differentiate with respect to them, construct it from a `BCOO` inside your function.
 
     Args:
-        matrix: a SciPy sparse matrix or array of any format, or JAX's `BCOO` or `BCSR`. A list of
-            them, all of one shape, gives a stack with a leading axis for `jax.vmap` to map over.
+        matrix: a SciPy sparse matrix or array in any format, or JAX's `BCOO` or `BCSR`. A list of
+            matrices of the same shape gives a stack, whose leading axis `jax.vmap` can map over.
 
     >>> import scipy.sparse
     >>> A = vm.SparseMatrix(scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(3, 4)))
@@ -140,7 +143,10 @@ class SparseMatrix:
         # As in NumPy, a stack of matrices on the right has its rows on the last axis but one.
         axis = max(x.ndim - 2, 0)
         if x.shape[axis] != self._shape[1]:
-            raise TypeError(f"In A @ x, A has shape {self.shape} and x has shape {x.shape}.")
+            raise TypeError(
+                f"The shapes in A @ x do not match: A has shape {self.shape} and x has shape "
+                f"{x.shape}."
+            )
         if self._pieces is None:
             return jnp.matmul(self._values, x)
         return self._along(axis, x)
@@ -148,7 +154,10 @@ class SparseMatrix:
     def __rmatmul__(self, other: Any) -> Array:
         x = self._operand(other)
         if x.shape[-1] != self._shape[0]:
-            raise TypeError(f"In x @ A, x has shape {x.shape} and A has shape {self.shape}.")
+            raise TypeError(
+                f"The shapes in x @ A do not match: x has shape {x.shape} and A has shape "
+                f"{self.shape}."
+            )
         if self._pieces is None:
             return jnp.matmul(x, self._values)
         return self.T._along(-1, x)
