@@ -52,10 +52,10 @@ def tune(parser: argparse.ArgumentParser) -> None:
 
     A family is lasso, nonnegative-least-squares, sparse-logistic or deblurring; another built-in
     problem with --instances; a vm.problems.Instances; or a model file that defines `batch`, and
-    perhaps `prox` and `g`. For it, tune designs 50 steps, and prints their gaps on held-out
-    instances beside restarted FISTA's. For one problem, the schedules are ε(t) = ε₀/(1+t)^a and
-    α(t) = α₀/(1+t)^b, and it prints them as Python. Writes tune.npz, which vm.load opens, and
-    tune.png, with the schedule or the tuning paths, and the convergence.
+    perhaps `prox` and `g`. For a family, tune learns a method of 50 steps, and prints its gaps on
+    held-out instances beside those of restarted FISTA. For one problem, it tunes the schedules
+    ε(t) = ε₀/(1+t)^a and α(t) = α₀/(1+t)^b, and prints them as Python. It writes tune.npz, which
+    vm.load opens, and tune.png, with the schedule or the tuning paths, and the convergence.
 
     examples:
       vmdin tune lasso
@@ -81,8 +81,12 @@ def tune(parser: argparse.ArgumentParser) -> None:
         action=flags.Noted,
         help="see vm.tune (default: %(default)s)",
     )
-    group.add_argument("--iterations", type=int, help="per start (default: 40; for a family, 600)")
-    group.add_argument("--seconds", type=float, help="the most time for them, without compilation")
+    group.add_argument(
+        "--iterations",
+        type=int,
+        help="for each start (default: 40; for a family, 100, or 600 if its steps are fixed)",
+    )
+    group.add_argument("--seconds", type=float, help="the most time in all, apart from compiling")
     group.add_argument(
         "--starts", type=int, action=flags.Noted, help="how many (default: 16, or fewer if costly)"
     )

@@ -69,22 +69,23 @@ def tune(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Tuned:
-    """Minimise a loss of the trajectory over the parameters of the dynamics and the method.
+    """Improve the parameters of a run by gradient, or learn a method for similar problems.
 
-    Given dynamics, or a method that needs none, it samples settings widely, descends by gradients
-    taken through the runs, and returns the best setting that it saw, also after Ctrl-C. That is
-    never worse than the given setting, moved into `bounds` if it lies outside. With the default
-    loss it also ends at no higher a value of F = f + g. Schedules stay positive. They also stay
-    non-increasing, unless they are `Steps`, a rising `Spline` or your own.
+    Given dynamics, or a method that needs none, `tune` minimises a loss of the trajectory. It
+    samples settings widely, descends from the best ones by gradients taken through the runs, and
+    returns the best setting that it saw, also after Ctrl-C. The result is never worse than the
+    given setting, which is first moved into `bounds`. With the default loss, the result also ends
+    at no higher a value of F = f + g, where g is the term of the prox. Schedules stay positive.
+    They also stay non-increasing, unless they are `Steps`, a rising `Spline` or your own.
 
-    Given a `HessianFree` and no dynamics, it learns a method for the instances in `batch`. That has
-    a `Metric` from their mean Hessian, secant pairs that correct it along a run, and ε, α and β for
-    each of its first steps. If all instances share one quadratic f and there is a prox, it has no
-    pairs, but values for every step and a `Fallback`.
+    Given a `HessianFree` and no dynamics, `tune` learns a method for the instances in `batch`. The
+    method has a `Metric` made from their mean Hessian, secant pairs that correct the metric along a
+    run, and its own ε, α and β for each of its first steps. If all instances share one quadratic f
+    and there is a prox, the method has no pairs, but values for every step and a `Fallback`.
 
     Args:
         f, x0, dynamics, method, args, v0: as in `solve`.
-        parameters: the names of those to tune, such as "eps.initial", "alpha.exponent", "eps.rate",
+        parameters: the names of what to tune, such as "eps.initial", "alpha.exponent", "eps.rate",
             "eps.values" (the knots of a spline), "beta" or "step_size". "eps" or "alpha" means all
             parameters of that schedule. The default is ε₀ and α₀, and all parameters of `Steps`, a
             `Family`, a `Feedback`, a `Rule` or one of the `methods`. Such a parameter that starts
@@ -92,14 +93,14 @@ def tune(
             "alpha", "beta" and "metric", and does without any that are left out.
         bounds: maps some of those names to (low, high). Without bounds, the samples cover three
             decades on either side of ε₀ and α₀, and the descent is free to go further.
-        loss: a JAX function from a `Trajectory` to a scalar, or the name of a logarithm.
-            "tail", the default, is that of the largest ‖∇f‖ in the last tenth of the run.
-            "grad_norm" is that of the last ‖∇f‖, and "area" the mean of log ‖∇f‖ over time.
-            "steps" is that of the steps to the method's `gtol`, interpolated to be continuous.
-            These four charge a run that comes to rest above the lowest F that any has reached.
-            "gap", the default for learning a method, is that of the last (F − F*)/(F(x₀) − F*).
-            "newton" and "levenberg_marquardt" are that of the root-mean-square distance to the
-            trajectory of that method, with the same α and β.
+        loss: a JAX function from a `Trajectory` to a scalar, or the name of a built-in loss. Each
+            built-in loss is a logarithm. "tail", the default, takes the largest ‖∇f‖ in the last
+            tenth of the run. "grad_norm" takes the last ‖∇f‖, and "area" averages log ‖∇f‖ over
+            time. "steps" counts the steps to the method's `gtol`, interpolated to be continuous.
+            These four penalise a run that comes to rest above the lowest F that any run reached.
+            "gap", the default for learning a method, takes the last (F − F*)/(F(x₀) − F*), where
+            F* is the minimum. "newton" and "levenberg_marquardt" take the root-mean-square
+            distance to the trajectory of that method, with the same α and β.
         optimizer: an optax optimiser, which sees the logarithms of positive parameters. The default
             is BFGS in a trust region, on all instances. Adam, on minibatches drawn from at most 512
             instances, takes its place in three cases: to learn a method, for more than 16 values
@@ -115,7 +116,7 @@ def tune(
             as 2. Adam descends from the best sampled setting alone.
         batch: as in `sweep`. The loss is then the mean over the instances.
         holdout: the share of those instances, from the end, that is only used to score the result.
-        seed: of the sampling.
+        seed: the seed of all random sampling.
         progress: as in `sweep`.
 
     >>> p, method = vm.problems.gaussian(3), vm.SemiImplicit(0.1, 100)

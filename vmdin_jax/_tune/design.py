@@ -1,7 +1,9 @@
 """Learning a `HessianFree` for a family: its candidates, and the choice among them.
 
-There are two kinds of design. Secant steps (`secant_steps.py`) adapt to each instance. Steps that
-are fixed in advance (`fixed_steps.py`) are cheaper, and suit a family with one Hessian and a prox.
+A design is the dynamics and the method that are learned. There are two kinds. Secant steps
+(`secant_steps.py`) adapt to each instance. Steps that are fixed in advance (`fixed_steps.py`) are
+cheaper, and suit a family with one Hessian and a prox.
+
 A kind gives its starts, and Adam descends from the best. The starts and the points of the descent
 are all candidates, and each is judged as the method that the user would get.
 """
@@ -73,8 +75,8 @@ def _checked_parts(
     """Return the names of the parts to design. A metric that the method already has is kept."""
     if callable(method.step_size) or method.restart or not method.num_steps:
         raise ValueError(
-            "To design dynamics, tune needs a HessianFree with one step_size, at least one step "
-            "and no restart. Or pass dynamics to tune."
+            "To learn a method, tune needs a HessianFree with one step_size, at least one step and "
+            "no restart. To tune this method as it is, pass dynamics too."
         )
     if bounds:
         raise ValueError("bounds needs dynamics, whose parameters it names.")

@@ -28,26 +28,32 @@ _CLEARLY_FEWER_STEPS = 0.9  # as a share of FISTA's
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tuned(Outcome):
-    """The result of `tune`. It is `ok` if any schedule that it tried ran to the end.
+    """The result of `tune`: the best dynamics and method, and a record of the search.
+
+    It is `ok` if any setting that was tried ran to the end.
 
     Attributes:
-        dynamics, method, loss: the best seen, and its loss. Either may have tuned parameters. Of
-            learned methods that reach `gtol` or rounding error, the best is the one with the fewest
-            steps, even if its last gap is not the lowest.
-        initial_loss: the loss of the dynamics that was given, or of a design's first candidate.
-        history: the loss of the best so far; first that one, then after each step. On minibatches,
-            only some steps are scored.
+        dynamics, method: the best that were found. Either may hold tuned parameters. Among learned
+            methods that reach `gtol` or rounding error, the best is the one with the fewest steps,
+            even if its last gap is not the lowest.
+        loss: the loss of `dynamics` and `method`.
+        initial_loss: the loss of the setting that was given. For a learned method, it is the loss
+            of the first candidate, which has no learned metric.
+        history: `initial_loss`, and then the loss of the best setting so far after each step of the
+            search. If the search uses minibatches of instances, only some of its steps are scored.
         losses: the loss of each start at each of those steps.
-        trails: maps each tuned parameter to its value for each start at each of those steps.
-        holdout_loss, initial_holdout_loss: both losses on the instances held out, or None.
-        gaps: with the gap as the loss, maps "tuned" and "restarted FISTA" to
-            (F − F*)/(F(x₀) − F*) at each step of each scored instance. FISTA's step is tuned on the
-            same instances as the method. A design for a smooth f also has "L-BFGS", which is its
-            secant steps without a metric. Gaps below rounding error are raised to it.
-        instances: the indices of the scored instances: those held out, or without any, the others.
-        stats: the counts of the tuned method on each of them, as in a `Trajectory`.
-        resolution: the gap that is rounding error on each of them.
-        trained_on: a digest of each training instance, so that `compare` does not score it.
+        trails: a dictionary with each tuned parameter's value, for each start and step.
+        holdout_loss, initial_holdout_loss: `loss` and `initial_loss` on the held-out instances, or
+            None if there are none.
+        gaps: if the loss is the gap, a dictionary that holds (F − F*)/(F(x₀) − F*) for each scored
+            instance and step. Its keys are "tuned" and "restarted FISTA", whose step size is tuned
+            on the same instances as the method. A method learned for a smooth f also has "L-BFGS",
+            which takes secant steps without a metric. No gap is reported below `resolution`.
+        instances: the indices of the scored instances. These are the held-out instances, or the
+            training instances if none is held out.
+        stats: the tuned method's counts of work on each scored instance, as in a `Trajectory`.
+        resolution: for each scored instance, the gap below which F is all rounding error.
+        trained_on: a digest of each training instance, by which `compare` avoids scoring it.
 
     >>> tuned = vm.tune(jnp.cosh, 1.0, vm.VMDIN(9.0, 9.0), vm.SemiImplicit(0.1, 20), steps=3)
     >>> tuned.history.shape, tuned.trails["eps.initial"].shape

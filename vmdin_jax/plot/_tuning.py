@@ -31,7 +31,7 @@ _SYMBOLS = {
 
 
 def schedule(tuned: Tuned, ax: Axes | None = None) -> Axes:
-    """Draw the value at each step of all that `tune` returned as `Steps`, such as ε, α and β.
+    """Draw each parameter that `tune` returned as `Steps`, such as ε, α and β, against the step.
 
     >>> method = vm.methods.GradientDescent(vm.Steps([0.1, 0.1, 0.1]), 3)
     >>> vm.plot.schedule(vm.tune(jnp.cosh, 1.0, method=method, steps=3, starts=1)).get_xlabel()
@@ -44,8 +44,12 @@ def schedule(tuned: Tuned, ax: Axes | None = None) -> Axes:
     for (name, values), colour in zip(values_by_name.items(), itertools.cycle(COLOURS)):
         label = _SYMBOLS.get(name, name)
         ax.plot(values, ".-", color=colour, label=label, linewidth=0.8, markersize=4)
-    all_positive = all(np.min(values) > 0 for values in values_by_name.values())
-    ax.set(xlabel="step", yscale="log" if all_positive else "linear")
+    all_values = np.concatenate([np.ravel(values) for values in values_by_name.values()])
+    if all_values.min() > 0:
+        ax.set_yscale("log")
+    elif all_values.any():  # values of 0 must show, beside others that span decades
+        ax.set_yscale("symlog", linthresh=np.abs(all_values).max() / 1e4)
+    ax.set_xlabel("step")
     return legend(ax, math=False)
 
 
