@@ -188,7 +188,7 @@ def learned_row(family):
     ratios = fista_steps / our_steps, scipy_steps / our_steps, peer_seconds / our_seconds
     row(
         family.__name__, seconds, goal, our_steps, *ratios, 1e3 * our_seconds,
-        last_gaps.max(), behind.sum(), fell_back, "secant" if tuned.method.memory else "fixed",
+        last_gaps.max(), behind.sum(), fell_back, "secant" if tuned.method.memory else "preset",
     )  # fmt: skip
     return ratios
 

@@ -84,7 +84,7 @@ def tune(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--iterations",
         type=int,
-        help="for each start (default: 40; for a family, 100, or 600 if its steps are fixed)",
+        help="for each start (default: 40; for a family, 100, or 600 for preset steps)",
     )
     group.add_argument("--seconds", type=float, help="the most time in all, apart from compiling")
     group.add_argument(

@@ -1,7 +1,7 @@
 """Learning a `HessianFree` for a family: its candidates, and the choice among them.
 
 A design is the dynamics and the method that are learned. There are two kinds. Secant steps
-(`secant_steps.py`) adapt to each instance. Steps that are fixed in advance (`fixed_steps.py`) are
+(`secant_steps.py`) adapt to each instance. Preset steps (`preset_steps.py`) are
 cheaper, and suit a family with one Hessian and a prox.
 
 A kind gives its starts, and Adam descends from the best. The starts and the points of the descent
@@ -22,7 +22,7 @@ from vmdin_jax._tune.coordinates import Space
 from vmdin_jax._tune.curvature import have_one_hessian
 from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.family import SolvedFamily
-from vmdin_jax._tune.fixed_steps import FixedSteps
+from vmdin_jax._tune.preset_steps import PresetSteps
 from vmdin_jax._tune.judging import JudgedRuns, TunedFista, curves_of, judged_runs, with_scores
 from vmdin_jax._tune.minibatches import minibatch_descent
 from vmdin_jax._tune.result import NO_GAIN, PEER, PLAIN, Tuned, verdict_on
@@ -34,11 +34,11 @@ PARTS = "eps", "alpha", "beta", "metric"
 # Of the training instances, the descent never sees these, so they show what it does for new ones.
 _VALIDATION_SHARE = 0.25
 _MOST_FOR_VALIDATION = 24
-# Fixed steps do not scale the variables, since their fallback could not drop a scaling that hurts.
+# Preset steps do not scale the variables, since their fallback could not drop a scaling that hurts.
 # So variables whose curvatures span more than this ratio get secant steps.
-_MOST_UNEVEN_FOR_FIXED_STEPS = 1000
+_MOST_UNEVEN_FOR_PRESET_STEPS = 1000
 
-DesignKind = SecantSteps | FixedSteps
+DesignKind = SecantSteps | PresetSteps
 
 
 def learn(given: Request, task: TuningTask, effort: Effort) -> Tuned:
@@ -93,20 +93,20 @@ def _kinds(family: SolvedFamily, parts: tuple[str, ...], fista: TunedFista) -> l
     """Return the kinds of design that the call allows, with the more promising one first."""
     method = family.request.method
     secant = SecantSteps(family, parts)
-    fixed = FixedSteps(family, parts, fista.step_size)
+    preset = PresetSteps(family, parts, fista.step_size)
     if method.memory is not None:
         return [secant]
     if "metric" not in parts and method.metric is None:  # pairs would be a metric too
-        return [fixed]
+        return [preset]
     if method.prox is None:
         return [secant]
 
     # If f is one quadratic, pairs have nothing to correct. Each iteration by which a secant step
-    # minimises its model then costs as much as a whole fixed step.
+    # minimises its model then costs as much as a whole preset step.
     diagonal = family.uneven_diagonal
-    is_even = diagonal is None or diagonal.min() > 1 / _MOST_UNEVEN_FOR_FIXED_STEPS
+    is_even = diagonal is None or diagonal.min() > 1 / _MOST_UNEVEN_FOR_PRESET_STEPS
     is_one_quadratic = have_one_hessian(family.at_start.first(2), family.near_minimum.first(4))
-    return [fixed, secant] if is_even and is_one_quadratic else [secant, fixed]
+    return [preset, secant] if is_even and is_one_quadratic else [secant, preset]
 
 
 class _Choice:

@@ -42,7 +42,7 @@ _HARMLESS_RISE = 1e-6
 _LARGEST_RISE = 2  # a run that rises further seldom ends well
 
 
-class FixedSteps:
+class PresetSteps:
     """The start of such a design, and its forms for the descent and for the user."""
 
     minibatch_size = MINIBATCH
