@@ -1,8 +1,8 @@
 """Learning a `HessianFree` for a family: its candidates, and the choice among them.
 
 A design is the dynamics and the method that are learned. There are two kinds. Secant steps
-(`secant_steps.py`) adapt to each instance. Preset steps (`preset_steps.py`) are
-cheaper, and suit a family with one Hessian and a prox.
+(`secant_steps.py`) adapt to each instance. Preset steps (`preset_steps.py`) are cheaper, and suit
+a family with one Hessian and a prox.
 
 A kind gives its starts, and Adam descends from the best. The starts and the points of the descent
 are all candidates, and each is judged as the method that the user would get.
@@ -22,9 +22,9 @@ from vmdin_jax._tune.coordinates import Space
 from vmdin_jax._tune.curvature import have_one_hessian
 from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.family import SolvedFamily
-from vmdin_jax._tune.preset_steps import PresetSteps
 from vmdin_jax._tune.judging import JudgedRuns, TunedFista, curves_of, judged_runs, with_scores
 from vmdin_jax._tune.minibatches import minibatch_descent
+from vmdin_jax._tune.preset_steps import PresetSteps
 from vmdin_jax._tune.result import NO_GAIN, PEER, PLAIN, Tuned, verdict_on
 from vmdin_jax._tune.secant_steps import SecantSteps
 from vmdin_jax._tune.task import TuningTask
