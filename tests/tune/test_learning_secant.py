@@ -127,3 +127,16 @@ def test_with_an_l1_penalty_it_needs_a_third_of_the_steps_of_any_fista():
     steps = np.sum(ours > goal[:, None], axis=-1).mean()
     fista_steps = np.sum(~(np.fmin.accumulate(theirs, axis=-1) <= goal[:, None, None]), axis=-1)
     assert 3 * steps < fista_steps.mean(axis=0).min()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("steps", "has_pairs"), [(0, True), (300, False)])
+def test_a_cheap_f_gets_preset_steps_only_if_they_nearly_match_secant_steps(steps, has_pairs):
+    def denoising(x, signal):
+        return jnp.sum((x - signal) ** 2) / 2 + jnp.sum(jnp.sqrt(jnp.diff(x) ** 2 + 4e-4)) / 20
+
+    signals = np.random.default_rng(0).normal(size=(16, 256)).cumsum(axis=1) / 10
+    method = vm.HessianFree(1.0, 20)
+    options = {"args": (signals,), "batch": "args", "steps": steps}
+    tuned = vm.tune(denoising, np.zeros(256), method=method, **options)
+    assert (tuned.method.memory is not None) == has_pairs

@@ -2,7 +2,7 @@
 
 A design is the dynamics and the method that are learned. There are two kinds. Secant steps
 (`secant_steps.py`) adapt to each instance. Preset steps (`preset_steps.py`) are cheaper, and suit
-a family with one Hessian and a prox.
+a family with one Hessian and a prox, or an f that costs far less than a secant step.
 
 A kind gives its starts, and Adam descends from the best. The starts and the points of the descent
 are all candidates, and each is judged as the method that the user would get.
@@ -24,9 +24,9 @@ from vmdin_jax._tune.effort import Budget, Effort
 from vmdin_jax._tune.family import SolvedFamily
 from vmdin_jax._tune.judging import JudgedRuns, TunedFista, curves_of, judged_runs, with_scores
 from vmdin_jax._tune.minibatches import minibatch_descent
-from vmdin_jax._tune.preset_steps import PresetSteps
+from vmdin_jax._tune.preset_steps import PresetSteps, plain_flops_per_variable
 from vmdin_jax._tune.result import NO_GAIN, PEER, PLAIN, Tuned, verdict_on
-from vmdin_jax._tune.secant_steps import SecantSteps
+from vmdin_jax._tune.secant_steps import SecantSteps, secant_flops_per_variable
 from vmdin_jax._tune.task import TuningTask
 
 PARTS = "eps", "alpha", "beta", "metric"
@@ -37,6 +37,10 @@ _MOST_FOR_VALIDATION = 24
 # Preset steps do not scale the variables, since their fallback could not drop a scaling that hurts.
 # So variables whose curvatures span more than this ratio get secant steps.
 _MOST_UNEVEN_FOR_PRESET_STEPS = 1000
+# If a secant step takes this many times the operations of a preset one, preset steps are learned
+# too. They win unless they need over that multiple of the steps.
+_COSTLY_SECANT_STEP = 4
+_AFFORDABLE_STEPS = 1.3
 
 DesignKind = SecantSteps | PresetSteps
 
@@ -59,7 +63,11 @@ def learn(given: Request, task: TuningTask, effort: Effort) -> Tuned:
             for start in kind.starts():
                 choice.consider(kind, start)
         effort.watch.announce("descending")
-        _descend(family, choice, effort)
+        cheaper = _cheaper_design(family, choice, fista, effort)
+        if cheaper is None:
+            _descend(family, choice, effort)
+        else:
+            choice = cheaper
     except KeyboardInterrupt:
         if not choice.history:
             raise
@@ -103,10 +111,14 @@ def _kinds(family: SolvedFamily, parts: tuple[str, ...], fista: TunedFista) -> l
 
     # If f is one quadratic, pairs have nothing to correct. Each iteration by which a secant step
     # minimises its model then costs as much as a whole preset step.
-    diagonal = family.uneven_diagonal
-    is_even = diagonal is None or diagonal.min() > 1 / _MOST_UNEVEN_FOR_PRESET_STEPS
     is_one_quadratic = have_one_hessian(family.at_start.first(2), family.near_minimum.first(4))
-    return [preset, secant] if is_even and is_one_quadratic else [secant, preset]
+    return [preset, secant] if _is_even(family) and is_one_quadratic else [secant, preset]
+
+
+def _is_even(family: SolvedFamily) -> bool:
+    """Return whether the variables are alike enough in their curvatures for preset steps."""
+    diagonal = family.uneven_diagonal
+    return diagonal is None or diagonal.min() > 1 / _MOST_UNEVEN_FOR_PRESET_STEPS
 
 
 class _Choice:
@@ -127,6 +139,7 @@ class _Choice:
         self._unseen = slice(num_fitting if num_fitting < count else 0, None)
         self.fitting = family.training[:num_fitting]
         self.validation = family.training[self._unseen]
+        self._first_runs: JudgedRuns
         self._best_runs: JudgedRuns
         self.history: list[float] = []
         self.trail: list[tuple[Request, float]] = []
@@ -149,6 +162,7 @@ class _Choice:
         self.seconds_per_instance = (family.watch.elapsed - before) / len(family.training)
         if not self.history:
             self.first = candidate
+            self._first_runs = runs
         if not self.history or runs.beat(self._best_runs, self._unseen):
             self.best = candidate
             self._best_runs = runs
@@ -164,6 +178,38 @@ class _Choice:
         steps = curves.stats["steps"][self._unseen]
         resolution = curves.resolution[self._unseen]
         return verdict_on(gaps, fista.gaps(self.validation), steps, resolution) != NO_GAIN
+
+    def nearly_matches(self, other: "_Choice") -> bool:
+        """Return whether it beats the other's first, and needs few more steps than its best."""
+        more_steps = np.exp(self._best_runs.scores.mean() - other._best_runs.scores.mean())
+        beats_first = self._best_runs.beat(other._first_runs, self._unseen)
+        return beats_first and more_steps <= _AFFORDABLE_STEPS
+
+
+def _cheaper_design(
+    family: SolvedFamily, secant: _Choice, fista: TunedFista, effort: Effort
+) -> _Choice | None:
+    """Return preset steps, if they do nearly as well as secant steps that cost several times more.
+
+    Only a descent shows what they can do, so this is tried only where it could pay.
+    """
+    given = family.request.method
+    parts = family.task.parameters
+    # A run to a tolerance may outlast the learned steps, and is then better off with pairs.
+    is_for_a_budget = given.gtol is None and family.task.loss == "gap"
+    is_open = given.prox is None and given.memory is None and "metric" in parts
+    if not (is_for_a_budget and is_open and _is_even(family)):
+        return None
+    preset = PresetSteps(family, parts, fista.step_size)
+    own_flops = secant_flops_per_variable(secant.best.method)
+    if own_flops < (_COSTLY_SECANT_STEP - 1) * plain_flops_per_variable(family):
+        return None
+
+    rival = _Choice(family)
+    for start in preset.starts():
+        rival.consider(preset, start)
+    _descend(family, rival, effort)
+    return rival if rival.nearly_matches(secant) else None
 
 
 def _descend(family: SolvedFamily, choice: _Choice, effort: Effort) -> None:

@@ -123,9 +123,14 @@ def _with_largest(metric: Any, rank: int) -> Metric:
     return replace(metric, values=metric.values[:rank], vectors=metric.vectors[:, :rank])
 
 
+def plain_flops_per_variable(family: SolvedFamily) -> int:
+    """Return the operations of a step that has neither eigenvectors nor secant pairs."""
+    return int(family.near_minimum.gradient_flops_per_variable() + _STEP_FLOPS_PER_VARIABLE)
+
+
 def _with_fewer_eigenvectors(metric: Any, family: SolvedFamily) -> Metric | None:
     """Return a truncated metric, or None unless this one costs more than the rest of a step."""
-    other_flops = int(family.near_minimum.gradient_flops_per_variable() + _STEP_FLOPS_PER_VARIABLE)
+    other_flops = plain_flops_per_variable(family)
     # A step takes two products with the eigenvectors, which is 4 operations for each entry. So this
     # many cost half as much as the rest of the step.
     rank = other_flops // 8

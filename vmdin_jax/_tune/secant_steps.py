@@ -153,6 +153,13 @@ class SecantSteps:
         return start._replace(dynamics=replace(start.dynamics, **schedules), method=method)
 
 
+def secant_flops_per_variable(method: Any) -> int:
+    """Return the operations that the eigenvectors and the pairs add to a step without a prox."""
+    values = method.metric.values
+    rank = 0 if values is None else np.count_nonzero(values)
+    return 8 * (rank + method.memory)  # each is in four products, of two operations an entry
+
+
 def _with_rank(metric: Metric, rank: int) -> Metric:
     """Return the metric with all but its largest eigenvalues set to 0, and its shapes kept."""
     if metric.values is None:
