@@ -167,13 +167,14 @@ def cutest():
     print(f"\n{len(ratios)} problems: {mean:.3g}× in geometric mean, {min(ratios):.3g}× at worst")
 
 
-def readme():
-    """Run the README's first sweep. Plain JAX cannot stop a lane, and takes all 1000 steps."""
+def early():
+    """Sweep lanes that stop early. Plain JAX cannot stop a lane, and takes all 1000 steps."""
     header(*WIDE_COLUMNS)
     side = 2 if TINY else 17
     masses = np.geomspace(0.01, 100, side)
     method = vm.SemiImplicit(np.geomspace(0.02, 2, side), STEPS if TINY else 1000, gtol=1e-8)
-    wide_row("README", vm.problems.pseudo_huber(N if TINY else 50), masses[:, None], 1.0, 2, method)
+    p = vm.problems.pseudo_huber(N if TINY else 50)
+    wide_row("pseudo-Huber", p, masses[:, None], 1.0, 2, method)
 
 
 def wide_row(name, p, eps0, alpha0, alpha_exponent, method):
@@ -319,4 +320,4 @@ def gradient_figures(p, lanes, method):
 
 
 if __name__ == "__main__":
-    run_parts(dense, cutest, readme, convex, chain, jit, gradient)
+    run_parts(dense, cutest, early, convex, chain, jit, gradient)
