@@ -172,8 +172,11 @@ def speed(folder=None):
     A ratio is plain JAX's warm time over ours, and an error is the difference in the last iterates.
     """
     header("method", "data", "lanes", "solver", "first call, s", "warm, ms", "ratio", "error")
-    data_sets = {libsvm.label(name): libsvm.load(name) for name in libsvm.names(folder)}
-    for name, (features, signs) in ({"tiny": SMALL} if ON_CPU else data_sets).items():
+    if ON_CPU:
+        data_sets = {"tiny": SMALL}
+    else:
+        data_sets = {libsvm.label(name): libsvm.load(name) for name in libsvm.names(folder)}
+    for name, (features, signs) in data_sets.items():
         if features.shape[1] <= MOST_DENSE_COLUMNS:
             args = jax.device_put((features.toarray(), signs))
             scheme_rows(name, args)
@@ -184,13 +187,14 @@ def speed(folder=None):
 
 
 def scheme_rows(name, args):
-    """Plain JAX runs out of memory with all the lanes, so it runs some and is charged pro rata."""
+    """Plain JAX holds all its lanes in memory at once, so it runs some and is charged pro rata."""
     x0 = jnp.zeros(args[0].shape[1])
     lane = plain_run(loss, cholesky_solve, GAMMA, STEPS, 1.0)
     plain = jax.jit(jax.vmap(lambda args, eps0: lane(x0, args, eps0, 0.1)[0], (None, 0)))
     for factor in [1] if ON_CPU else [1, 16]:
         masses = np.geomspace(0.01, 10, factor * LANES)
         first, warm, paths = timed(functools.partial(our_scheme, args, masses))
+        assert paths.ok.all(), paths.message
         _, plain_warm, plain_x = timed(functools.partial(plain, args, masses[::factor]))
         error = relative_error(np.asarray(paths.x)[::factor], np.asarray(plain_x))
         figures = first, 1e3 * warm, factor * plain_warm / warm, f"{error:.0e}"
@@ -213,6 +217,7 @@ def plain_fista(args, size):
 def fista_row(name, args, plain_args):
     sizes = np.geomspace(0.001, 0.1, LANES)
     first, warm, paths = timed(lambda: our_fista(args, sizes, FISTA_STEPS))
+    assert paths.ok.all(), paths.message
     plain = jax.jit(jax.vmap(plain_fista, (None, 0)))
     _, plain_warm, (plain_x, _) = timed(lambda: plain(plain_args, sizes))
     error = relative_error(paths.x, np.asarray(plain_x))

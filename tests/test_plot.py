@@ -1,4 +1,5 @@
 import io
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -131,3 +132,10 @@ def test_the_trail_of_a_negative_parameter_is_visible(ax):
     low, high = ax.get_ylim()
     assert low < tuned.trails["shift"].min() < 0 and tuned.trails["shift"].max() < high
     assert ax.lines[-1].get_xydata().tolist() == [[tuned.method.size, tuned.method.shift]]
+
+
+@pytest.mark.parametrize(("mass", "scale"), [(0.01, "log"), (0.0, "symlog")])
+def test_a_schedule_that_spans_decades_keeps_its_small_values_visible(mass, scale, ax):
+    dynamics = vm.VMDIN(vm.Steps([0.02, mass]), vm.Steps([30.0, 1.0]))
+    tuned = types.SimpleNamespace(dynamics=dynamics, method=None)
+    assert vm.plot.schedule(tuned, ax).get_yscale() == scale

@@ -37,9 +37,9 @@ _MOST_FOR_VALIDATION = 24
 # Preset steps do not scale the variables, since their fallback could not drop a scaling that hurts.
 # So variables whose curvatures span more than this ratio get secant steps.
 _MOST_UNEVEN_FOR_PRESET_STEPS = 1000
-# If a secant step takes this many times the operations of a preset one, preset steps are learned
-# too. They win unless they need over that multiple of the steps.
+# If a secant step takes this many times the operations of a preset one, preset steps are tried too.
 _COSTLY_SECANT_STEP = 4
+# They are kept if they need at most this many times the steps of the secant design.
 _AFFORDABLE_STEPS = 1.3
 
 DesignKind = SecantSteps | PresetSteps
@@ -180,7 +180,7 @@ class _Choice:
         return verdict_on(gaps, fista.gaps(self.validation), steps, resolution) != NO_GAIN
 
     def nearly_matches(self, other: "_Choice") -> bool:
-        """Return whether it beats the other's first, and needs few more steps than its best."""
+        """Return whether its best beats the other's L-BFGS, and is near the other's best."""
         more_steps = np.exp(self._best_runs.scores.mean() - other._best_runs.scores.mean())
         beats_first = self._best_runs.beat(other._first_runs, self._unseen)
         return beats_first and more_steps <= _AFFORDABLE_STEPS
@@ -197,14 +197,16 @@ def _cheaper_design(
     parts = family.task.parameters
     # A run to a tolerance may outlast the learned steps, and is then better off with pairs.
     is_for_a_budget = given.gtol is None and family.task.loss == "gap"
-    is_open = given.prox is None and given.memory is None and "metric" in parts
-    if not (is_for_a_budget and is_open and _is_even(family)):
+    leaves_the_choice = given.memory is None and "metric" in parts
+    # With a prox, `_kinds` has already ordered the two kinds.
+    if not (given.prox is None and is_for_a_budget and leaves_the_choice and _is_even(family)):
         return None
-    preset = PresetSteps(family, parts, fista.step_size)
-    own_flops = secant_flops_per_variable(secant.best.method)
-    if own_flops < (_COSTLY_SECANT_STEP - 1) * plain_flops_per_variable(family):
+    plain_flops = plain_flops_per_variable(family)
+    secant_flops = plain_flops + secant_flops_per_variable(secant.best.method)
+    if secant_flops < _COSTLY_SECANT_STEP * plain_flops:
         return None
 
+    preset = PresetSteps(family, parts, fista.step_size)
     rival = _Choice(family)
     for start in preset.starts():
         rival.consider(preset, start)
