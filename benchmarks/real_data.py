@@ -47,6 +47,9 @@ FOUR_LANES = slice(None, None, (LANES - 1) // 3)  # on the diagonal of the grid
 TWO_LANES = slice(2)
 LARGEST_HESSIAN = 3000  # variables, beyond which no peer forms one
 
+# The least of many calls is below the least of few, so both sides get the same time for them.
+warm_timed = functools.partial(timed, budget=3.0)
+
 
 def scheme(folder=None):
     """Sweep 64 lanes of the scheme, beside plain JAX, NumPy's Hessians and SciPy's CG."""
@@ -78,7 +81,9 @@ def our_scheme(name):
     features, signs = libsvm.load(name)
     x0 = np.zeros(features.shape[1])
     method = vm.SemiImplicit(GAMMA, STEPS)
-    first, warm, paths = timed(lambda: vm.sweep(loss, x0, GRID, method, args=(features, signs)), 5)
+    first, warm, paths = warm_timed(
+        lambda: vm.sweep(loss, x0, GRID, method, args=(features, signs))
+    )
     assert paths.ok.all()
     lane = LANES // 2
     truth = logistic.numpy_scheme(
@@ -95,8 +100,8 @@ def numpy_seconds(features, signs, solver, lanes):
             logistic.numpy_scheme(features, signs, eps0, alpha0, GAMMA, STEPS, solver)
 
     with threadpool_limits(1):
-        *one_thread, _ = timed(run, 2)
-    *all_threads, _ = timed(run, 0)
+        *one_thread, _ = warm_timed(run)
+    *all_threads, _ = warm_timed(run)
     return min(*one_thread, *all_threads) * LANES / len(EPS0[lanes])
 
 
@@ -109,7 +114,7 @@ def plain_jax_seconds(dense, signs):
 
     run = jax.jit(jax.vmap(lane, (None, 0, 0)))
     args = jax.device_put((dense, signs))
-    first, warm, _ = timed(lambda: run(args, EPS0[TWO_LANES], ALPHA0[TWO_LANES]), 0)
+    first, warm, _ = warm_timed(lambda: run(args, EPS0[TWO_LANES], ALPHA0[TWO_LANES]))
     for_all = warm * LANES / 2
     return for_all, for_all + first - warm
 
@@ -134,14 +139,14 @@ def fista(folder=None):
 
 def fista_figures(call, features, signs, step_sizes):
     """Return our warm time, the error, and the ratios by default and with F alone recorded."""
-    _, peer, (truth, _) = timed(
+    _, peer, (truth, _) = warm_timed(
         lambda: logistic.scipy_fista(features, signs, step_sizes, LONG_STEPS)
     )
     method = vm.methods.FISTA(step_sizes, LONG_STEPS)
     x0 = np.zeros(features.shape[1])
     run = functools.partial(call, loss, x0, method=method, args=(features, signs))
-    _, warm, paths = timed(run, 3)
-    _, values_alone, _ = timed(lambda: run(save="values"), 3)
+    _, warm, paths = warm_timed(run)
+    _, values_alone, _ = warm_timed(lambda: run(save="values"))
     return warm, relative_error(paths.x, truth.T), (peer / warm, peer / values_alone)
 
 

@@ -93,8 +93,8 @@ def our_dense_sweep(name):
         return lambda: vm.sweep(p.f, p.x0, dynamics, method, args=p.args)
 
     first, warm, paths = timed(with_solver(None))
-    _, forced, by_dense = timed(with_solver(vm.Dense()), 0)
-    _, cg_seconds, by_cg = timed(with_solver(vm.Dense() if TINY else vm.CG()), 0)
+    _, forced, by_dense = timed(with_solver(vm.Dense()))
+    _, cg_seconds, by_cg = timed(with_solver(vm.Dense() if TINY else vm.CG()))
     if np.all(by_cg.ok >= by_dense.ok):  # CG counts only where it loses no lane
         forced = min(forced, cg_seconds)
     lost = int(np.sum(by_dense.ok > paths.ok))
@@ -106,7 +106,7 @@ def plain_dense_sweep(name):
     lanes = flat_lanes(WIDE_EPS0, WIDE_ALPHA0)
     start_the_compiler()
     run = scheme.plain_sweep(p.f, jnp.linalg.solve, GAMMA, DENSE_STEPS, 1.0)
-    first, warm, (_, (_, norms)) = timed(lambda: run(p.x0, p.args, *lanes), 0)
+    first, warm, (_, (_, norms)) = timed(lambda: run(p.x0, p.args, *lanes))
     return first, warm, np.asarray(norms[:, CHECKED_STEP])
 
 

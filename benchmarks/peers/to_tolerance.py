@@ -47,9 +47,9 @@ def on_both_cores(run, stack):
     singles = list(stack)
     with ThreadPoolExecutor(2) as pool:
         _, by_threads, _ = timed(
-            lambda: list(pool.map(lambda rows: alone(rows).block_until_ready(), singles))
+            lambda: list(pool.map(lambda rows: alone(rows).block_until_ready(), singles)), 2
         )
-    return min(by_threads, timed(lambda: together(stack), 0)[1])
+    return min(by_threads, timed(lambda: together(stack), 2)[1])
 
 
 def optax_seconds(f, stack, gtol, most):
