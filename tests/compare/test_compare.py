@@ -16,6 +16,7 @@ from sklearn.linear_model import Lasso
 
 import vmdin_jax as vm
 from vmdin_jax._compare.gaps import Gaps
+from vmdin_jax._compare.instances import split_instances
 from vmdin_jax.methods import FISTA, LBFGS, GradientDescent
 
 # The first two instances are best served by a step of 0.9, and the last two by one of 0.3.
@@ -47,6 +48,17 @@ def test_a_setting_is_chosen_on_some_instances_and_scored_on_the_others(result):
     np.testing.assert_allclose(result.minimum, CURVATURES[2:], rtol=1e-15)
     np.testing.assert_allclose(result.gaps["short"][0], (1 - 2e-3) ** (2 * np.arange(201)))
     assert 0 < result.seconds["tuned"][0] < np.inf and result.seconds["tuned"][1] == np.inf
+
+
+@pytest.mark.parametrize("number", [float, np.float32, jnp.asarray])
+def test_a_holdout_of_whole_percents_holds_out_that_many_of_a_hundred(number):
+    held_out = [len(split_instances(100, number(percent / 100))[1]) for percent in range(100)]
+    assert held_out == list(range(100))
+
+
+@pytest.mark.parametrize(("count", "holdout", "held"), [(3, 1 / 3, 1), (6, 5 / 6, 5), (4, 1e-9, 1)])
+def test_other_shares_are_rounded_up(count, holdout, held):
+    assert len(split_instances(count, holdout)[1]) == held
 
 
 @pytest.mark.slow

@@ -22,8 +22,15 @@ def split_instances(count: int, holdout: float) -> tuple[np.ndarray, np.ndarray]
     """Return the indices of the training instances, at least one, and of those held out."""
     if not 0 <= checks.scalar("holdout", holdout) < 1:
         raise ValueError(f"holdout must be at least 0 and below 1, but got {holdout}.")
-    first_held_out = max(1, count - math.ceil(holdout * count))
+    first_held_out = max(1, count - _share_of(count, holdout))
     return np.arange(first_held_out), np.arange(first_held_out, count)
+
+
+def _share_of(count: int, share: float) -> int:
+    """Return that share of the count, rounded up."""
+    # Rounding error must not add an instance: 0.07·100 is above 7 in floats.
+    slack = float(np.finfo(np.float32).eps)
+    return math.ceil(float(share) * count * (1 - slack))
 
 
 def digests_of_instances(run: Request, grid: Grid, instances: np.ndarray) -> tuple[str, ...]:
@@ -90,7 +97,7 @@ def assign_roles(holdout: float, is_trivial: np.ndarray, is_learned: np.ndarray)
         notes.append(f"{learned}, which are not scored.")
     scored = np.intersect1d(candidates, held_out)
     if not len(scored):  # no held-out instance can be scored, so the last candidates are
-        scored = candidates[-math.ceil(holdout * len(candidates)) :]
+        scored = candidates[-_share_of(len(candidates), holdout) :]
     choosing = np.setdiff1d(np.flatnonzero(~is_trivial), scored)
     if not len(choosing):
         notes.append("The settings are chosen on the scored instances, since no others are left.")
