@@ -126,7 +126,7 @@ def smooth_row(loss, name):
     f = objective(loss)
     gtol = LOSSES[loss][2]
     new = jax.device_put(instances(name, NEW, seed=2))
-    _, our_seconds, paths = timed(lambda: our_runs(f, tuned, new), 2)
+    _, our_seconds, paths = timed(lambda: our_runs(f, tuned, new), to_tolerance.WARM_SECONDS)
     assert TINY or paths.arrived.all()
     ours = float(paths.stats["gradients"].mean())
     theirs = to_tolerance.lbfgsb_gradients(f, new, gtol, MOST_STEPS).mean()
@@ -175,7 +175,9 @@ def sparse_row(weight, name):
     peers = to_tolerance.WithPenalty(f, weight, new, L1_GAP, MOST_STEPS)
     values = our_runs(f, tuned, new, MOST_STEPS // 10, save="values").values
     ours = 1 + peers.steps_to_goal(values)  # the first gradient is that at the start
-    _, our_seconds, _ = timed(lambda: our_runs(f, tuned, new, round(ours.mean())), 2)
+    _, our_seconds, _ = timed(
+        lambda: our_runs(f, tuned, new, round(ours.mean())), to_tolerance.WARM_SECONDS
+    )
     fista, fista_seconds = peers.tuned_fista()
 
     ratios = (

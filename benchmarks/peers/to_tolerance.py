@@ -15,6 +15,7 @@ from peers.first_order import fista, scipy_lbfgsb
 
 FISTA_SIZES = [1.0] if TINY else 2 ** np.arange(0, 6, 0.5)  # of its step, in units of 1/L
 INSTANCES_FOR_TUNING = 4
+WARM_SECONDS = 2  # for the warm calls of a peer, and equally for ours
 
 
 def lbfgsb_gradients(f, stack, gtol, most):
@@ -47,9 +48,10 @@ def on_both_cores(run, stack):
     singles = list(stack)
     with ThreadPoolExecutor(2) as pool:
         _, by_threads, _ = timed(
-            lambda: list(pool.map(lambda rows: alone(rows).block_until_ready(), singles)), 2
+            lambda: list(pool.map(lambda rows: alone(rows).block_until_ready(), singles)),
+            WARM_SECONDS,
         )
-    return min(by_threads, timed(lambda: together(stack), 2)[1])
+    return min(by_threads, timed(lambda: together(stack), WARM_SECONDS)[1])
 
 
 def optax_seconds(f, stack, gtol, most):
